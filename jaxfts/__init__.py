@@ -1,0 +1,77 @@
+"""Bayesian forecasting of seasonal counts, in JAX.
+
+Names load on first use, so that importing the package, as ``jaxfts --help`` does, imports no JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxfts import datasets, random, studies
+    from jaxfts.data.curves import Curves
+    from jaxfts.data.reader import read_counts
+    from jaxfts.fitting import fit, fit_many
+    from jaxfts.model import Model, Priors
+    from jaxfts.results.checks import simulate_prior
+    from jaxfts.results.diagnostics import ConvergenceWarning
+    from jaxfts.results.fit import Fit
+    from jaxfts.results.forecast import Forecast
+    from jaxfts.results.storage import load
+    from jaxfts.sampling.algorithm import gibbs_sampler
+    from jaxfts.sampling.cache import enable_compilation_cache
+    from jaxfts.sampling.run import SamplingError
+    from jaxfts.studies.backtesting import backtest
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Curves",
+    "Fit",
+    "Forecast",
+    "Model",
+    "Priors",
+    "SamplingError",
+    "backtest",
+    "datasets",
+    "enable_compilation_cache",
+    "fit",
+    "fit_many",
+    "gibbs_sampler",
+    "load",
+    "random",
+    "read_counts",
+    "simulate_prior",
+    "studies",
+]
+
+_SUBMODULES = ("datasets", "random", "studies")
+_HOMES = {
+    "ConvergenceWarning": "results.diagnostics",
+    "Curves": "data.curves",
+    "Fit": "results.fit",
+    "Forecast": "results.forecast",
+    "Model": "model",
+    "Priors": "model",
+    "SamplingError": "sampling.run",
+    "backtest": "studies.backtesting",
+    "enable_compilation_cache": "sampling.cache",
+    "fit": "fitting",
+    "fit_many": "fitting",
+    "gibbs_sampler": "sampling.algorithm",
+    "load": "results.storage",
+    "read_counts": "data.reader",
+    "simulate_prior": "results.checks",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"jaxfts.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"jaxfts.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxfts' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
