@@ -1,0 +1,120 @@
+"""The model and its priors, as immutable values."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field, fields
+from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+FAMILIES = ("negative_binomial", "poisson", "gaussian", "binomial")
+POISSON_DISPERSION = 1000.0  # Pois-FTS is the negative binomial with r fixed here
+DEFAULT_FACTORS = 6  # the paper's K
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """Hyperparameters, with the paper's values as defaults. Changing one compiles nothing.
+
+    Attributes:
+        dispersion_scale, dispersion_max: r ~ half-Cauchy(0, scale), cut at max.
+        noise_scale: σ_ε ~ half-Cauchy(0, scale).
+        phi_a, phi_b: (φ_k + 1) / 2 ~ Beta(a, b).
+        nu_min, nu_max: the innovations' degrees of freedom, ν ~ Uniform(min, max).
+        shrinkage_shape, shrinkage_rate: each shape of a multiplicative gamma process (a_μ1, a_μ2,
+            a_η1, a_η2) ~ Gamma(shape, rate).
+        effect_scale: the horseshoe's global scale, λ_0 ~ half-Cauchy(0, effect_scale / √p).
+        roughness_floor: bounds the smoothing parameters λ_k. The frame Ψ is uniform, tilted by
+            ∏ (ψ_k'Ωψ_k + floor)^(-s), with Ω and s those of ``ThinPlate``. Equivalently
+            λ_k | ψ_k ~ Gamma(s, (ψ_k'Ωψ_k + floor) / 2), which stays finite for a straight curve.
+    """
+
+    dispersion_scale: float = 10.0
+    dispersion_max: float = 1000.0
+    noise_scale: float = 1.0
+    phi_a: float = 5.0
+    phi_b: float = 2.0
+    nu_min: float = 2.0
+    nu_max: float = 128.0
+    shrinkage_shape: float = 2.0
+    shrinkage_rate: float = 1.0
+    effect_scale: float = 1.0
+    roughness_floor: float = 1e-4
+
+    def __post_init__(self) -> None:
+        for name in (each.name for each in fields(self)):
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+                raise ValueError(f"Priors.{name} must be a positive, finite number, not {value!r}.")
+            object.__setattr__(self, name, float(value))
+        if self.nu_min >= self.nu_max:
+            raise ValueError(f"Priors.nu_min ({self.nu_min}) must be below nu_max ({self.nu_max}).")
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """An integer-valued functional time series model.
+
+    Attributes:
+        family: "negative_binomial", "poisson", "gaussian" or "binomial".
+        factors: K, the number of seasonal shapes. By default 6, or fewer if a season is too short
+            to carry 6, or as many as ``basis`` has columns.
+        basis: known shapes, as a (points, factors) array. By default they are learned.
+        priors: the hyperparameters.
+    """
+
+    family: str = "negative_binomial"
+    factors: int | None = None
+    basis: ArrayLike | None = field(default=None, kw_only=True, repr=False)
+    priors: Priors = field(default_factory=Priors, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.family not in FAMILIES:
+            raise ValueError(f"family must be one of {', '.join(FAMILIES)}; got {self.family!r}.")
+        if not isinstance(self.priors, Priors):
+            raise TypeError(f"priors must be a jaxfts.Priors, not {type(self.priors).__name__}.")
+        if self.factors is not None:
+            if not isinstance(self.factors, Integral) or self.factors < 1:
+                raise ValueError(f"factors must be a whole number from 1 up, not {self.factors!r}.")
+            object.__setattr__(self, "factors", int(self.factors))
+        if self.basis is not None:
+            basis = _checked_basis(self.basis, self.factors)
+            object.__setattr__(self, "basis", basis)
+            object.__setattr__(self, "factors", basis.shape[1])
+
+    def factor_count(self, splines: int) -> int:
+        """K, given L splines. A learned shape needs one free direction to move in, so K < L."""
+        return self.factors or min(DEFAULT_FACTORS, splines - 1)
+
+    def to_json(self) -> str:
+        basis = None if self.basis is None else np.asarray(self.basis).tolist()
+        return json.dumps({**asdict(self), "basis": basis})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Model":
+        stored = json.loads(text)
+        return cls(**{**stored, "priors": Priors(**stored["priors"])})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.to_json() == other.to_json()
+
+    def __hash__(self) -> int:
+        return hash(self.to_json())
+
+
+def _checked_basis(given: ArrayLike, factors: int | None) -> np.ndarray:
+    basis = np.array(given, dtype=float)
+    if basis.ndim != 2 or basis.size == 0:
+        raise ValueError(f"basis must have the shape (points, factors), not {basis.shape}.")
+    if not np.isfinite(basis).all():
+        row, column = np.argwhere(~np.isfinite(basis))[0]
+        raise ValueError(f"basis[{row}, {column}] is {basis[row, column]}; give finite values.")
+    if factors not in (None, basis.shape[1]):
+        raise ValueError(
+            f"factors is {factors} but basis has {basis.shape[1]} columns; leave factors out."
+        )
+    if np.linalg.matrix_rank(basis) < basis.shape[1]:
+        raise ValueError("The columns of basis are linearly dependent; drop the redundant ones.")
+    basis.flags.writeable = False
+    return basis
