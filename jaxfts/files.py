@@ -1,0 +1,59 @@
+"""Write files so that a reader sees the old one or the new one, and never half of either."""
+
+import os
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A spreadsheet runs a cell that starts so as a formula, unless the cell is a plain number.
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path, which replaces `path` if the block ends without an error.
+
+    It lies in the same folder, made if need be, and has the same suffix.
+    """
+    target = Path(path)
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder: give the name of a file to write")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = target.with_name(f".partial-{secrets.token_hex(6)}{target.suffix}")
+    try:
+        yield temporary
+        # Without the flush, a power cut could leave the new name on an empty file.
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
+    """Write a table atomically, without its index, so that its text stays text in a spreadsheet."""
+    safe = frame.rename(columns=as_text)
+    for position, dtype in enumerate(safe.dtypes):
+        if dtype.kind == "O":
+            cells = safe.iloc[:, position].astype(object)
+            quoted = {cell: as_text(cell) for cell in cells.unique() if _is_formula(cell)}
+            if quoted:
+                safe.isetitem(position, cells.mask(cells.isin(quoted), cells.map(quoted)))
+    with atomic_path(path) as temporary:
+        safe.to_csv(temporary, index=False, encoding="utf-8")
+
+
+def as_text(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if _is_formula(cell) else cell
+
+
+def _is_formula(cell: object) -> bool:
+    return isinstance(cell, str) and bool(_FORMULA.match(cell)) and not _NUMBER.fullmatch(cell)

@@ -1,0 +1,1 @@
+"""What a user reads from a run: the fit, its forecasts, diagnostics, plots and files."""
