@@ -1,0 +1,286 @@
+"""`Curves`: counts arranged as seasons by points, with all that is known about them."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxfts.data import validation
+from jaxfts.data.calendars import NO_DATE, Calendar, first_year, next_dates, next_labels
+
+_PER_CELL = ("values", "exposure", "trials")
+_PER_PLACE = (*_PER_CELL, "predictors")
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Curves:
+    """Counts of shape (seasons, points) or (places, seasons, points); NaN is unobserved.
+
+    Args:
+        values: The counts, Z in the paper.
+        exposure: E in the paper: one number, or one for each season, place and season, or cell.
+            It may be NaN where the count is; the last known value is then carried forward.
+        points: Where in the season each column lies, (m,) or (m, D). By default 1 to m.
+        seasons: Labels, whole numbers in equal steps or strings. By default 1 to n.
+        places: Names for the leading axis of three.
+        predictors: One row a season: an array, a DataFrame, or a dict from names to columns.
+        trials: For the binomial family, shaped as `exposure`. Only an unobserved cell's may be
+            0 or NaN.
+        dates: Seasons by points. NaT marks a point that the season lacks, such as week 53.
+        name: A title for tables and plots.
+        predictor_names: Names for the columns of an array of predictors.
+    """
+
+    values: np.ndarray
+    exposure: np.ndarray
+    has_exposure: bool
+    trials: np.ndarray | None
+    points: np.ndarray
+    seasons: np.ndarray
+    places: tuple[str, ...] | None
+    predictors: np.ndarray | None
+    predictor_names: tuple[str, ...]
+    dates: np.ndarray | None
+    exists: np.ndarray
+    name: str | None
+    _calendar: Calendar | None
+
+    def __init__(
+        self,
+        values: Any,
+        exposure: Any = None,
+        *,
+        points: Any = None,
+        seasons: Any = None,
+        places: Sequence[str] | None = None,
+        predictors: Any = None,
+        trials: Any = None,
+        dates: Any = None,
+        name: str | None = None,
+        predictor_names: Sequence[str] | None = None,
+        _calendar: Calendar | None = None,
+    ) -> None:
+        values = validation.as_values(values)
+        shape = values.shape
+        seasons = validation.as_seasons(seasons, shape[-2])
+        grid = validation.Grid(shape, seasons, validation.as_places(places, shape))
+        validation.check_counts(values, grid, "values")
+        dates = None if dates is None else validation.as_dates(dates, shape[-2:])
+        exists = np.ones(shape[-2:], bool) if dates is None else ~np.isnat(dates)
+        grid.refuse(~np.isnan(values) & ~exists, values, "values", "its date is NaT, so use NaN")
+        names: tuple[str, ...] = ()
+        if predictors is not None:
+            predictors, names = validation.as_predictors(predictors, predictor_names, grid)
+        self._freeze(
+            values=values,
+            exposure=validation.as_exposure(
+                1.0 if exposure is None else exposure, values, exists, grid
+            ),
+            has_exposure=exposure is not None,
+            trials=None if trials is None else validation.as_trials(trials, values, grid),
+            points=validation.as_points(points, shape[-1]),
+            seasons=seasons,
+            places=grid.places,
+            predictors=predictors,
+            predictor_names=names,
+            dates=dates,
+            exists=exists,
+            name=None if name is None else str(name),
+            _calendar=_calendar,
+        )
+
+    @classmethod
+    def from_points(
+        cls, points: Sequence[Any], values: Sequence[Any], exposure: Any = None, **rest: Any
+    ) -> "Curves":
+        """Curves observed at different points: one array of each for every season.
+
+        The result's points are the union of them all. `exposure` and `trials` have, for each
+        season, one number or one for each of its points. The rest goes to `Curves`.
+        """
+        own = [validation.numbers(each, f"points[{i}]") for i, each in enumerate(points)]
+        shapes = {each.shape[1:] if each.ndim else None for each in own if each.size}
+        if len(shapes) != 1 or None in shapes:
+            raise ValueError("points needs an array for each season, all (k,) or all (k, D).")
+        joined = np.concatenate([each for each in own if each.size])
+        union, inverse = np.unique(joined, axis=0, return_inverse=True)
+        columns = np.split(inverse.ravel(), np.cumsum([len(each) for each in own])[:-1])
+        for season, column in enumerate(columns):
+            if len(set(column)) < len(column):
+                raise ValueError(f"points[{season}] has the same point twice.")
+        scatter = partial(_scatter, columns=columns, width=len(union))
+        if rest.get("trials") is not None:
+            rest["trials"] = scatter(rest["trials"], "trials")
+        exposure = None if exposure is None else scatter(exposure, "exposure")
+        return cls(scatter(values, "values"), exposure, points=union, **rest)
+
+    def until(self, season: int | str, observed: int | None = None) -> "Curves":
+        """What was known after the first `observed` points of `season` (by default, all)."""
+        changes = self._seasons(slice(self._season_index(season) + 1))
+        if observed is not None:
+            most = self.values.shape[-1]
+            if not isinstance(observed, int | np.integer) or not 0 <= observed <= most:
+                raise ValueError(f"observed must be a whole number, 0 to {most}; got {observed}.")
+            changes["values"] = changes["values"].copy()
+            changes["values"][..., -1, observed:] = np.nan
+        return self.replace(**changes)
+
+    def since(self, season: int | str) -> "Curves":
+        """The seasons from `season` on."""
+        return self.replace(**self._seasons(slice(self._season_index(season), None)))
+
+    def place(self, name: str) -> "Curves":
+        """One place, as seasons by points."""
+        index = self._place_index(name)
+        return self.replace(**self._places(index), places=None, name=(self.places or ())[index])
+
+    def select(self, names: Sequence[str]) -> "Curves":
+        """Some places, in the order given."""
+        wanted = [names] if isinstance(names, str) else list(names)
+        if not wanted:
+            raise ValueError("select needs the name of at least one place.")
+        indices = [self._place_index(name) for name in wanted]
+        places = [(self.places or ())[index] for index in indices]
+        return self.replace(**self._places(indices), places=places)
+
+    def replace(self, **changes: Any) -> "Curves":
+        """A copy with some arguments of `Curves` changed, checked afresh."""
+        arguments = self._arguments()
+        if "predictors" in changes:
+            new = changes["predictors"]
+            same_width = np.shape(new)[-1:] == (len(self.predictor_names),)
+            if isinstance(new, pd.DataFrame | pd.Series) or not same_width:
+                arguments["predictor_names"] = None
+        return Curves(**arguments | changes)
+
+    def future(self, count: int) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """The labels, dates and `exists` of the next `count` seasons, in the data's calendar."""
+        labels = next_labels(self.seasons, count)
+        if self.dates is None:
+            return labels, None, np.ones((count, self.values.shape[-1]), bool)
+        dates = next_dates(self.dates, count, self._calendar)
+        return labels, dates, ~np.isnat(dates)
+
+    def to_dataset(self) -> xr.Dataset:
+        """Everything, in a form that netCDF stores exactly; `from_dataset` is the inverse."""
+        arguments = self._arguments()
+        cells = ("place", "season", "point")[-self.values.ndim :]
+        variables: dict[str, Any] = {
+            key: (cells, arguments[key]) for key in _PER_CELL if arguments[key] is not None
+        }
+        variables["location"] = (("point", "dimension")[: self.points.ndim], self.points)
+        flat = self.points.ndim == 1
+        coords: dict[str, Any] = {
+            "season": self.seasons,
+            "point": self.points if flat else np.arange(len(self.points)),
+        }
+        if self.places is not None:
+            coords["place"] = list(self.places)
+        if self.predictors is not None:
+            variables["predictors"] = ((*cells[:-1], "predictor"), self.predictors)
+            coords["predictor"] = list(self.predictor_names)
+        if self.dates is not None:
+            # Plain numbers, since xarray's own encoding of dates can't hold every century.
+            days = np.where(self.exists, self.dates.astype(int), np.nan)
+            variables["days_since_1970"] = (cells[-2:], days)
+        about = {"name": self.name, "calendar": self._calendar and asdict(self._calendar)}
+        return xr.Dataset(variables, coords, {"curves": json.dumps(about)})
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset) -> "Curves":
+        """The inverse of `to_dataset`."""
+        if "curves" not in dataset.attrs or not {"values", "location"} <= set(dataset.variables):
+            raise ValueError("This data set was not written by Curves.to_dataset.")
+        about = json.loads(dataset.attrs["curves"])
+        arrays: dict[Any, Any] = {key: item.values for key, item in dataset.variables.items()}
+        dates = None
+        if (days := arrays.get("days_since_1970")) is not None:
+            whole_days = np.nan_to_num(days).astype(int).astype("M8[D]")
+            dates = np.where(np.isnan(days), NO_DATE, whole_days)
+        return cls(
+            **{key: arrays.get(key) for key in _PER_PLACE},
+            points=arrays["location"],
+            seasons=arrays["season"],
+            places=arrays.get("place"),
+            predictor_names=arrays.get("predictor"),
+            dates=dates,
+            name=about["name"],
+            _calendar=about["calendar"] and Calendar(**about["calendar"]),
+        )
+
+    def __repr__(self) -> str:
+        seasons, points = self.values.shape[-2:]
+        title = "" if self.name is None else f" {self.name!r}"
+        places = "" if self.places is None else f"{len(self.places)} places, "
+        return (
+            f"<Curves{title}: {places}{seasons} seasons ({self.seasons[0]} to {self.seasons[-1]}) "
+            f"by {points} points, {np.isfinite(self.values).sum():,} observed>"
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._freeze(**state)
+
+    def _freeze(self, **fields: Any) -> None:
+        for field in fields.values():
+            if isinstance(field, np.ndarray):
+                field.setflags(write=False)
+        vars(self).update(fields)
+
+    def _arguments(self) -> dict[str, Any]:
+        arguments = dict(vars(self))
+        del arguments["exists"]
+        if not arguments.pop("has_exposure"):
+            arguments["exposure"] = None
+        return arguments
+
+    def _seasons(self, kept: slice) -> dict[str, Any]:
+        arguments = self._arguments()
+        keys = [key for key in (*_PER_PLACE, "dates") if arguments[key] is not None]
+        return {key: arguments[key][..., kept, :] for key in keys} | {"seasons": self.seasons[kept]}
+
+    def _places(self, kept: int | list[int]) -> dict[str, Any]:
+        arguments = self._arguments()
+        return {key: arguments[key][kept] for key in _PER_PLACE if arguments[key] is not None}
+
+    def _season_index(self, season: int | str) -> int:
+        """A season goes by its label, and "1990/1991" also by 1990."""
+        labels = [str(label) for label in self.seasons]
+        for known in (labels, [str(first_year(label) or label) for label in labels]):
+            if str(season) in known:
+                return known.index(str(season))
+        raise ValueError(f"There is no season {season}; they run from {labels[0]} to {labels[-1]}.")
+
+    def _place_index(self, name: str) -> int:
+        if self.places is None:
+            raise ValueError("These curves have no places: values is seasons by points.")
+        if name in self.places:
+            return self.places.index(name)
+        folded = [place.casefold() for place in self.places]
+        if folded.count(str(name).casefold()) == 1:
+            return folded.index(str(name).casefold())
+        raise ValueError(f"There is no place {name!r}. Choose from: {', '.join(self.places)}.")
+
+
+def _scatter(rows: Any, argument: str, columns: list[np.ndarray], width: int) -> np.ndarray:
+    """Put each season's entries in its own columns; a single number fills the season."""
+    rows = [rows] * len(columns) if np.isscalar(rows) else rows
+    if len(rows) != len(columns):
+        raise ValueError(f"{argument} has {len(rows)} seasons, but points has {len(columns)}.")
+    grid = np.full((len(columns), width), np.nan)
+    for season, (row, column) in enumerate(zip(rows, columns, strict=True)):
+        entries = validation.numbers(row, f"{argument}[{season}]")
+        if entries.ndim == 0 and argument != "values":
+            grid[season] = entries
+        elif entries.shape == column.shape:
+            grid[season, column] = entries
+        else:
+            raise ValueError(
+                f"{argument}[{season}] has shape {entries.shape}, but that season has "
+                f"{len(column)} points."
+            )
+    return grid
