@@ -112,7 +112,7 @@ def test_sarima_recursion_matches_a_kalman_filter(order, season):
 
         rng = np.random.default_rng(0)
         shape = {"order": order, "seasonal_order": (*season, 12)}
-        truth = [0.5, 0.2][: order[0]] + [0.4, -0.4, 1.0]
+        truth = [*[0.5, 0.2][: order[0]], 0.4, -0.4, 1.0]
         values = SARIMAX(np.zeros(600), **shape).simulate(
             truth, 600, state_shocks=rng.normal(size=600), initial_state=None, random_state=rng
         )
