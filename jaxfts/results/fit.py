@@ -1,6 +1,7 @@
 """The result of `jaxfts.fit`: a posterior, and the next questions that one asks of it."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,12 +12,24 @@ from numpy.typing import ArrayLike
 
 from jaxfts.data.curves import Curves
 from jaxfts.model import Model
-from jaxfts.results import arviz_compat, diagnostics, labels, storage
+from jaxfts.results import (
+    arviz_compat,
+    cells,
+    checks,
+    covariance,
+    curves,
+    diagnostics,
+    labels,
+    likelihood,
+    storage,
+)
 from jaxfts.results.ahead import simulate_forecast
 from jaxfts.results.forecast import Forecast
-from jaxfts.results.future import whole_number
+from jaxfts.results.future import plan, whole_number
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jaxfts.sampling.run import Run, Settings
 
 # The basis and the coefficients have hundreds of entries: these are the rest.
@@ -79,9 +92,97 @@ class Fit:
             trials: As `exposure`, for the binomial family, and never carried forward.
             seed: Of the predictive draws. By default it follows from the fit's seed.
         """
-        return simulate_forecast(
-            self, seasons, exposure=exposure, predictors=predictors, trials=trials, seed=seed
+        planned, notes = plan(
+            self.data, self.model, seasons, exposure=exposure, predictors=predictors, trials=trials
         )
+        return simulate_forecast(self, planned, notes, seed)
+
+    def basis_functions(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        interval: str = "equal_tailed",
+    ) -> xr.Dataset:
+        """The seasonal shapes f_k by (point, factor), at the data's points or at others.
+
+        Holds the `mean`, pointwise `lower` and `upper`, and simultaneous `band_lower` and
+        `band_upper`. `interval` is "equal_tailed" or "shortest".
+        """
+        return curves.basis_functions(self, points, level, interval)
+
+    def coefficients(self, *, level: float = 0.95, interval: str = "equal_tailed") -> xr.Dataset:
+        """β_k by ([place,] season, factor), as `basis_functions`; a band covers all seasons."""
+        return curves.coefficients(self, level, interval)
+
+    def regression_functions(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        interval: str = "equal_tailed",
+    ) -> xr.Dataset:
+        """α_j(τ), the effect of one unit, by (predictor, point), as `basis_functions`."""
+        return curves.regression_functions(self, points, level, interval)
+
+    def expected_counts(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        place: str | None = None,
+        level: float = 0.95,
+        interval: str = "equal_tailed",
+    ) -> xr.Dataset:
+        """The smooth expected counts by ([place,] season, point): `mean`, `lower` and `upper`.
+
+        At other points they are still counts for one of the data's periods, and take the nearest
+        point's exposure. NaN marks a cell that the calendar lacks, or whose trials are unknown.
+        """
+        return cells.expected_counts(self, points, place, level, interval)
+
+    def imputed_counts(self, *, thin: int = 1, seed: int | None = None) -> xr.DataArray:
+        """Draws of every missing count, (chain, draw, cell), from every `thin`-th draw."""
+        return cells.draw_counts(self, observed=False, thin=thin, seed=seed)
+
+    def covariance(
+        self,
+        lag: int = 0,
+        *,
+        between_places: bool = False,
+        level: float = 0.95,
+        interval: str = "equal_tailed",
+    ) -> xr.Dataset:
+        """The covariance of θ at two points, `lag` seasons apart: `median`, `lower` and `upper`.
+
+        It is by ([place,] point, other_point), or with `between_places` that of any two places.
+        """
+        return covariance.covariance(self, lag, between_places, level, interval)
+
+    def predictive_check(
+        self,
+        statistics: Mapping[str, checks.Statistic] | None = None,
+        *,
+        level: float = 0.95,
+        thin: int = 1,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Statistics of the data beside those of replicates; a p near 0 or 1 shows a misfit.
+
+        A statistic maps one place's counts, seasons by points with NaN where missing, to a number.
+        """
+        return checks.tabulate(checks.replicate_statistics(self, statistics, thin, seed), level)
+
+    def to_arviz(self, *, thin: int = 1, seed: int | None = None) -> Any:
+        """The posterior with replicates and the log-likelihood, for `az.loo` and `az.compare`."""
+        return likelihood.to_arviz(self, thin, seed)
+
+    def plot(
+        self, what: str = "basis", *, place: str | None = None, level: float = 0.95
+    ) -> "Figure":
+        """Draw "data", "basis", "regression", "expected", "covariance" or "check"."""
+        from jaxfts.results import figures  # matplotlib is slow to import
+
+        return figures.plot(self, what, place, level)
 
     def diagnostics(self) -> pd.DataFrame:
         """R-hat and bulk ESS of the forecast, and of the main parameters."""

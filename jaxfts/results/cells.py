@@ -1,0 +1,152 @@
+"""The counts in the data's own cells: expected, imputed and replicated.
+
+A whole posterior of every cell can fill the memory, so the work goes one curve at a time.
+Arrays here are (place, season, point), with one place if the data has none.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import psutil
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from jaxfts.data.curves import Curves
+from jaxfts.results import intervals
+from jaxfts.results.ahead import generator
+from jaxfts.results.curves import basis_at, checked_points
+from jaxfts.results.future import whole_number
+from jaxfts.results.predictive import Predictive, predictive
+
+if TYPE_CHECKING:
+    from jaxfts.results.fit import Fit
+
+# ArviZ copies what it is given, so a result may take only this share of the free memory.
+MEMORY_SHARE = 0.5
+
+# From a curve's distribution, its linear predictor (chain, draw, point) and its counts.
+CellFunction = Callable[[Predictive, np.ndarray, np.ndarray], np.ndarray]
+
+
+class Surface:
+    """The distribution of the counts on each curve, at the data's points or at others."""
+
+    def __init__(self, fit: "Fit", points: ArrayLike | None = None, thin: int = 1) -> None:
+        data, self._fit = fit.data, fit
+        kept = {"draw": slice(None, None, whole_number("thin", thin, least=1))}
+        self.posterior = fit.posterior.isel(kept)
+        self.basis = basis_at(fit, points).isel(kept)
+        trials = np.ones_like(data.values) if fit.model.family != "binomial" else data.trials
+        known = np.where(data.exists, np.asarray(trials), np.nan)
+        nearest = slice(None) if points is None else _nearest(data, checked_points(data, points))
+        exposure = data.exposure[..., nearest]
+        self.exposure, self.trials = by_place(exposure), by_place(known[..., nearest])
+        self.offset = by_place(fit._run.scaling.offset(exposure))
+        # A cell has no distribution if the calendar lacks it, or if its trials are unknown.
+        self.defined = ~np.isnan(self.trials)
+
+    def curve(self, place: int, season: int, kept: np.ndarray) -> tuple[Predictive, np.ndarray]:
+        """The distribution, and the linear predictor (chain, draw, point), at the kept points."""
+        own = self.posterior.isel(place=place, season=season, missing_dims="ignore")
+        cells = (place, season, kept)
+        distribution = predictive(
+            self._fit.model.family,
+            noise_scale=own["sigma_eps"].values[..., None],
+            dispersion=own["r"].values[..., None] if "r" in own else None,
+            exposure=self.exposure[cells],
+            trials=self.trials[cells],
+            root_scale=np.ravel(self._fit._run.scaling.root_scale)[place],
+        )
+        smooth = (self.basis.values @ own["beta"].values[..., None])[:, :, kept, 0]
+        return distribution, self.offset[cells] + smooth
+
+
+def expected_counts(
+    fit: "Fit", points: ArrayLike | None, place: str | None, level: float, interval: str
+) -> xr.Dataset:
+    """The posterior of E[Z | μ, σ_ε], the paper's smooth surface."""
+    surface = Surface(fit, points)
+    wanted = range(len(surface.defined)) if place is None else [fit.data._place_index(place)]
+    summary = np.full((3, *surface.defined[wanted].shape), np.nan)
+    for row, season in np.argwhere(surface.defined[wanted].any(axis=-1)):
+        kept = surface.defined[wanted[row], season]
+        distribution, linear = surface.curve(wanted[row], season, kept)
+        draws = distribution.mean(linear)
+        rows = draws.mean(axis=(0, 1)), *intervals.interval(draws, level, interval)
+        summary[:, row, season, kept] = rows
+    coords: dict[str, Any] = {"season": fit.data.seasons, "point": surface.basis["point"].values}
+    if fit.data.places and place is None:
+        coords = {"place": list(fit.data.places), **coords}
+    else:
+        summary = summary[:, 0]
+    parts = zip(("mean", "lower", "upper"), summary, strict=True)
+    return xr.Dataset(
+        {name: (list(coords), part) for name, part in parts}, coords, {"level": level}
+    )
+
+
+def draw_counts(fit: "Fit", *, observed: bool, thin: int, seed: int | None) -> xr.DataArray:
+    """Predictive counts for the observed cells, or for the missing ones."""
+    rng = generator(fit, seed)
+
+    def draw(distribution: Predictive, linear: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return np.rint(distribution.draw(linear, rng))  # the Gaussian family's are not whole
+
+    return map_cells(fit, draw, observed=observed, thin=thin)
+
+
+def map_cells(fit: "Fit", function: CellFunction, *, observed: bool, thin: int) -> xr.DataArray:
+    """Apply a function to the observed or the missing cells, giving (chain, draw, cell)."""
+    surface, counts = Surface(fit, thin=thin), by_place(fit.data.values)
+    chosen = surface.defined & (np.isnan(counts) != observed)
+    shape = (*surface.basis.shape[:2], int(chosen.sum()))
+    _check_memory(shape, thin)
+    result, start = np.empty(shape), 0
+    for place, season in np.argwhere(chosen.any(axis=-1)):
+        kept = chosen[place, season]
+        block = function(*surface.curve(place, season, kept), counts[place, season, kept])
+        result[..., start : start + block.shape[-1]] = block
+        start += block.shape[-1]
+    coords = {name: surface.basis[name].values for name in ("chain", "draw")}
+    dims = ("chain", "draw", "cell")
+    return xr.DataArray(result, coords | _cell_coords(fit, chosen), dims, name="counts")
+
+
+def observed_counts(fit: "Fit") -> xr.DataArray:
+    """The data on the flat dimension of observed cells."""
+    counts = by_place(fit.data.values)
+    chosen = ~np.isnan(counts)
+    return xr.DataArray(counts[chosen], _cell_coords(fit, chosen), "cell", name="counts")
+
+
+def by_place(cells: np.ndarray) -> np.ndarray:
+    return cells.reshape(-1, *cells.shape[-2:])
+
+
+def _cell_coords(fit: "Fit", chosen: np.ndarray) -> dict[str, Any]:
+    data, (place, season, point) = fit.data, np.nonzero(chosen)
+    labels = {"season": data.seasons[season], "point": fit.posterior["point"].values[point]}
+    if data.places:
+        labels["place"] = np.array(data.places)[place]
+    if data.dates is not None:
+        labels["date"] = data.dates[season, point].astype("M8[s]")
+    return {"cell": np.arange(len(point))} | {name: ("cell", each) for name, each in labels.items()}
+
+
+def _nearest(data: Curves, points: np.ndarray) -> np.ndarray:
+    """For each new point, the data's point whose exposure and trials it takes."""
+    tree = KDTree(data.points.reshape(len(data.points), -1))
+    return tree.query(points.reshape(len(points), -1))[1]
+
+
+def _check_memory(shape: tuple[int, ...], thin: int) -> None:
+    needed = math.prod(shape) * np.dtype(float).itemsize
+    allowed = MEMORY_SHARE * psutil.virtual_memory().available
+    if needed > allowed:
+        raise ValueError(
+            f"every draw of {shape[-1]:,} cells takes {needed / 1e9:.1f} GB, too much for the free "
+            f"memory: pass thin={thin * math.ceil(needed / allowed)}"
+        )

@@ -1,0 +1,195 @@
+"""Model checks: data simulated from the prior, and replicated from the posterior."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxfts.data.curves import Curves
+from jaxfts.model import Model
+from jaxfts.model.prior import draw_frames, draw_prior
+from jaxfts.model.scaling import Scaling
+from jaxfts.model.splines import ThinPlate
+from jaxfts.results import cells, intervals
+from jaxfts.results.future import whole_number
+from jaxfts.results.predictive import predictive
+
+if TYPE_CHECKING:
+    from jaxfts.results.fit import Fit
+
+# Of one place's counts, (seasons, points) with NaN where the data has none.
+Statistic = Callable[[np.ndarray], float]
+# The prior's tails reach 1e150, and the Gaussian family squares its curve.
+LARGEST_CURVE = 1e100
+DIMENSIONS = {
+    "counts": ("place", "season", "point"),
+    "basis": ("point", "factor"),
+    "beta": ("place", "season", "factor"),
+    "alpha": ("predictor", "factor"),
+    "place_mean": ("place", "factor"),
+    "season_effect": ("season", "factor"),
+    "r": ("place",),
+    "sigma_eps": ("place",),
+    "nu": (),
+}
+
+
+def _roughness(counts: np.ndarray) -> float:
+    """The mean change of log(1 + count) from one point to the next."""
+    change = np.abs(np.diff(np.log1p(counts)))
+    return float(np.nansum(change) / max(np.isfinite(change).sum(), 1))
+
+
+STATISTICS: dict[str, Statistic] = {
+    "mean": np.nanmean,
+    "standard deviation": np.nanstd,
+    "maximum": np.nanmax,
+    "share of zeros": lambda counts: np.sum(counts == 0) / np.isfinite(counts).sum(),
+    # Too little noise in the model shows as a small p, and noise with memory as a large one.
+    "roughness": _roughness,
+}
+
+
+def simulate_prior(
+    data: Curves, model: Model | None = None, draws: int = 100, seed: int = 0
+) -> xr.Dataset:
+    """Draw the parameters from the prior, and `counts` from each draw, for a design like `data`.
+
+    The names and dimensions are those of `Fit.posterior`, with one chain. The data gives the
+    shape, exposure, trials and predictors, and the overall level on which the prior is centred.
+    """
+    from jaxfts.sampling.checks import check_fittable  # reading a saved fit needs no sampler
+
+    model = Model() if model is None else model
+    check_fittable(data, model)
+    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    scaling = Scaling.of(data, model)
+    drawn = _parameters(data, model, scaling, whole_number("draws", draws, least=1), rng)
+    drawn["counts"] = _counts(data, model, scaling, drawn, rng)
+    if model.family != "negative_binomial":
+        del drawn["r"]
+    result = xr.Dataset(
+        {
+            name: (("chain", "draw", *DIMENSIONS.get(name, ("factor",))), values[None])
+            for name, values in drawn.items()
+        }
+    )
+    coords = {
+        "chain": [0],
+        "draw": np.arange(draws),
+        "place": list(data.places or [""]),
+        "season": data.seasons,
+        "point": data.points if data.points.ndim == 1 else np.arange(len(data.points)),
+        "factor": np.arange(1, result.sizes["factor"] + 1),
+        "predictor": list(data.predictor_names),
+    }
+    result = result.assign_coords({name: coords[str(name)] for name in result.dims})
+    return result if data.places else result.isel(place=0, drop=True)
+
+
+def _parameters(
+    data: Curves, model: Model, scaling: Scaling, draws: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    if model.basis is None:
+        splines = ThinPlate.at(data.points)
+        factors = model.factor_count(len(splines.penalty))
+        basis = splines.basis @ draw_frames(
+            rng, model.priors, splines, draws=draws, factors=factors
+        )
+    else:
+        basis = np.repeat(np.asarray(model.basis)[None], draws, axis=0)
+    drawn = draw_prior(
+        rng,
+        model.priors,
+        draws=draws,
+        seasons=len(data.seasons),
+        factors=basis.shape[-1],
+        places=len(data.places or [None]),
+        predictors=None if data.predictors is None else scaling.standardise(data.predictors),
+    )
+    if "alpha" in drawn:
+        drawn["alpha"] = drawn["alpha"] / scaling.predictor_scale[:, None]
+    return {name: values for name, values in drawn.items() if name[0] != "_"} | {"basis": basis}
+
+
+def _counts(
+    data: Curves,
+    model: Model,
+    scaling: Scaling,
+    drawn: dict[str, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(draw, place, season, point); NaN where there is no such cell, or no known trials."""
+    trials = np.asarray(data.trials if model.family == "binomial" else 1.0)
+    family = predictive(
+        model.family,
+        noise_scale=drawn["sigma_eps"][..., None, None],
+        dispersion=drawn["r"][..., None, None],
+        exposure=data.exposure,
+        trials=np.nan_to_num(trials),
+        root_scale=scaling.root_scale[..., None, None],
+    )
+    smooth = np.clip(drawn["beta"] @ drawn["basis"][:, None].mT, -LARGEST_CURVE, LARGEST_CURVE)
+    counts = np.rint(family.draw(scaling.offset(data.exposure) + smooth, rng))
+    return np.where(data.exists & ~np.isnan(trials), counts, np.nan)
+
+
+def replicate_statistics(
+    fit: "Fit", statistics: Mapping[str, Statistic] | None, thin: int, seed: int | None
+) -> xr.Dataset:
+    """Each statistic of each place: `observed`, and `replicated` by (chain, draw)."""
+    statistics = STATISTICS if statistics is None else statistics
+    if not (
+        isinstance(statistics, Mapping) and statistics and all(map(callable, statistics.values()))
+    ):
+        raise TypeError("statistics must map names to functions, such as {'peak': np.nanmax}")
+    draws = cells.draw_counts(fit, observed=True, thin=thin, seed=seed).values
+    counts = cells.by_place(fit.data.values)
+    seen = ~np.isnan(counts)
+    blocks = np.split(draws, np.cumsum(seen.sum(axis=(1, 2)))[:-1], axis=-1)
+    reporting = np.flatnonzero(seen.any(axis=(1, 2)))
+
+    def measure(flat: np.ndarray, place: int) -> list[float]:
+        grid = np.full(seen.shape[1:], np.nan)
+        grid[seen[place]] = flat
+        grid.flags.writeable = False
+        return [_number(name, statistic(grid)) for name, statistic in statistics.items()]
+
+    observed = [measure(counts[place][seen[place]], place) for place in reporting]
+    replicated = [np.apply_along_axis(measure, -1, blocks[place], place) for place in reporting]
+    result = xr.Dataset(
+        {
+            "observed": (("place", "statistic"), np.array(observed)),
+            "replicated": (("chain", "draw", "place", "statistic"), np.stack(replicated, axis=2)),
+        },
+        {"statistic": list(statistics)},
+    )
+    if fit.data.places is None:
+        return result.isel(place=0)
+    return result.assign_coords(place=np.array(fit.data.places)[reporting])
+
+
+def tabulate(result: xr.Dataset, level: float) -> pd.DataFrame:
+    """`p_value` is the chance that a replicate exceeds the data, with ties counted half."""
+    observed, replicated = result["observed"], result["replicated"].values
+    lower, upper = intervals.interval(replicated, level, "equal_tailed")
+    columns = {
+        "observed": observed.values,
+        "median": intervals.quantiles(replicated, 0.5),
+        "lower": lower,
+        "upper": upper,
+        "p_value": (1 + np.sign(replicated - observed.values).mean(axis=(0, 1))) / 2,
+    }
+    flat = {name: column.ravel() for name, column in columns.items()}
+    return pd.DataFrame(flat, observed.to_series().index)
+
+
+def _number(name: str, value: Any) -> float:
+    if np.ndim(value) or not np.isfinite(value):
+        raise ValueError(
+            f"the statistic {name!r} must return one finite number; missing cells are NaN, so use "
+            "functions such as np.nanmean"
+        )
+    return float(value)

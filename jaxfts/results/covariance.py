@@ -1,0 +1,68 @@
+"""The covariance functions of θ in the paper's section 2.3, given the basis and the predictors."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from jaxfts.results import intervals
+from jaxfts.results.future import whole_number
+
+if TYPE_CHECKING:
+    from jaxfts.results.fit import Fit
+
+
+def covariance(
+    fit: "Fit", lag: int, between_places: bool, level: float, interval: str
+) -> xr.Dataset:
+    """Cov[θ_i(τ), θ_{i−lag}(u)] = Σ_k f_k(τ) f_k(u) Cov[β_ki, β_k,i−lag], plus σ_ε² if same cell.
+
+    The centre is the median: ν / (ν − 2) has no finite mean under a prior that reaches ν = 2.
+    """
+    posterior, lag = fit.posterior, whole_number("lag", lag, least=0)
+    basis = posterior["basis"].values
+    weighted = basis * _coefficient_covariance(posterior, lag, between_places)[:, :, None]
+
+    def summarise(draws: np.ndarray) -> np.ndarray:
+        return np.array(
+            [np.median(draws, axis=(0, 1)), *intervals.interval(draws, level, interval)]
+        )
+
+    # Row by row, as all the draws of a daily season's matrix would take gigabytes.
+    size = basis.shape[2]
+    summary = np.empty((3, size, size))
+    for row in range(size):
+        draws = (weighted[:, :, row:] @ basis[:, :, row, :, None])[..., 0]
+        summary[:, row, row:] = summary[:, row:, row] = summarise(draws)
+
+    points = posterior["point"].values
+    coords = {"point": points, "other_point": points}
+    if not between_places and "place" in posterior.dims:
+        coords = {"place": posterior["place"].values, **coords}
+        summary = np.repeat(summary[:, None], posterior.sizes["place"], axis=1)
+    if not between_places and lag == 0:
+        smooth, noise = (weighted * basis).sum(axis=-1), posterior["sigma_eps"].values ** 2
+        diagonal = np.arange(size)
+        for place in np.ndindex(noise.shape[2:]):
+            total = smooth + noise[:, :, *place, None]
+            summary[:, *place][:, diagonal, diagonal] = summarise(total)
+    parts = zip(("median", "lower", "upper"), summary, strict=True)
+    attrs = {"lag": lag, "level": level}
+    return xr.Dataset({name: (list(coords), part) for name, part in parts}, coords, attrs)
+
+
+def _coefficient_covariance(posterior: xr.Dataset, lag: int, between_places: bool) -> np.ndarray:
+    """φ^lag σ² / (1 − φ²) for each autoregression in β, times the t variance ν / (ν − 2)."""
+    shared = [("phi_season", "sigma_season")] if "season_effect" in posterior else []
+    if between_places and not shared:
+        raise ValueError("between_places=True needs a fit of two places or more")
+    freedom = posterior["nu"].values[..., None]
+    if (freedom <= 2).any():
+        raise ValueError(
+            "some draws have ν <= 2, so the covariance is infinite: fit with Priors(nu_min=2)"
+        )
+    total = np.zeros(posterior["phi"].shape)
+    for persistence, scale in shared if between_places else [("phi", "sigma_eta"), *shared]:
+        phi = posterior[persistence].values
+        total += phi**lag * posterior[scale].values ** 2 / (1 - phi**2)
+    return total * freedom / (freedom - 2)

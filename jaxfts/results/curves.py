@@ -1,0 +1,80 @@
+"""The curves of a fit: the basis f_k, its coefficients β_k and the regression functions α_j."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from jaxfts.data.curves import Curves
+from jaxfts.model.splines import ThinPlate
+from jaxfts.results import bands
+
+if TYPE_CHECKING:
+    from jaxfts.results.fit import Fit
+
+
+def basis_functions(
+    fit: "Fit", points: ArrayLike | None, level: float, interval: str
+) -> xr.Dataset:
+    return bands.summarise(basis_at(fit, points), "point", level, interval)
+
+
+def coefficients(fit: "Fit", level: float, interval: str) -> xr.Dataset:
+    beta = fit.posterior["beta"]
+    if "place" not in beta.dims:
+        return bands.summarise(beta, "season", level, interval)
+    # Place by place, since the summary copies the draws several times.
+    each = [beta.isel(place=[index]) for index in range(beta.sizes["place"])]
+    return xr.concat([bands.summarise(one, "season", level, interval) for one in each], "place")
+
+
+def regression_functions(
+    fit: "Fit", points: ArrayLike | None, level: float, interval: str
+) -> xr.Dataset:
+    """α_j(τ) = Σ_k f_k(τ) α_jk, which no sign or rotation of the basis changes."""
+    if "alpha" not in fit.posterior:
+        raise ValueError(
+            "this fit has no predictors: give them with Curves(..., predictors=...) and fit again"
+        )
+    basis, alpha = basis_at(fit, points), fit.posterior["alpha"]
+    each = [
+        (basis * alpha.isel(predictor=[index])).sum("factor").transpose(..., "predictor", "point")
+        for index in range(alpha.sizes["predictor"])
+    ]
+    return xr.concat([bands.summarise(one, "point", level, interval) for one in each], "predictor")
+
+
+def basis_at(fit: "Fit", points: ArrayLike | None) -> xr.DataArray:
+    """Draws of f_k, (chain, draw, point, factor), at the data's points or between them."""
+    basis = fit.posterior["basis"]
+    if points is None:
+        return basis
+    if fit.model.basis is not None:
+        raise ValueError("a known basis has values only at the data's points: leave points= out")
+    points = checked_points(fit.data, points)
+    splines = ThinPlate.at(fit.data.points)
+    values = splines.evaluate(points) @ (splines.basis.T @ basis.values)
+    coords: dict[Any, Any] = {name: basis[name] for name in ("chain", "draw", "factor")}
+    coords["point"] = points if points.ndim == 1 else np.arange(len(points))
+    return xr.DataArray(values, coords, basis.dims)
+
+
+def checked_points(data: Curves, given: ArrayLike) -> np.ndarray:
+    """New points, which may pass the season's ends by one step, as the days of its last week do."""
+    try:
+        points = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        raise TypeError("points must be numbers, in the units of the data's points") from None
+    if points.shape[1:] != data.points.shape[1:] or not points.size:
+        shape = "(count,)" if data.points.ndim == 1 else f"(count, {data.points.shape[1]})"
+        raise ValueError(f"points must have shape {shape}, not {points.shape}")
+    low, high = data.points.min(axis=0), data.points.max(axis=0)
+    step = np.diff(np.sort(data.points, axis=0), axis=0).max(axis=0)
+    inside = ((low - step <= points) & (points <= high + step)).reshape(len(points), -1).all(axis=1)
+    if not inside.all():
+        raise ValueError(
+            f"the point {points[~inside][0]} is outside the season, whose points run from {low} "
+            f"to {high}: the curves are not known there"
+        )
+    return points

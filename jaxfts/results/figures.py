@@ -1,0 +1,208 @@
+"""The paper's figures of a fit."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import CenteredNorm, Normalize, SymLogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from jaxfts.data.curves import Curves
+from jaxfts.results.checks import replicate_statistics
+from jaxfts.results.fan import BLUE, ORANGE, PALE_BLUE
+
+if TYPE_CHECKING:
+    from matplotlib.axis import Axis
+
+    from jaxfts.results.fit import Fit
+
+BAND_COLOUR = "0.88"
+HISTOGRAM_BINS = 30
+REPLICATES = 500  # enough for a histogram
+MOST_COLUMNS = 3
+# Stands in the title for the name of data that has none.
+UNNAMED = "Counts"
+
+
+def plot(fit: "Fit", what: str, place: str | None, level: float) -> Figure:
+    if place is None and fit.data.places and what != "regression":
+        if len(fit.data.places) > 1:
+            raise ValueError(f"choose a place with place=, from: {', '.join(fit.data.places)}")
+        place = fit.data.places[0]
+    data = fit.data if place is None else fit.data.place(place)
+
+    def here(summary: xr.Dataset) -> xr.Dataset:
+        if "place" in summary.dims and data.name not in summary["place"]:
+            raise ValueError(f"{data.name} has no counts to check")
+        return summary.sel(place=data.name) if "place" in summary.dims else summary
+
+    figures: dict[str, Callable[[], Figure]] = {
+        "data": lambda: data_figure(data),
+        "basis": lambda: basis_figure(
+            data, fit.basis_functions(level=level), here(fit.coefficients(level=level))
+        ),
+        "regression": lambda: regression_figure(fit.data, fit.regression_functions(level=level)),
+        "expected": lambda: expected_figure(data, fit.expected_counts(place=place)["mean"]),
+        "covariance": lambda: covariance_figure(
+            data, here(fit.covariance(0))["median"], here(fit.covariance(1))["median"]
+        ),
+        "check": lambda: check_figure(
+            data, here(replicate_statistics(fit, None, _thin(fit), None))
+        ),
+    }
+    if what not in figures:
+        raise ValueError(f"there is no plot {what!r}: choose from {', '.join(figures)}")
+    return figures[what]()
+
+
+def data_figure(data: Curves) -> Figure:
+    """The counts as one long series, and as a curve for each season, in the same colours."""
+    figure, (series, curves) = plt.subplots(2, figsize=(9, 6), layout="constrained")
+    points, count = _points(data), len(data.seasons)
+    colours = ScalarMappable(Normalize(-0.5, count - 0.5), "viridis")
+    order = np.argsort(points)
+    fraction = np.arange(len(points)) / len(points)
+    for season, values in enumerate(data.values[:, order]):
+        # The dots show a count whose neighbours are both missing.
+        style = {"color": colours.to_rgba(np.array(season)), "lw": 0.9, "marker": ".", "ms": 1}
+        series.plot(season + fraction, values, **style)
+        curves.plot(points[order], values, **style)
+    _season_ticks(series.xaxis, data)
+    _season_ticks(figure.colorbar(colours, ax=[series, curves], aspect=40).ax.yaxis, data)
+    _finish(series, "As a time series", "season", "count")
+    _finish(curves, "As a curve for each season", "point in season", "count")
+    return _titled(figure, data.name or UNNAMED)
+
+
+def basis_figure(data: Curves, basis: xr.Dataset, coefficients: xr.Dataset) -> Figure:
+    factors = basis["factor"].values
+    size = (9, 1.5 * len(factors) + 1.2)
+    figure, axes = plt.subplots(
+        len(factors), 2, figsize=size, sharex="col", squeeze=False, layout="constrained"
+    )
+    for (left, right), factor in zip(axes, factors, strict=True):
+        _ribbon(left, _points(data), basis.sel(factor=factor))
+        _ribbon(right, np.arange(len(data.seasons)), coefficients.sel(factor=factor))
+        _finish(left, "", "", f"$f_{{{factor}}}$")
+        _finish(right, "", "", rf"$\beta_{{{factor}}}$")
+    axes[-1, 0].set_xlabel("point in season")
+    axes[-1, 1].set_xlabel("season")
+    _season_ticks(axes[-1, 1].xaxis, data)
+    figure.align_ylabels()
+    return _titled(_with_legend(figure), "Seasonal shapes and their coefficients", data)
+
+
+def regression_figure(data: Curves, functions: xr.Dataset) -> Figure:
+    names = functions["predictor"].values
+    figure, panels = _panels(len(names))
+    for axes, name in zip(panels, names, strict=True):
+        _ribbon(axes, _points(data), functions.sel(predictor=name))
+        _finish(axes, str(name), "point in season", "")
+    panels[0].set_ylabel(r"effect of one unit on $\theta$")
+    return _titled(_with_legend(figure), "Regression functions", data)
+
+
+def expected_figure(data: Curves, expected: xr.DataArray) -> Figure:
+    """The counts, blank where missing, beside the expected counts."""
+    figure, panels = plt.subplots(1, 2, figsize=(9, 5.5), sharey=True, layout="constrained")
+    # The mean of a season without data can dwarf every count, and must not set the scale.
+    largest = np.nanmax(data.values if np.isfinite(data.values).any() else expected.values)
+    norm = SymLogNorm(1, linscale=0.4, vmin=0, vmax=max(largest, 1))
+    points, seasons = _points(data), np.arange(len(data.seasons))
+    order = np.argsort(points)
+    grids = {"Observed": data.values, "Expected": expected.values}
+    for axes, (title, grid) in zip(panels, grids.items(), strict=True):
+        mesh = axes.pcolormesh(points[order], seasons, grid[:, order], norm=norm, rasterized=True)
+        _finish(axes, title, "point in season", "")
+    panels[0].set_ylabel("season")
+    _season_ticks(panels[0].yaxis, data)
+    figure.colorbar(mesh, ax=panels, label="count", aspect=40, format="{x:,.0f}")
+    return _titled(figure, data.name or UNNAMED)
+
+
+def covariance_figure(data: Curves, within: xr.DataArray, lagged: xr.DataArray) -> Figure:
+    figure, panels = plt.subplots(1, 2, figsize=(9, 4.2), layout="constrained")
+    points = _points(data)
+    order = np.argsort(points)
+    grids = {"Within a season": within.values, "With the season before": lagged.values}
+    norm = CenteredNorm(halfrange=np.abs(within.values).max())
+    for axes, (title, grid) in zip(panels, grids.items(), strict=True):
+        ordered = points[order], points[order], grid[np.ix_(order, order)]
+        mesh = axes.pcolormesh(*ordered, norm=norm, cmap="RdBu_r", rasterized=True)
+        axes.set_aspect("equal")
+        _finish(axes, title, "point in season", "point in season")
+    figure.colorbar(mesh, ax=panels, label="posterior median")
+    return _titled(figure, "Covariance of θ", data)
+
+
+def check_figure(data: Curves, statistics: xr.Dataset) -> Figure:
+    names = statistics["statistic"].values
+    figure, panels = _panels(len(names))
+    for axes, name in zip(panels, names, strict=True):
+        one = statistics.sel(statistic=name)
+        axes.hist(
+            one["replicated"].values.ravel(), HISTOGRAM_BINS, color=PALE_BLUE, label="replicates"
+        )
+        axes.axvline(one["observed"].item(), color=ORANGE, label="data")
+        axes.set_yticks([])
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        _finish(axes, str(name), "", "")
+    return _titled(_with_legend(figure), "Posterior predictive check", data)
+
+
+def _thin(fit: "Fit") -> int:
+    return max(fit.posterior["nu"].size // REPLICATES, 1)
+
+
+def _ribbon(axes: Axes, x: np.ndarray, summary: xr.Dataset) -> None:
+    order, percent = np.argsort(x), f"{100 * summary.attrs['level']:g}%"
+    x, y = x[order], {name: values.values[order] for name, values in summary.items()}
+    band, pointwise = f"{percent} simultaneous band", f"{percent} pointwise interval"
+    axes.fill_between(x, y["band_lower"], y["band_upper"], color=BAND_COLOUR, lw=0, label=band)
+    axes.fill_between(x, y["lower"], y["upper"], color=PALE_BLUE, lw=0, label=pointwise)
+    axes.plot(x, y["mean"], color=BLUE, label="posterior mean")
+    axes.axhline(0, color="0.3", lw=0.7, linestyle="--")
+    axes.margins(x=0)
+
+
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    columns = min(count, MOST_COLUMNS)
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(max(3.2 * columns, 6.4), 2.5 * rows + 1), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def _points(data: Curves) -> np.ndarray:
+    """Points in a plane have no order, so they are drawn by their index."""
+    return data.points if data.points.ndim == 1 else np.arange(len(data.points))
+
+
+def _season_ticks(axis: "Axis", data: Curves) -> None:
+    """Label positions 0, 1, ... with the seasons, which may be any text."""
+    labels = {index: str(label).replace("$", r"\$") for index, label in enumerate(data.seasons)}
+    axis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(FuncFormatter(lambda position, _: labels.get(position, "")))
+
+
+def _finish(axes: Axes, title: str, x_label: str, y_label: str) -> None:
+    axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _with_legend(figure: Figure) -> Figure:
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+    return figure
+
+
+def _titled(figure: Figure, title: str, data: Curves | None = None) -> Figure:
+    name = f"{data.name}: " if data is not None and data.name else ""
+    figure.suptitle(name + title, fontweight="bold", parse_math=False)
+    return figure
