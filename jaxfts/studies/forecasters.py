@@ -1,0 +1,195 @@
+"""The two kinds of method that a study runs: plain callables, and the library's own model."""
+
+import inspect
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfts.data.curves import Curves
+from jaxfts.model import Model
+from jaxfts.results.arviz_compat import ess
+from jaxfts.studies.baselines import BASELINES
+from jaxfts.studies.identity import describe, name_of
+from jaxfts.studies.method import Method, Prediction, predict
+from jaxfts.studies.tasks import Case, Tasks, small_seed
+
+FTS_NAMES = {
+    "negative_binomial": "NB-FTS",
+    "poisson": "Pois-FTS",
+    "gaussian": "Gauss-FTS",
+    "binomial": "Bin-FTS",
+}
+# Fits that run together. A killed study loses at most this many, or one task's places.
+BATCH = 8
+
+
+class Outcome(NamedTuple):
+    """A forecast and, for a sampler, the least bulk ESS of its log mean."""
+
+    prediction: Prediction
+    ess: float = np.nan
+
+
+@dataclass(frozen=True)
+class FTS:
+    """A `Model` and its sampler settings, as a method in a study.
+
+    Attributes:
+        model: The model; by default NB-FTS.
+        chains, warmup, draws, thin, kernel, precision: As for `jaxfts.fit`.
+        joint: Whether places share one model, or are fitted one by one.
+    """
+
+    model: Model = field(default_factory=Model)
+    _: KW_ONLY
+    chains: int = 2
+    warmup: int = 500
+    draws: int = 1000
+    thin: int = 1
+    kernel: str = "fast"
+    precision: str = "float64"
+    joint: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise TypeError(f"model must be a jaxfts.Model, not {type(self.model).__name__}.")
+
+    @property
+    def name(self) -> str:
+        return FTS_NAMES[self.model.family] + ("" if self.joint else " separate")
+
+    def settings(self) -> dict[str, Any]:
+        return {"model": json.loads(self.model.to_json()), "joint": self.joint, **self._sampler()}
+
+    def batch(self, tasks: Tasks) -> int:
+        """How many tasks to run together."""
+        return max(1, BATCH // tasks.fits_per_task)
+
+    def forecasts(
+        self, cases: Mapping[int, Case], pad_to: int | None
+    ) -> Iterator[tuple[int, Outcome | Exception]]:
+        """Fit the cases together, and keep of each fit only its forecast."""
+        from jaxfts.fitting import iter_fits
+
+        parts = [(index, *part) for index, case in cases.items() for part in self._parts(case)]
+        owners, datas, seeds = zip(*parts, strict=True)
+        found: dict[int, dict[int, Outcome | Exception]] = {index: {} for index in cases}
+        for position, fit in iter_fits(
+            list(datas), self.model, seed=list(seeds), pad_to=pad_to, **self._sampler()
+        ):
+            index = owners[position]
+            found[index][position] = _outcome(fit, len(cases[index].targets))
+            if len(found[index]) == owners.count(index):
+                outcomes = [outcome for _, outcome in sorted(found.pop(index).items())]
+                yield index, self._joined(outcomes, cases[index].known)
+
+    def _sampler(self) -> dict[str, Any]:
+        names = ("chains", "warmup", "draws", "thin", "kernel", "precision")
+        return {name: getattr(self, name) for name in names}
+
+    def _parts(self, case: Case) -> list[tuple[Curves, int]]:
+        places = case.known.places
+        if self.joint or places is None:
+            return [(case.known, case.seed)]
+        seeds = map(small_seed, np.random.SeedSequence(case.seed).spawn(len(places)))
+        return [(case.known.place(place), seed) for place, seed in zip(places, seeds, strict=True)]
+
+    def _joined(self, outcomes: list[Any], data: Curves) -> Outcome | Exception:
+        if self.joint or data.places is None:
+            return outcomes[0]
+        for place, outcome in zip(data.places, outcomes, strict=True):
+            if isinstance(outcome, Exception):
+                outcome.add_note(f"in the fit of {place}")
+                return outcome
+        point = np.stack([each.prediction.point for each in outcomes])
+        draws = np.stack([each.prediction.draws for each in outcomes], axis=1)
+        return Outcome(Prediction(point, draws), min(each.ess for each in outcomes))
+
+
+def _outcome(fit: Any, steps: int) -> Outcome | Exception:
+    if isinstance(fit, Exception):
+        return fit
+    try:
+        forecast = fit.forecast()
+        draws = forecast.draws.values
+        prediction = Prediction(forecast.mean.values, draws.reshape(-1, *draws.shape[2:]))
+        least = ess(forecast.log_mean.values[..., -steps:]).min()
+        return Outcome(prediction.tail(steps), float(least))
+    except Exception as error:
+        return error
+
+
+@dataclass(frozen=True)
+class Plain:
+    """A callable ``method(data, rng)``, run on one task at a time."""
+
+    method: Method
+    name: str
+
+    def settings(self) -> dict[str, Any]:
+        return {"function": describe(self.method)}
+
+    def batch(self, tasks: Tasks) -> int:
+        return 1
+
+    def forecasts(
+        self, cases: Mapping[int, Case], pad_to: int | None
+    ) -> Iterator[tuple[int, Outcome | Exception]]:
+        for index, case in cases.items():
+            prediction = predict(self.method, case.known, np.random.default_rng(case.seed))
+            yield index, Outcome(prediction.tail(len(case.targets)))
+
+
+Forecaster = FTS | Plain
+MethodLike = str | Model | FTS | Method
+Methods = MethodLike | Sequence[MethodLike] | Mapping[str, MethodLike]
+
+
+def resolve(methods: Methods) -> dict[str, Forecaster]:
+    """Turn what the user gave as ``methods`` into forecasters by name."""
+    if isinstance(methods, Mapping):
+        named = [(str(name), _forecaster(method)) for name, method in methods.items()]
+    else:
+        listed = isinstance(methods, Iterable) and not isinstance(methods, str)
+        given: Any = methods if listed else [methods]
+        named = [(forecaster.name, forecaster) for forecaster in map(_forecaster, given)]
+    if not named:
+        raise ValueError('methods is empty: give at least one, such as "NB-FTS".')
+    names = [name for name, _ in named]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(
+            f"Two methods are called {repeated[0]!r}: name them with a dict, {{name: method}}."
+        )
+    return dict(named)
+
+
+def by_name(name: str) -> Forecaster:
+    known: list[Forecaster] = [FTS(Model(family)) for family in FTS_NAMES]
+    known += [Plain(method, label) for label, method in BASELINES.items()]
+    for forecaster in known:
+        if forecaster.name.casefold() == name.strip().casefold():
+            return forecaster
+    choices = ", ".join(forecaster.name for forecaster in known)
+    raise ValueError(f"There is no method called {name!r}. Choose from {choices}.")
+
+
+def _forecaster(method: object) -> Forecaster:
+    if isinstance(method, FTS | Plain):
+        return method
+    if isinstance(method, str):
+        return by_name(method)
+    if isinstance(method, Model):
+        return FTS(method)
+    if not callable(method):
+        raise TypeError(
+            "A method must be a name, a Model, an FTS or a callable method(data, rng), "
+            f"not {type(method).__name__}."
+        )
+    try:
+        inspect.signature(method).bind("data", "rng")
+    except TypeError:
+        raise TypeError(f"{name_of(method)} must take two arguments, (data, rng).") from None
+    return Plain(method, name_of(method))

@@ -1,0 +1,82 @@
+"""Descriptions of data and callables, so that a study can tell whether it is the same study."""
+
+import hashlib
+import inspect
+from functools import partial
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from jaxfts.data.curves import Curves
+
+_DIGEST_LENGTH = 16
+# Deep enough for a wrapper of a wrapper, and an end for objects that refer to themselves.
+_MAX_DEPTH = 5
+_CURVES_FIELDS = (
+    "values", "exposure", "trials", "points", "seasons", "places", "predictors", "dates", "exists",
+)  # fmt: skip
+
+
+def digest(item: Curves | np.ndarray | str) -> str:
+    """A short hash that is the same on every machine."""
+    if isinstance(item, Curves):
+        item = " ".join(digest(np.asarray(getattr(item, name))) for name in _CURVES_FIELDS)
+    text = item if isinstance(item, str) else repr(item.tolist())
+    return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
+
+
+def name_of(function: Any) -> str:
+    while isinstance(function, partial):
+        function = function.func
+    return str(getattr(function, "__name__", type(function).__name__)).strip("<>")
+
+
+def describe(item: Any, depth: int = _MAX_DEPTH) -> Any:
+    """A JSON value that changes with a callable's source text and the values bound to it.
+
+    It does not follow globals, or the functions that the callable calls.
+    """
+    if item is None or isinstance(item, str | Number | range | np.generic):
+        return str(item)
+    if isinstance(item, Curves | np.ndarray):
+        return digest(item)
+    if depth == 0 or inspect.ismodule(item) or inspect.isclass(item):
+        return name_of(item)
+    if isinstance(item, dict):
+        return {str(key): describe(value, depth - 1) for key, value in item.items()}
+    if isinstance(item, tuple | list):
+        return [describe(value, depth - 1) for value in item]
+    return describe(_parts(item), depth)
+
+
+def _parts(item: Any) -> dict[str, Any]:
+    if isinstance(item, partial):
+        return {"function": item.func, "arguments": item.args, **item.keywords}
+    if inspect.ismethod(item):
+        return {"function": item.__func__, "object": item.__self__}
+    if not inspect.isfunction(item):
+        return {"name": name_of(item), **getattr(item, "__dict__", {})}
+    # The library's own functions may be reworded without making stored studies unusable.
+    if (item.__module__ or "").startswith("jaxfts."):
+        return {"name": name_of(item)}
+    return {
+        "name": name_of(item),
+        "source": _source(item),
+        "defaults": (item.__defaults__, item.__kwdefaults__),
+        # A list or dict in a closure is more often a log or a cache than a setting.
+        "closure": {
+            name: value
+            for name, value in inspect.getclosurevars(item).nonlocals.items()
+            if not isinstance(value, list | dict | set)
+        },
+    }
+
+
+def _source(function: Any) -> str:
+    try:
+        return digest(inspect.getsource(function))
+    except OSError:  # typed at a prompt
+        code = function.__code__
+        constants = [value for value in code.co_consts if isinstance(value, str | Number)]
+        return digest(repr((code.co_code, code.co_names, constants)))

@@ -1,0 +1,171 @@
+"""The forecasts that a study asks for: rolling origins in one data set, or simulated replicates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxfts.data.curves import Curves
+from jaxfts.studies.identity import describe, digest
+from jaxfts.studies.simulation import Simulation
+
+Generator = Callable[[np.random.Generator], "Simulation | tuple"]
+
+# A task's data and its forecast draw from separate streams, so no method can replay the data's.
+_DATA_STREAM, _METHOD_STREAM = 0, 1
+
+
+@dataclass(frozen=True)
+class Case:
+    """One task: what a method may see, and what its forecast is scored against.
+
+    Attributes:
+        known: The data at the origin. Nothing else reaches a method.
+        targets: Indices of the last season's points from the origin on.
+        truth: The counts there, ``([place,] time)``.
+        expected: Their true means, where a generator knows them.
+        seed: The seed of the forecast.
+    """
+
+    known: Curves
+    targets: np.ndarray
+    truth: np.ndarray
+    expected: np.ndarray | None
+    seed: int
+
+
+class Tasks(Protocol):
+    """A numbered list of cases, each built only when it is needed."""
+
+    def __len__(self) -> int: ...
+
+    @property
+    def pad_to(self) -> int | None:
+        """The most seasons that any case has, if that is known in advance."""
+
+    @property
+    def fits_per_task(self) -> int:
+        """The number of places, or one."""
+
+    def labels(self, index: int) -> dict[str, Any]:
+        """The columns that name a task in the tables."""
+
+    def case(self, index: int) -> Case: ...
+
+    def settings(self) -> dict[str, Any]:
+        """What must be the same for a study to resume."""
+
+
+@dataclass(frozen=True)
+class Origins:
+    """Every pairing of a season and a number of observed points."""
+
+    data: Curves
+    seasons: tuple[Any, ...]
+    observed: tuple[int, ...]
+    history: int | None
+    seed: int
+
+    def __len__(self) -> int:
+        return len(self.seasons) * len(self.observed)
+
+    @property
+    def pad_to(self) -> int:
+        return max(self._row(season) - self._first_row(season) + 1 for season in self.seasons)
+
+    @property
+    def fits_per_task(self) -> int:
+        return len(self.data.places or (None,))
+
+    def labels(self, index: int) -> dict[str, Any]:
+        season, origin = divmod(index, len(self.observed))
+        return {"season": self.seasons[season], "observed": self.observed[origin]}
+
+    def case(self, index: int) -> Case:
+        season, observed = self.labels(index).values()
+        recent = self.data.since(self.data.seasons[self._first_row(season)])
+        return _cut(recent.until(season), observed, None, self.seed, index)
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "data": digest(self.data),
+            "seasons": self.seasons,
+            "observed": self.observed,
+            "history": self.history,
+            "seed": self.seed,
+        }
+
+    def _row(self, season: Any) -> int:
+        return list(self.data.seasons).index(season)
+
+    def _first_row(self, season: Any) -> int:
+        return 0 if self.history is None else max(0, self._row(season) - self.history)
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Data sets from a generator, each drawn from the study's seed and its own index."""
+
+    generator: Generator
+    count: int
+    seed: int
+    pad_to: int | None = None
+    fits_per_task: int = 1
+
+    def __len__(self) -> int:
+        return self.count
+
+    def labels(self, index: int) -> dict[str, Any]:
+        return {"replicate": index}
+
+    def case(self, index: int) -> Case:
+        rng = np.random.default_rng(_stream(self.seed, index, _DATA_STREAM))
+        data, observed, expected = _unpacked(self.generator(rng))
+        return _cut(data, observed, expected, self.seed, index)
+
+    def settings(self) -> dict[str, Any]:
+        return {"generator": describe(self.generator), "replicates": self.count, "seed": self.seed}
+
+
+def _stream(seed: int, index: int, stream: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seed, spawn_key=(index, stream))
+
+
+def small_seed(sequence: np.random.SeedSequence) -> int:
+    """A seed of 31 bits, which every random number library accepts."""
+    return int(sequence.generate_state(1)[0] >> 1)
+
+
+def _cut(data: Curves, observed: int, expected: np.ndarray | None, seed: int, index: int) -> Case:
+    season = data.seasons[-1]
+    known = data.until(season, observed=observed)
+    targets = observed + np.flatnonzero(data.exists[-1, observed:])
+    if not targets.size:
+        raise ValueError(f"observed={observed} leaves nothing of season {season} to forecast.")
+    return Case(
+        known=known,
+        targets=targets,
+        truth=data.values[..., -1, :][..., targets],
+        expected=None if expected is None else expected[..., -1, :][..., targets],
+        seed=small_seed(_stream(seed, index, _METHOD_STREAM)),
+    )
+
+
+def _unpacked(result: object) -> tuple[Curves, int, np.ndarray | None]:
+    if not isinstance(result, tuple) or len(result) not in (2, 3):
+        raise TypeError(
+            "A generator must return (data, observed) or (data, observed, expected), "
+            f"not {type(result).__name__}."
+        )
+    data, observed, expected = (*result, None)[:3]
+    if not isinstance(data, Curves):
+        raise TypeError(f"A generator's data must be a jaxfts.Curves, not {type(data).__name__}.")
+    if expected is not None:
+        expected = np.asarray(expected, dtype=float)
+        if expected.shape != data.values.shape:
+            raise ValueError(
+                f"A generator's expected counts must have the data's shape, {data.values.shape}, "
+                f"not {expected.shape}."
+            )
+    return data, observed, expected

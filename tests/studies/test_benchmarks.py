@@ -1,0 +1,45 @@
+"""The commands behind the docs' tables, at their quick size."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot as plt
+
+from benchmarks import paper_tables, places
+from jaxfts import Curves
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_the_simulation_tables_gather_methods_run_one_after_another(tmp_path):
+    for method in ("Pois-TS", "Mean-FDA"):
+        paper_tables.main(["simulation", "--quick", "--out", str(tmp_path), "--methods", method])
+    table = pd.read_csv(tmp_path / "simulation-quick" / "intervals.csv", index_col=[0, 1])
+    assert table["cells"].tolist() == [40] * 4
+    assert table.loc[("r = 10", "Pois-TS"), "paper_coverage"] == 0.56
+
+
+def test_the_texas_tables_have_the_papers_blocks(tmp_path, tycho_dir):
+    paper_tables.main(["texas", "--quick", "--out", str(tmp_path), "--methods", "NB-TS"])
+    table = pd.read_csv(tmp_path / "texas-quick" / "intervals.csv")
+    assert table["paper_width"].dropna().tolist() == [600, 37, 729, 36]
+
+
+def test_states_are_chosen_by_completeness_alone():
+    values = np.ones((3, 2, 4)) * np.array([1, 1000, 5])[:, None, None]
+    values[1, 0, 0] = np.nan
+    assert places.most_complete(Curves(values, places=["a", "b", "c"]), 2).places == ("a", "c")
+
+
+@pytest.mark.slow
+def test_the_places_table_compares_joint_with_separate_fits(tmp_path, tycho_dir):
+    places.main(["--quick", "--tuning", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "places-tuning-quick" / "targets.csv")
+    table = table.set_index(["scope", "method"])
+    assert not table["failed"].any()
+    ratio = table.loc[("place", "joint"), "log_wis"] / table.loc[("place", "separate"), "log_wis"]
+    assert table.loc[("place", "joint"), "ratio"] == pytest.approx(ratio)

@@ -1,0 +1,68 @@
+"""`jaxfts backtest` and `jaxfts study`."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxfts
+from jaxfts.cli import main
+
+
+@pytest.mark.smoke
+def test_backtest_writes_what_the_library_computes(tmp_path, capsys):
+    origins = ["--seasons", "1955-1956,1960:1961", "--observed", "9,25", "--out", str(tmp_path)]
+    for method in ("RW-FDA", "mean-fda"):
+        assert main(["backtest", "--methods", method, *origins]) == 0
+    assert "Mean-FDA" in capsys.readouterr().out
+
+    london, years = jaxfts.datasets.london_measles(), [1955, 1956, 1960, 1961]
+    study = jaxfts.backtest(london, ["RW-FDA", "Mean-FDA"], seasons=years, observed=[9, 25])
+    written = pd.read_csv(tmp_path / "scores.csv")
+    np.testing.assert_allclose(written["mae"], study.scores("observed")["mae"])
+    assert (tmp_path / "comparison.png").stat().st_size > 10_000
+
+
+def test_sampler_options_reach_the_method(tmp_path):
+    months = pd.date_range("2010-01", periods=96, freq="MS")
+    counts = np.random.default_rng(0).poisson(30, 96)
+    table = pd.DataFrame({"date": months, "cases": counts, "trend": months.year})
+    table.to_csv(tmp_path / "cases.csv", index=False)
+    options = "--count cases --predictor trend --methods NB-FTS --factors 2 --chains 1 --draws 100"
+    assert (
+        main(["backtest", f"{tmp_path}/cases.csv", *options.split(), "--out", str(tmp_path)]) == 0
+    )
+
+    stored = json.loads(next(tmp_path.glob("methods/*/method.json")).read_text())["settings"]
+    assert (stored["model"]["factors"], stored["chains"], stored["draws"]) == (2, 1, 100)
+    assert pd.read_csv(tmp_path / "forecasts.csv")["forecast"].between(22, 40).all()
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_study_runs_on_a_scheduler(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **local) as cluster:
+        options = ["--replicates", "3", "--methods", "RW-FDA", "--out", str(tmp_path / "out")]
+        assert main(["study", *options, "--scheduler", cluster.scheduler_address]) == 0
+        assert cluster.workers[0].state.executed_count >= 3
+    assert len(pd.read_csv(tmp_path / "out" / "forecasts.csv")) == 60
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("backtest --seasons 1960:1950", "runs backwards"),
+        ("backtest --seasons 1930", "no season 1930"),
+        ("backtest --observed nine", "whole numbers"),
+        ("backtest --methods prophet", "Choose from"),
+        ("backtest --kernel quick", "kernel"),
+        ("study --dispersion 0", "dispersion must be positive"),
+    ],
+)
+def test_a_mistake_is_one_line(tmp_path, capsys, command, message):
+    assert main([*command.split(), "--out", str(tmp_path / "out")]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,42 @@
+"""Small data and cheap methods, importable by the child processes that the tests start."""
+
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+
+from jaxfts import Curves
+from jaxfts.studies import targets
+
+
+def monthly(places=None, seed=0):
+    """Eight dated seasons of twelve counts, with a growing population."""
+    rng = np.random.default_rng(seed)
+    shape = (8, 12) if places is None else (len(places), 8, 12)
+    exposure = np.broadcast_to(np.linspace(1000, 2000, 8)[:, None], shape)
+    rate = np.exp(-4 + np.sin(np.arange(12) / 2) + rng.normal(0, 0.3, (8, 1)))
+    return Curves(
+        rng.poisson(exposure * rate).astype(float),
+        exposure,
+        seasons=range(2010, 2018),
+        places=places,
+        dates=np.arange("2010-01", "2018-01", dtype="M8[M]").astype("M8[D]").reshape(8, 12),
+    )
+
+
+def climatology(data, rng):
+    mean = np.nanmean(data.values[..., :-1, :], axis=-2)[..., targets(data)]
+    return rng.poisson(mean, (200, *mean.shape))
+
+
+def flat(rng):
+    return Curves(rng.poisson(20, (4, 6))), 2, np.full((4, 6), 20.0)
+
+
+def dies_once(data, rng, *, season, marker):
+    """Kill this process, the first time that it is asked for `season`."""
+    if data.seasons[-1] == season and not Path(marker).exists():
+        Path(marker).write_text(str(os.getpid()))
+        os.kill(os.getpid(), signal.SIGKILL)
+    return climatology(data, rng)

@@ -1,0 +1,41 @@
+"""Every notebook runs from top to bottom, at small size, and is stored without outputs."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+def code_cells(path):
+    cells = json.loads(path.read_text("utf-8"))["cells"]
+    return [cell for cell in cells if cell["cell_type"] == "code"]
+
+
+@every_notebook
+def test_it_is_valid_and_holds_no_outputs(path):
+    nbformat = pytest.importorskip("nbformat")
+    nbformat.validate(nbformat.read(path, as_version=4))
+    assert not any(cell["outputs"] for cell in code_cells(path))
+
+
+@every_notebook
+@pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+def test_it_runs(path, request, monkeypatch, tmp_path):
+    """The cells run in this process, which saves a kernel's start and shares compiled sweeps."""
+    from matplotlib import pyplot as plt
+
+    sources = ["".join(cell["source"]) for cell in code_cells(path)]
+    if any("texas_measles" in source or "tycho" in source for source in sources):
+        request.getfixturevalue("tycho_dir")
+    monkeypatch.setenv("JAXFTS_QUICK", "1")
+    monkeypatch.chdir(tmp_path)
+
+    namespace = {"__name__": "__main__"}
+    for number, source in enumerate(sources, start=1):
+        exec(compile(source, f"{path.name}, code cell {number}", "exec"), namespace)
+        for figure in map(plt.figure, plt.get_fignums()):
+            figure.canvas.draw()
+        plt.close("all")
