@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,6 +68,10 @@ class Calendar:
         if self.start <= (3 if self.unit == "quarter" else 1):
             return np.asarray(years)
         return np.array([f"{year}/{year + 1}" for year in years])
+
+    def from_january(self) -> "Calendar":
+        """The same periods, with seasons that are calendar years."""
+        return replace(self, start=(self.start - 1) % 3 + 1 if self.unit == "quarter" else 1)
 
     def _days_to_middle(self) -> int:
         if self.weeks == "date":

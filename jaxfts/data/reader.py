@@ -1,0 +1,197 @@
+"""`read_counts`: from an analyst's own table to `Curves`."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfts.data.curves import Curves
+from jaxfts.data.reading import layout, numbers, words
+from jaxfts.data.reading.exposure import read_exposure
+from jaxfts.data.reading.grid import Grid
+from jaxfts.data.reading.options import Options, as_list
+from jaxfts.data.reading.series import choose_series
+from jaxfts.data.reading.table import load
+from jaxfts.data.reading.timeline import read_timeline
+from jaxfts.data.validation import logger
+
+Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
+
+
+def read_counts(
+    source: Source,
+    *,
+    count: str | Sequence[str] | None = None,
+    exposure: Source | None = None,
+    place: str | Sequence[str] | None = None,
+    place_column: str | None = None,
+    all_places: bool = False,
+    date: str | None = None,
+    year: str | None = None,
+    week: str | None = None,
+    month: str | None = None,
+    season_start: int | str | None = None,
+    calendar: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    absent_as_zero: bool = False,
+    predictors: str | Sequence[str] | None = None,
+    trials: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Curves:
+    """Read counts from a delimited text file, an .xlsx workbook, a DataFrame or a Series.
+
+    What is obvious needs no option; what is ambiguous raises a ValueError that names the row and
+    the option that settles it. The "jaxfts" logger gets one line that says what was read (INFO),
+    and a note for each thing assumed or left out (WARNING).
+
+    Args:
+        source: A path or a pandas object.
+        count: The column of counts, or several, each a place.
+        exposure: A column, or a second table with a row a year (and place).
+        place: One place to read, or a list of them, which gives an axis of places.
+        place_column: The column that names each row's place.
+        all_places: Read every place, if the table has several.
+        date: The column of dates, or of codes such as 2024-W03.
+        year: The column of years, or of seasons such as 1990/1991.
+        week: The column of week numbers.
+        month: The column of months.
+        season_start: The first week (weekly data) or month by number, or a month by name.
+        calendar: "mmwr", "iso" or "date": to which year a week around New Year belongs.
+        dayfirst: Whether 01/02/2024 is in February.
+        decimal: The decimal mark, "." or ",".
+        absent_as_zero: Take a period with no row, between the first and the last, for zero.
+        predictors: Columns that hold one value a season.
+        trials: The column of trials, for the binomial family.
+        encoding: That of a text file.
+        sheet: A workbook's sheet, by name or by number from 1.
+    """
+    options = Options(
+        count=count,
+        exposure=exposure,
+        place=place,
+        place_column=place_column,
+        all_places=all_places,
+        date=date,
+        year=year,
+        week=week,
+        month=month,
+        season_start=season_start,
+        calendar=calendar,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        absent_as_zero=absent_as_zero,
+        predictors=predictors,
+        trials=trials,
+    )
+    table, time = layout.arrange(load(source, encoding, sheet), options)
+    timeline = read_timeline(table, time, options)
+    grid = Grid.of(table, time, timeline, choose_series(table, time, options))
+    curves = _assemble(grid, options)
+    logger.info("%s", _summary(curves, grid))
+    return curves
+
+
+def _assemble(grid: Grid, options: Options) -> Curves:
+    values, trials = _counts_and_trials(grid, options)
+    kept = _keep_places(grid, np.isfinite(values).any(axis=(1, 2)), "counts")
+    exposure = carried = None
+    if options.exposure is not None:
+        exposure, carried = read_exposure(grid, options)
+        kept &= _keep_places(grid, np.isfinite(exposure).any(axis=(1, 2)), "exposure", kept)
+    elif unused := grid.table.with_role("exposure"):
+        logger.warning("%s is not used unless `exposure=` names it.", grid.table.listing(unused))
+    first = int(np.isfinite(values[kept]).any(axis=(0, 2)).argmax())
+    if carried is not None:
+        _note_carried(grid, (carried & grid.exists)[kept, first:], first)
+
+    def cut(array: np.ndarray | None) -> Any:
+        return None if array is None else array[kept if grid.series.many else 0, first:]
+
+    names = np.array(grid.series.names, object)[kept].tolist()
+    predictors = {name: cut(column) for name, column in _predictors(grid, options).items()}
+    return Curves(
+        cut(values),
+        cut(exposure),
+        seasons=grid.whole.labels(grid.years[first:]),
+        places=names if grid.series.many else None,
+        predictors=predictors or None,
+        trials=cut(trials),
+        dates=None if grid.dates is None else grid.dates[first:],
+        name=None if grid.series.many else names[0],
+        _calendar=grid.whole.calendar,
+    )
+
+
+def _counts_and_trials(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray | None]:
+    table, columns = grid.table, grid.series.columns
+    counts = numbers.read_whole_numbers(table, columns, options.decimal)
+    values = grid.counts(counts)
+    if options.absent_as_zero:
+        absent = grid.absent() & ~grid.unlisted_week_53()
+        values[absent] = 0
+        logger.info("Took %s for zero.", words.counted(absent.sum(), "absent row"))
+    if options.trials is None:
+        return values, None
+    column = table.find(options.trials, "trials")
+    given = numbers.read_whole_numbers(table, [column], options.decimal)
+    short = (np.isfinite(counts) & ~(counts <= given)).any(axis=1)
+    table.refuse(short, column, "is missing, or fewer trials than the row's count. Correct it.")
+    trials = grid.by_cell(given, [column])
+    if (untried := np.isfinite(values) & ~(trials > 0)).any():
+        logger.warning("%s with no trials left missing.", words.counted(untried.sum(), "count"))
+        values[untried] = np.nan
+    return values, trials
+
+
+def _keep_places(grid: Grid, has: np.ndarray, what: str, among: Any = True) -> np.ndarray:
+    """Name the places that lack something; only if none is left is that an error."""
+    lacking = [name for name, lacks in zip(grid.series.names, ~has & among, strict=True) if lacks]
+    if not (has & among).any():
+        raise ValueError(f"{grid.table.origin}: found no {what} for {words.listing(lacking)}.")
+    if lacking:
+        logger.warning("Left out %s: no %s.", words.listing(lacking), what)
+    return has
+
+
+def _note_carried(grid: Grid, carried: np.ndarray, first: int) -> None:
+    if carried.any():
+        seasons = grid.whole.labels(grid.years[first:][carried.any(axis=(0, 2))])
+        logger.warning(
+            "No exposure is given for %s (%s); the last known one was carried forward, or the "
+            "first one back.",
+            words.counted(carried.sum(), grid.whole.unit),
+            f"in {seasons[0]}" if len(seasons) == 1 else f"from {seasons[0]} to {seasons[-1]}",
+        )
+
+
+def _predictors(grid: Grid, options: Options) -> dict[str, np.ndarray]:
+    predictors = {}
+    for name in as_list(options.predictors):
+        column = grid.table.find(name, "predictors")
+        values = grid.by_season(numbers.read_numbers(grid.table, [column], options.decimal), column)
+        # A predictor on which all places agree also serves one that has no rows in a season.
+        least, most = np.fmin.reduce(values), np.fmax.reduce(values)
+        shared = np.array_equal(least, most, equal_nan=True)
+        predictors[grid.table.name(column)] = np.where(shared, least, values)
+    return predictors
+
+
+def _summary(curves: Curves, grid: Grid) -> str:
+    unit, calendar = grid.whole.unit, grid.whole.calendar
+    observed = np.isfinite(curves.values)
+    missing = (~observed & grid.covered()[-len(curves.seasons) :]).sum()
+    what = words.counted(len(curves.places), "place") if curves.places else repr(curves.name)
+    rule = f" ({calendar.weeks} calendar)" if calendar and unit == "week" else ""
+    last = np.flatnonzero(observed.reshape(-1, curves.exists.size).any(axis=0))[-1]
+    season, point = divmod(last, curves.exists.shape[1])
+    when = "" if curves.dates is None else f", {curves.dates[season, point]}"
+    return (
+        f"{grid.table.origin}: read {what} by {unit}{rule} from "
+        f"{grid.table.listing(grid.time.columns)}; {words.counted(len(curves.seasons), 'season')}, "
+        f"{curves.seasons[0]} to {curves.seasons[-1]}; {observed.sum():,} counts, {missing:,} "
+        f"missing; the last is {unit} {point + 1} of {curves.seasons[season]}{when}."
+    )

@@ -1,0 +1,191 @@
+"""Dates in any common spelling, and the spacing that they keep."""
+
+import datetime
+import re
+from functools import partial
+
+import numpy as np
+
+from jaxfts.data import calendars
+from jaxfts.data.calendars import NO_DATE, Calendar
+from jaxfts.data.reading import words
+from jaxfts.data.reading.table import Table, each
+from jaxfts.data.validation import logger
+
+YEARS = range(1000, 3000)
+_CLOCK = re.compile(r"(t|,? )\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-][\d:]+)?$")
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_FILLERS = frozenset({"st", "nd", "rd", "th", "of", "de", "er", "年", "月", "日"})
+_ORDERS = ("dmy", "mdy", "ymd")
+_INVALID = (-1, 0, 0)
+_SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
+# Rows may run a little ahead of today, to give the exposure of the period to forecast.
+_YEARS_AHEAD = 3
+_DAYS_IN = {"day": 1, "week": 7, "month": 30.4, "quarter": 91.3}
+_SHORTEST_MONTH, _FIVE_WEEKS = 28, 35
+# One long gap, from a lost year or a mistyped one, must not outweigh all the regular steps.
+_LONGEST_GAP = 60
+
+
+def parts(cell: str, order: str = "dmy") -> tuple[int, int, int]:
+    """Year (perhaps of two digits), month and day; `order` settles what the cell leaves open."""
+    if not words.is_datum(cell):
+        return _INVALID
+    bare = _WEEKDAY.sub("", _CLOCK.sub("", cell.lower()))
+    if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(\.0)?", bare):
+        return int(match[1]), int(match[2]), int(match[3])
+    digits = re.findall(r"\d+", bare)
+    names = [name for name in re.findall(r"[^\W\d_]+", bare) if name not in _FILLERS]
+    numbers = [int(number) for number in digits]
+    if any(len(number) not in (1, 2, 4) for number in digits) or len(names) > 1:
+        return _INVALID
+    if names:
+        return _with_month_name(names[0], digits, bare)
+    if len(digits) == 2 and len(digits[0]) < len(digits[1]) == 4 and "," not in bare:
+        return numbers[1], numbers[0], 1
+    if len(digits) != 3:
+        return _INVALID
+    if len(digits[0]) == 4 or (order == "ymd" and len(digits[2]) < 4):
+        return numbers[0], numbers[1], numbers[2]
+    day, month = numbers[:2] if order != "mdy" else numbers[1::-1]
+    return numbers[2], month, day
+
+
+def _with_month_name(name: str, digits: list[str], bare: str) -> tuple[int, int, int]:
+    numbers = [int(number) for number in digits]
+    if (month := words.month_number(name)) is None:
+        return _INVALID
+    if len(digits) == 2:
+        year, day = numbers if len(digits[0]) == 4 else numbers[::-1]
+        return year, month, day
+    # "Jan-24" is how a spreadsheet shows a month; "24-Jan" is a day without its year.
+    if len(digits) == 1 and (len(digits[0]) == 4 or bare.startswith(name)):
+        return numbers[0], month, 1
+    return _INVALID
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell is a valid date in some order."""
+    readings = (parts(cell, order) for order in _ORDERS)
+    return any(
+        (year in YEARS or 0 <= year < 100) and 1 <= month <= 12 and 1 <= day <= 31
+        for year, month, day in readings
+    )
+
+
+def is_serial(cell: str) -> bool:
+    """Whether a cell could be a spreadsheet's count of days."""
+    return bool(re.fullmatch(r"\d{5}([.,]0+)?", cell))
+
+
+def _serial_parts(cell: str) -> tuple[int, int, int]:
+    if not is_serial(cell):
+        return _INVALID
+    date = _SPREADSHEET_EPOCH + datetime.timedelta(int(cell[:5]))
+    return date.year, date.month, date.day
+
+
+def read_dates(table: Table, column: int, dayfirst: bool | None) -> np.ndarray:
+    """The column's dates, in whichever order of day and month spaces them regularly."""
+    cells = table.cells[:, column]
+    if table.share(column, is_serial) > 0.5:
+        logger.warning("%r was read as a spreadsheet's days since 1900.", table.name(column))
+        readings = [each(_serial_parts, cells, int)]
+    else:
+        orders = _ORDERS if dayfirst is None else ("dmy" if dayfirst else "mdy",)
+        readings = [each(partial(parts, order=order), cells, int) for order in orders]
+    options = [(_assemble(reading), reading) for reading in readings]
+    (dates, chosen), *others = sorted(options, key=lambda option: -_regularity(option[0]))
+    hint = "" if dayfirst is None else ", or change `dayfirst=`"
+    table.refuse(np.isnat(dates), column, f"is not a date like the others. Correct it{hint}.")
+    for other, _ in others:
+        if not np.isnat(other).any() and _regularity(other) > _regularity(dates) / 2:
+            problem = "reads day first or month first. Set `dayfirst=True` or `dayfirst=False`."
+            table.refuse(other != dates, column, problem)
+    if (chosen[:, 0] < 100).any():
+        years = calendars.year_of(dates)
+        logger.warning("Two-digit years were read as %d to %d.", years.min(), years.max())
+    return dates
+
+
+def _assemble(reading: np.ndarray) -> np.ndarray:
+    years, months, days = reading.T
+    years = _add_century(years)
+    dates = calendars.month_start(years, months) + (days - 1) * calendars.DAY
+    in_range = (years >= YEARS.start) & (years < YEARS.stop)
+    valid = in_range & (calendars.month_of(dates) == months) & (calendars.day_of(dates) == days)
+    return np.where(valid, dates, NO_DATE)
+
+
+def _add_century(years: np.ndarray) -> np.ndarray:
+    """Make two-digit years one unbroken span, as recent as it can be."""
+    short = (years >= 0) & (years < 100)
+    if not short.any():
+        return years
+    present = np.unique(years[short])
+    last = present[np.diff(present, append=present[0] + 100).argmax()]
+    latest = datetime.date.today().year + _YEARS_AHEAD
+    end = latest - (latest - last) % 100
+    return np.where(short, end - (last - years) % 100, years)
+
+
+def _regularity(dates: np.ndarray) -> float:
+    """From 0 to 1: the share of dates that are valid, times that of the periods that they fill."""
+    valid = ~np.isnat(dates)
+    distinct = np.unique(dates[valid])
+    unit = _unit(distinct)
+    if unit is None:
+        return float(valid.mean()) / _LONGEST_GAP**2
+    steps = np.diff(distinct).astype(int) / _DAYS_IN[unit]
+    return float(valid.mean() / np.clip(steps, 1, _LONGEST_GAP).mean())
+
+
+def commonest(values: np.ndarray) -> int:
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[counts.argmax()])
+
+
+def _unit(distinct: np.ndarray) -> str | None:
+    """The period of sorted, distinct dates, of which many may be absent and a few mistyped."""
+    if len(distinct) < 2:
+        return None
+    gaps = np.diff(distinct).astype(int)
+    whole_weeks = gaps[gaps % 7 == 0]
+    weekly = len(whole_weeks) > len(gaps) * 2 / 3
+    if np.quantile(gaps, 0.1) >= _SHORTEST_MONTH:
+        months = np.diff(distinct.astype("M8[M]")).astype(int)
+        if not weekly or (np.median(gaps) <= _FIVE_WEEKS and (months == 1).all()):
+            return "month" if (months == 1).mean() > 0.1 else {3: "quarter"}.get(commonest(months))
+    if weekly:
+        return "week" if np.gcd.reduce(whole_weeks) == 7 else None
+    return "day" if commonest(gaps) == 1 else None
+
+
+def find_calendar(
+    table: Table, column: int, dates: np.ndarray, weeks: str | None
+) -> tuple[np.ndarray, Calendar]:
+    """The calendar that the dates keep, and the dates as it writes them."""
+    distinct = np.unique(dates)
+    unit = _unit(distinct)
+    if unit is None:
+        gaps = np.diff(distinct).astype(int)
+        spacing = f"are mostly {commonest(gaps)} days apart" if len(gaps) else "are all the same"
+        raise ValueError(
+            f"{table.origin}: the dates under {table.name(column)!r} {spacing}, but must be daily, "
+            "weekly, monthly or quarterly. Name another column with `date=`, or use Curves."
+        )
+    if unit == "day":
+        return dates, Calendar("day")
+    if unit == "week":
+        day = commonest(calendars.weekday(distinct))
+        problem = "is not on the weekday of the other rows. Correct it, or use `year=` and `week=`."
+        table.refuse(calendars.weekday(dates) != day, column, problem)
+        usual = {calendars.SATURDAY: "mmwr", calendars.SUNDAY: "mmwr", calendars.MONDAY: "iso"}
+        return dates, Calendar("week", day=day, weeks=weeks or usual.get(day, "date"))
+    at_end = calendars.day_of(distinct + calendars.DAY) == 1
+    day = calendars.LAST_OF_MONTH if at_end.mean() > 0.5 else commonest(calendars.day_of(distinct))
+    months = calendars.month_of(dates)
+    start = commonest((months - 1) % 3) + 1 if unit == "quarter" else 1
+    if unit == "quarter":
+        table.refuse((months - start) % 3 > 0, column, "falls between the quarters. Correct it.")
+    return calendars.day_of_month(calendars.year_of(dates), months, day), Calendar(unit, start, day)

@@ -1,0 +1,165 @@
+"""Which columns hold counts, and to which place each count belongs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxfts.data.reading import numbers, words
+from jaxfts.data.reading.layout import TimeColumns, holds_periods
+from jaxfts.data.reading.options import Options, as_list
+from jaxfts.data.reading.table import Table, each
+from jaxfts.data.states import place_key
+from jaxfts.data.validation import logger
+
+# A column with no telling name is taken for places only if it explains this many rows a period.
+_ROWS_A_PERIOD = 1.5
+
+
+@dataclass(frozen=True)
+class Series:
+    """The series asked for. `owners` is rows by `columns`: an index into `names`, or -1."""
+
+    names: list[str]
+    columns: list[int]
+    owners: np.ndarray
+    many: bool
+
+
+def choose_series(table: Table, time: TimeColumns, options: Options) -> Series:
+    taken = {
+        *time.columns,
+        *table.matching(options.exposure if isinstance(options.exposure, str) else ""),
+    }
+    taken |= {table.find(name, "predictors") for name in as_list(options.predictors)}
+    taken |= {table.find(name, "trials") for name in as_list(options.trials)}
+    asked = [table.find(name, "count") for name in as_list(options.count)]
+    if clash := [column for column in asked if column in taken or asked.count(column) > 1]:
+        raise ValueError(f"{table.name(clash[0])!r} is used twice; give `count=` its own column.")
+    place = _place_column(table, time, options, taken | set(asked))
+    columns = asked or _count_columns(table, taken | {place}, options)
+    if place is None:
+        return _from_columns(table, columns, bool(asked), options)
+    if len(columns) > 1:
+        raise _several_counts(table, columns)
+    return _from_rows(table, place, columns, options)
+
+
+def _several_counts(table: Table, columns: list[int]) -> ValueError:
+    return ValueError(
+        f"{table.origin} has several columns of counts. Set `count=` to one of "
+        f"{table.listing(columns)}."
+    )
+
+
+def _place_column(table: Table, time: TimeColumns, options: Options, taken: set[int]) -> int | None:
+    if options.place_column is not None:
+        return table.find(options.place_column, "place_column")
+
+    def distinct(*columns: int) -> int:
+        keys = pd.DataFrame(table.cells[:, [*time.columns, *columns]], dtype=object)
+        return int((~keys.duplicated()).sum())
+
+    periods = distinct()
+    free = [column for column in table.columns if column not in taken]
+    textual = [c for c in free if table.sample(c) and table.share(c, words.is_datum) < 0.5]
+    named = [column for column in table.with_role("place") if column in free]
+    rows = {column: distinct(column) for column in [*named, *textual]}
+    candidates = [column for column in named if column in textual or rows[column] > periods]
+    candidates += [column for column in textual if rows[column] >= _ROWS_A_PERIOD * periods]
+    # Codes, such as FIPS, can be places too; one that never changes is then simply not a count.
+    return max(candidates, key=rows.__getitem__, default=None)
+
+
+def _count_columns(table: Table, taken: set[int | None], options: Options) -> list[int]:
+    free = [c for c in table.columns if c not in taken and words.role(table.headers[c]) is None]
+    cases = [column for column in free if words.names_cases(table.headers[column])]
+    numeric = [c for c in free if c in cases or _holds_numbers(table, c)]
+    numeric = [column for column in numeric if table.headers[column]] or numeric
+    whole = [c for c in numeric if c in cases or table.share(c, numbers.is_fraction) < 0.5]
+    found = whole or numeric
+    if not found:
+        raise ValueError(
+            f"{table.origin} has no column of counts. Set `count=` to one of "
+            f"{table.listing(table.columns)}."
+        )
+    measures = [c for c in found if c in cases or words.names_measure(table.headers[c])]
+    obvious = [column for column in measures if column in cases or column == len(table.headers) - 1]
+    if len(measures) == len(obvious) == 1 and not as_list(options.place):
+        found = obvious
+    elif len(found) > 1 and any(words.names_measure(table.headers[c]) for c in found):
+        raise _several_counts(table, found)
+    if unused := [c for c in numeric if c not in found and not words.is_total(table.headers[c])]:
+        logger.warning("Not read as counts: %s; `count=` chooses.", table.listing(unused))
+    if len(found) > 1:
+        # An empty column among places is a place that never reported, and is named as such later.
+        found += [c for c in free if table.headers[c] and not table.sample(c) and c not in found]
+    return sorted(found)
+
+
+def _holds_numbers(table: Table, column: int) -> bool:
+    written = table.share(column, numbers.is_number) > 0.5
+    return table.share(column, words.is_datum) > 0.25 and (
+        written or not holds_periods(table, column)
+    )
+
+
+def _from_columns(table: Table, columns: list[int], asked: bool, options: Options) -> Series:
+    names = [table.name(column) for column in columns]
+    if asked and not as_list(options.place):
+        chosen, many = list(range(len(names))), len(names) > 1
+    else:
+        chosen, many = _choose_places(table, names, options, "count")
+    if len({names[index] for index in chosen}) < len(chosen):
+        for index in chosen:
+            table.find(names[index], "count")
+    owners = np.broadcast_to(np.arange(len(chosen)), (len(table.rows), len(chosen)))
+    return Series([names[i] for i in chosen], [columns[i] for i in chosen], owners, many)
+
+
+def _from_rows(table: Table, place: int, columns: list[int], options: Options) -> Series:
+    cells = table.cells[:, place]
+    table.refuse(cells == "", place, "is no place. Fill it in, or set `place_column=`.")
+    codes, _ = pd.factorize(each(str.casefold, cells, object))
+    names = cells[np.unique(codes, return_index=True)[1]].tolist()
+    chosen, many = _choose_places(table, names, options, "place")
+    owner = np.full(len(names), -1)
+    owner[chosen] = np.arange(len(chosen))
+    return Series([names[index] for index in chosen], columns, owner[codes][:, None], many)
+
+
+def _choose_places(
+    table: Table, names: list[str], options: Options, option: str
+) -> tuple[list[int], bool]:
+    """Indices into `names`, and whether the result has an axis of places."""
+    if wanted := as_list(options.place):
+        chosen = dict.fromkeys(_find_place(table, names, name) for name in wanted)
+        return list(chosen), not isinstance(options.place, str | int)
+    if len(names) == 1:
+        return [0], False
+    if not options.all_places:
+        raise ValueError(
+            f"{table.origin} has {len(names):,} series. Read them all with `all_places=True`, or "
+            f"set `{option}=` to one of {words.listing(names)}."
+        )
+    totals = [name for name in names if words.is_total(name)]
+    if len(totals) == len(names):
+        totals = []
+    if totals:
+        logger.warning("Left out %s, as a total and not a place.", words.listing(totals))
+    return [index for index, name in enumerate(names) if name not in totals], True
+
+
+def _find_place(table: Table, names: list[str], wanted: str) -> int:
+    for key in (words.clean, place_key):
+        found = [index for index, name in enumerate(names) if key(name) == key(wanted)]
+        if len(found) > 1:
+            raise ValueError(
+                f"{table.origin} has {len(found)} places named {wanted!r}. Rename one."
+            )
+        if found:
+            return found[0]
+    raise ValueError(
+        f"{table.origin} has no place {wanted!r}. Set `place=` to one of {words.listing(names)}, "
+        "or name the column of places with `place_column=`."
+    )

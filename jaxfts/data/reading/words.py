@@ -1,0 +1,137 @@
+"""What cells and headers say: the vocabulary by which the reader recognises a table's parts."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from functools import lru_cache
+
+_MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "\\n"}
+    | {".", "..", "...", "…", "-", "--", "–", "—", ":", "?"}
+)
+_TOTAL = re.compile(
+    r"\b((sub|grand ?)?totals?|totale|totaal|sum|summe|(ins)?gesamt|overall|mean|average|ytd)\b"
+    r"|^all( (years|weeks|months|places|states|regions|areas))?$"
+)
+# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTHS = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+
+_KIND = "(mmwr|epi|epidemiological|iso|cdc|calendar|report|reporting|surveillance|flu|season)?"
+_NUMBER = "(no|nr|num|number|name|of(the)?(year|season)|in(year|season))?"
+_ROLES = {
+    "year": _KIND + "(year|yr|season|jahr|annee|ano|anno|jaar|saison)",
+    "week": _KIND + "(week|wk|woche|kw|kalenderwoche|semaine|semana|settimana)" + _NUMBER,
+    "month": _KIND + "(month|mon|monat|mois|mes|mese|maand)" + _NUMBER,
+    "quarter": _KIND + "(quarter|qtr|quartal|trimestre)" + _NUMBER,
+    "day": "day|dayofmonth|tag|jour|dia",
+    "point": "point|dayof(year|season)",
+    "date": r"date\w*|\w+date|datum|fecha|data|time|timestamp|period|ds"
+    r"|week(end|start|begin|commenc)\w*|year(week|month)|yyyy(ww|mm|mmdd)",
+    "place": "(place|location|loc|state|region|country|county|district|area|city|province|site"
+    "|jurisdiction|reportingarea|municipality|geo|geography|fips|bundesland)(name|code|id|value)?",
+    "exposure": r"\w*population\w*|pop\d*|popsize|exposure|denominator|personyears|einwohner",
+    "other": r"id|index|row|unnamed\d+|lat|latitude|lon|long|longitude|weekday|trials",
+}
+_RATE = re.compile(r"\b(rates?|percent|percentage|pct|ratio|per 1\d*k?)\b|%")
+_CASES = re.compile(r"\b(cases?|counts?|notifications|falle|casos|cas)\b")
+_MEASURE = re.compile(
+    r"n|value|deaths|admissions|hospitali[sz]ations|tests|tested|positives?|visits|recovered"
+    r"|confirmed|probable|suspected|((new|total|cumulative|confirmed|probable) )?(cases?|counts?)"
+)
+_DATA = re.compile(r"[<>≤≥+−-]? ?\.?\d[\d\s.,'’/:_+wqmtze年月日-]*", re.IGNORECASE)
+_LONGEST_DATUM = 48
+_LISTED = 60
+
+
+def clean(cell: str) -> str:
+    """Without padding, invisible marks, or a spreadsheet's guards around text."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", re.sub("[\ufeff\u200b-\u200f\u2060]", "", cell))
+    cell = " ".join(cell.split())
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1]
+    return cell[1:].removesuffix("'") if cell.startswith("'") and cell[1:2].isdigit() else cell
+
+
+def plain(text: str) -> str:
+    """Lower case, without accents, and with spaces for underscores."""
+    letters = unicodedata.normalize("NFD", text.casefold().replace("_", " "))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
+
+
+def is_total(cell: str) -> bool:
+    return bool(_TOTAL.search(plain(cell)))
+
+
+def is_datum(cell: str) -> bool:
+    """Whether a cell looks like a number or a period, be it a valid one or not."""
+    if len(cell) > _LONGEST_DATUM:
+        return False
+    if _DATA.fullmatch(cell):
+        return True
+    if not re.search(r"\d\d", cell):
+        return False
+    names = re.findall(r"[^\W\d]+", cell)
+    dated = any(month_number(name) or name.lower() in ("q", "w", "week") for name in names)
+    return (dated and len(names) <= 4) or bool(re.search(r"^(\w+,? )?\d+[/.-]\d+[/.-]\d+", cell))
+
+
+@lru_cache(maxsize=1024)
+def month_number(name: str) -> int | None:
+    """1 to 12 for the name of a month, or its first three or more letters."""
+    stem = plain(name).rstrip(".")
+    matches = [
+        number
+        for number, spellings in enumerate(_MONTHS, start=1)
+        if any(spelling.startswith(stem) for spelling in spellings.split())
+    ]
+    return matches[0] if len(stem) >= 3 and len(matches) == 1 else None
+
+
+def role(header: str) -> str | None:
+    """What a column holds, where its name tells: a key of `_ROLES`."""
+    if _RATE.search(plain(header)):
+        return "other"
+    squashed = re.sub(r"\(.*\)|[\W_]", "", plain(header)[:100])
+    found = next((key for key, pattern in _ROLES.items() if re.fullmatch(pattern, squashed)), None)
+    return None if names_cases(header) else found
+
+
+def names_cases(header: str) -> bool:
+    return bool(_CASES.search(plain(header)))
+
+
+def names_measure(header: str) -> bool:
+    """Whether a header says what was counted, and so can't be the name of a place."""
+    return bool(_MEASURE.fullmatch(plain(header)))
+
+
+def quote(cell: str) -> str:
+    """A cell for a message, on one short line."""
+    return repr(cell if len(cell) <= _LONGEST_DATUM else cell[:_LONGEST_DATUM] + "…")
+
+
+def listing(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return ", ".join(quote(name) for name in names[:_LISTED]) + more
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
