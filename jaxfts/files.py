@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 # A spreadsheet runs a cell that starts so as a formula, unless the cell is a plain number.
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+# Lists the files of a folder's last result, so that the next removes those and no others.
+MANIFEST = ".jaxfts-files"
 
 
 @contextmanager
@@ -35,6 +38,45 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield an empty folder, whose files replace the last result in `path` if the block ends well.
+
+    Other files in `path` stay. The old files all leave before any new one arrives, so that two
+    results never mix, and they come back if the exchange fails.
+    """
+    target = Path(path)
+    target.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=target) as scratch:
+        new, old = Path(scratch, "new"), Path(scratch, "old")
+        new.mkdir()
+        old.mkdir()
+        yield new
+        names = sorted(file.name for file in new.iterdir())
+        (new / MANIFEST).write_text("\n".join(names), encoding="utf-8")
+        last = target / MANIFEST
+        earlier = last.read_text(encoding="utf-8").splitlines() if last.is_file() else []
+        leaving = {MANIFEST, *names, *earlier}
+        _move_all(
+            [(file, old) for file in target.iterdir() if file.name in leaving and file.is_file()]
+            + [(new / name, target) for name in (MANIFEST, *names)]
+        )
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Move each file to its folder, or else none of them."""
+    begun = []
+    try:
+        for file, folder in moves:
+            begun.append((file, folder / file.name))
+            file.replace(folder / file.name)
+    except BaseException:
+        for file, moved in reversed(begun):
+            if not file.exists():
+                moved.replace(file)
+        raise
 
 
 def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:

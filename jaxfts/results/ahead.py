@@ -1,0 +1,144 @@
+"""Simulate a forecast from the kept draws: the autoregression forward, then the counts.
+
+Arrays here are (chain, draw, place, ...), with one place if the data has none.
+"""
+
+import zlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from jaxfts.results import future
+from jaxfts.results.forecast import Forecast
+from jaxfts.results.future import Season
+from jaxfts.results.predictive import predictive
+
+if TYPE_CHECKING:
+    from jaxfts.results.fit import Fit
+
+
+def simulate_forecast(
+    fit: "Fit", seasons: list[Season], notes: list[str], seed: int | None
+) -> Forecast:
+    data = fit.data
+    rng = generator(fit, seed)
+    parts = [
+        _predict(fit, season, curve, rng)
+        for season, curve in zip(seasons, smooth_curves(fit, seasons, rng), strict=True)
+    ]
+    cells = xr.concat(parts, "time") if len(parts) > 1 else parts[0]
+    first = int(cells["ahead"].values.any(axis=0).argmax())
+    cells = cells.assign_coords(
+        time=np.arange(cells.sizes["time"]) - first + 1,
+        chain=fit.posterior["chain"].values,
+        draw=fit.posterior["draw"].values,
+    )
+    cells = cells.assign_coords(place=list(data.places)) if data.places else cells.isel(place=0)
+    return Forecast(cells, name=data.name, notes=notes, date_before=_date_before(fit, cells))
+
+
+def generator(fit: "Fit", seed: int | None) -> np.random.Generator:
+    if seed is not None:
+        return np.random.default_rng(future.whole_number("seed", seed, least=0))
+    # Fits of different data often share a seed. Shared noise would widen a sum of their forecasts.
+    counts = zlib.crc32(np.nan_to_num(fit.data.values, nan=-1).tobytes())
+    return np.random.default_rng([abs(fit.settings.seed), counts])
+
+
+def smooth_curves(
+    fit: "Fit", seasons: list[Season], rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Yield offset + Σ_k f_k(τ) β_k for each season in turn, at the points that exist in it."""
+    basis = fit.posterior["basis"].values.swapaxes(-1, -2)
+    for season, coefficients in zip(seasons, _coefficients(fit, seasons, rng), strict=True):
+        exposure = season.exposure[:, season.exists]
+        offset = fit._run.scaling.offset(exposure if fit.data.places else exposure[0])
+        yield offset + coefficients @ basis[..., season.exists]
+
+
+def _coefficients(
+    fit: "Fit", seasons: list[Season], rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Yield each season's β: as sampled for the open one, then by stepping the autoregressions.
+
+    β = regression + shared season effect + the place's own γ. The last two are AR(1), with t
+    innovations.
+    """
+    posterior = fit.posterior
+    freedom = posterior["nu"].values[..., None, None]
+
+    def step(current: np.ndarray, persistence: str, scale: str) -> np.ndarray:
+        innovation = _by_place(posterior[scale]) * rng.standard_t(freedom, current.shape)
+        return _by_place(posterior[persistence]) * current + innovation
+
+    beta = _by_place(posterior["beta"].isel(season=-1))
+    is_joint = "season_effect" in posterior
+    shared = _by_place(posterior["season_effect"].isel(season=-1)) if is_joint else np.zeros(1)
+    own = beta - shared - _regression(fit, future.last_season(fit.data))
+    for season in seasons:
+        if season.is_new:
+            own = step(own, "phi", "sigma_eta")
+            shared = step(shared, "phi_season", "sigma_season") if is_joint else shared
+            beta = _regression(fit, season) + shared + own
+        yield beta
+
+
+def _regression(fit: "Fit", season: Season) -> np.ndarray:
+    """The part of β that does not wander: μ, the place's own mean, and the predictors' effect."""
+    posterior = fit.posterior
+    mean = _by_place(posterior["mu"])
+    if "place_mean" in posterior:
+        mean = mean + _by_place(posterior["place_mean"])
+    if "alpha" in posterior:
+        centred = season.predictors - fit._run.scaling.predictor_centre
+        mean = mean + centred @ posterior["alpha"].values
+    return mean
+
+
+def _predict(fit: "Fit", season: Season, curve: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
+    """One whole season: each reported cell keeps its count, and the rest are drawn."""
+    posterior, exists = fit.posterior, season.exists
+    counts = predictive(
+        fit.model.family,
+        noise_scale=_by_place(posterior["sigma_eps"])[..., None],
+        dispersion=_by_place(posterior["r"])[..., None] if "r" in posterior else None,
+        exposure=season.exposure[:, exists],
+        trials=season.trials[:, exists],
+        root_scale=np.reshape(fit._run.scaling.root_scale, (-1, 1)),
+    )
+    values = season.values[:, exists]
+    observed = ~np.isnan(values)
+    cells, drawn = ("place", "time"), ("chain", "draw", "place", "time")
+    return xr.Dataset(
+        {
+            "draws": (drawn, np.where(observed, values, counts.draw(curve, rng))),
+            "log_mean": (drawn, counts.log_mean(curve)),
+            "mean": (cells, np.where(observed, values, counts.mean(curve).mean(axis=(0, 1)))),
+            "observed": (cells, observed),
+            "ahead": (cells, season.ahead[:, exists]),
+        },
+        coords={
+            "season": ("time", np.full(exists.sum(), season.label)),
+            "point": ("time", point_labels(fit)[exists]),
+            "date": ("time", season.dates[exists].astype("M8[s]")),
+        },
+    )
+
+
+def point_labels(fit: "Fit") -> np.ndarray:
+    """The points, as integers if they are whole, so that week 14 is not shown as 14.0."""
+    points = fit.posterior["point"].values
+    return points.astype(int) if (points == np.round(points)).all() else points
+
+
+def _date_before(fit: "Fit", cells: xr.Dataset) -> np.datetime64:
+    """The data's last date before the forecast's first season."""
+    dates = np.zeros(0, "M8[D]") if fit.data.dates is None else fit.data.dates.ravel()
+    earlier = dates[dates < cells["date"].values[0]]
+    return earlier.max() if earlier.size else np.datetime64("NaT", "D")
+
+
+def _by_place(variable: xr.DataArray) -> np.ndarray:
+    return variable.values if "place" in variable.dims else variable.values[:, :, None]

@@ -1,0 +1,223 @@
+"""The fan chart of a forecast, after the paper's figure of 1961."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import matplotlib.dates as mdates
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from jaxfts.data.curves import Curves
+from jaxfts.results import intervals
+
+if TYPE_CHECKING:
+    from jaxfts.results.forecast import Forecast
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, PALE_BLUE, ORANGE, INK = "#0072B2", "#B8D7E9", "#D55E00", "#222222"
+INNER_LEVELS = (0.8, 0.5)
+HISTOGRAM_BINS = 30
+# The histogram of the peak's size leaves out this much of each tail, which can be very long.
+HISTOGRAM_TAIL = 0.002
+# Sizes that span this ratio are drawn on a log scale.
+LOG_SCALE_RATIO = 30
+
+
+def plot_forecasts(
+    forecasts: Sequence["Forecast"],
+    *,
+    truth: Curves | None = None,
+    level: float = 0.95,
+    interval: str = "equal_tailed",
+    title: str | None = None,
+) -> Figure:
+    """One forecast's chart with its peak, or a small chart for each of several. None has places."""
+    intervals.interval(np.zeros((1, 2)), level, interval)  # refuse before a figure is opened
+    outcomes = [_outcome(forecast, truth) for forecast in forecasts]
+    if len(forecasts) == 1:
+        return _single(forecasts[0], outcomes[0], level, interval, title)
+
+    columns = min(math.ceil(math.sqrt(len(forecasts))), 5)
+    rows = math.ceil(len(forecasts) / columns)
+    figure = plt.figure(figsize=(3.6 * columns + 0.5, 2.3 * rows + 0.8), layout="constrained")
+    for number, (forecast, outcome) in enumerate(zip(forecasts, outcomes, strict=True), 1):
+        axes = figure.add_subplot(rows, columns, number)
+        _fan(axes, forecast, outcome, level, interval, ticks=4)
+        axes.set_title(forecast.name or "", loc="left", fontsize="medium", parse_math=False)
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=7, frameon=False)
+    figure.supylabel("count", fontsize="medium")
+    figure.suptitle(title or f"Forecasts for {_seasons(forecasts[0])}", parse_math=False)
+    return figure
+
+
+def _single(
+    forecast: "Forecast", outcome: xr.DataArray, level: float, interval: str, title: str | None
+) -> Figure:
+    figure, axes = plt.subplot_mosaic(
+        [["fan", "fan"], ["time", "size"]],
+        figsize=(9, 6),
+        height_ratios=(2.2, 1),
+        layout="constrained",
+    )
+    _fan(axes["fan"], forecast, outcome, level, interval, ticks=12)
+    subject = f"{forecast.name}: forecast" if forecast.name else "Forecast"
+    title = title or f"{subject} for {_seasons(forecast)}"
+    axes["fan"].set_title(title, loc="left", fontweight="bold", parse_math=False)
+    axes["fan"].set_ylabel("count")
+    figure.legend(loc="outside lower center", ncols=7, frameon=False, fontsize="small")
+
+    peak = forecast.peak()
+    _peak_time(axes["time"], peak.probability, peak.region(level).values, level)
+    _peak_size(axes["size"], peak.size.values, level, interval)
+    happened = outcome.sel(time=peak.probability["time"])
+    if happened.notnull().any():
+        top = happened.isel(time=[int(np.nanargmax(happened.values))])
+        axes["time"].axvline(_positions(happened)[np.nanargmax(happened.values)], color=ORANGE)
+        axes["size"].axvline(top.item(), color=ORANGE)
+    return figure
+
+
+def _fan(
+    axes: Axes, forecast: "Forecast", outcome: xr.DataArray, level: float, kind: str, *, ticks: int
+) -> None:
+    cells = forecast._cells
+    x, ahead, observed = _positions(cells["mean"]), cells["ahead"].values, cells["observed"].values
+    dots = {"marker": "o", "linestyle": "none", "markersize": 3.5 if ticks > 4 else 2}
+    if observed.any():
+        axes.plot(x[observed], cells["mean"].values[observed], color=INK, label="observed", **dots)
+    if ahead.any():
+        draws = cells["draws"].values[..., ahead]
+        # A lone point has no width to fill, so it gets half a step on each side.
+        lone = ahead.sum() == 1
+        span = x[ahead] + np.array([-0.5, 0.5]) * (x[-1] - x[-2]) if lone else x[ahead]
+        levels = [level, *(inner for inner in INNER_LEVELS if inner < level)]
+        for depth, each in enumerate(levels):
+            lower, upper = intervals.interval(draws, each, kind)
+            shade = plt.get_cmap("Blues")(0.17 + 0.16 * depth)
+            axes.fill_between(
+                span, lower, upper, color=shade, lw=0, label=f"{_percent(each)} interval"
+            )
+        median = np.broadcast_to(intervals.quantiles(draws, 0.5), span.shape)
+        axes.plot(span, median, color=BLUE, lw=1.8, label="median")
+        # Long tails can send the mean far above the fan, and it must not set the scale.
+        mean = np.broadcast_to(cells["mean"].values[ahead], span.shape)
+        line = plt.Line2D(span, mean, color=INK, lw=0.9, linestyle="--", label="mean")
+        axes.add_artist(line)
+    if outcome.notnull().any():
+        axes.plot(x, outcome.values, color=ORANGE, label="outcome", **dots)
+    axes.set_ylim(bottom=0)
+    axes.margins(x=0.01)
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(FuncFormatter(_count))
+    axes.grid(axis="y", color="0.92")
+    axes.set_axisbelow(True)
+    _time_axis(axes, cells["mean"], ticks)
+
+
+def _peak_time(axes: Axes, chance: xr.DataArray, region: np.ndarray, level: float) -> None:
+    x = _positions(chance)
+    width = 0.85 * np.diff(x).min() if len(x) > 1 else 1
+    axes.bar(x, chance.values, width, color=np.where(region, BLUE, PALE_BLUE))
+    _heading(axes, f"Time of the peak to come ({_percent(level)} set dark)")
+    axes.set_ylabel("probability")
+    _time_axis(axes, chance, 5)
+
+
+def _peak_size(axes: Axes, sizes: np.ndarray, level: float, kind: str) -> None:
+    low, high = intervals.quantiles(sizes, [HISTOGRAM_TAIL, 1 - HISTOGRAM_TAIL])
+    if low > HISTOGRAM_BINS / 3 and high > LOG_SCALE_RATIO * low:
+        edges = np.geomspace(low, high, HISTOGRAM_BINS + 1)
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(numticks=6))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        # Whole steps, or bins would hold unequal numbers of the possible counts.
+        high = intervals.quantiles(sizes, max(0.99, level))
+        step = max(np.ceil((high - low) / HISTOGRAM_BINS), 1)
+        edges = np.floor(low) - 0.5 + step * np.arange((high - low) // step + 2)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    lower, upper = intervals.interval(sizes, level, kind)
+    inside = (edges[1:] > lower) & (edges[:-1] <= upper)
+    chance = np.histogram(sizes, edges)[0] / sizes.size
+    colours = np.where(inside, BLUE, PALE_BLUE)
+    axes.bar(edges[:-1], chance, 0.85 * np.diff(edges), align="edge", color=colours)
+    _heading(axes, f"Its size ({_percent(level)} interval {_count(lower)} to {_count(upper)})")
+    axes.xaxis.set_major_formatter(FuncFormatter(_count))
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _outcome(forecast: "Forecast", truth: Curves | None) -> xr.DataArray:
+    """What `truth` holds for the forecast points, and NaN elsewhere."""
+    cells = forecast._cells
+    outcome = xr.full_like(cells["mean"], np.nan)
+    if truth is None:
+        return outcome
+    if not isinstance(truth, Curves):
+        raise TypeError("truth must be a Curves, such as the data before until() cut it")
+    if truth.places and forecast.name == "total" and "total" not in truth.places:
+        raise ValueError("truth for a total must be a single series: sum its places first")
+    truth = truth.place(str(forecast.name)) if truth.places else truth
+    for label, values, exists in zip(truth.seasons, truth.values, truth.exists, strict=True):
+        here = cells["season"].values == label
+        if here.any() and here.sum() != exists.sum():
+            raise ValueError(f"truth has {exists.sum()} points in {label}, not {here.sum()}")
+        if here.any():
+            outcome.values[here] = values[exists]
+    return outcome.where(cells["ahead"])
+
+
+def _positions(cells: xr.DataArray) -> np.ndarray:
+    """Dates if there are any; else points, with each season laid after the one before."""
+    if _is_dated(cells):
+        return mdates.date2num(cells["date"].values)
+    points, seasons = cells["point"].values, cells["season"].values
+    turns = np.cumsum(np.r_[False, seasons[1:] != seasons[:-1]])
+    return (
+        points + turns * (np.ptp(points) + np.median(np.abs(np.diff(points))))
+        if turns[-1]
+        else points
+    )
+
+
+def _time_axis(axes: Axes, cells: xr.DataArray, ticks: int) -> None:
+    if _is_dated(cells):
+        locator = mdates.AutoDateLocator(minticks=2, maxticks=ticks + 2)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, show_offset=False))
+    else:
+        several = cells["season"].values[0] != cells["season"].values[-1]
+        axes.set_xlabel(
+            "points from the start of the first season" if several else "point in season"
+        )
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _is_dated(cells: xr.DataArray) -> bool:
+    return not np.isnat(cells["date"].values).any()
+
+
+def _heading(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", fontsize="medium")
+
+
+def _seasons(forecast: "Forecast") -> str:
+    first, last = forecast.mean["season"].values[[0, -1]]
+    return str(first) if first == last else f"{first} to {last}"
+
+
+def _percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def _count(value: float | np.ndarray, position: int | None = None) -> str:
+    return f"{value:,.0f}" if abs(value) < 1e9 else f"{value:.2g}"

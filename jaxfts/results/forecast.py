@@ -1,0 +1,230 @@
+"""A forecast: joint predictive draws of the counts, and what one reads from them."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp
+
+from jaxfts.results import hub, intervals
+from jaxfts.results.peak import Peak
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A mean above this quantile of the draws, and above one case, is the work of a few extreme draws.
+EXTREME_QUANTILE = 0.975
+
+
+class Forecast:
+    """Predictive draws for the points after the last report. `Fit.forecast` makes one.
+
+    `time` counts the points ahead from 1, and carries the coordinates `season`, `point` and
+    `date`. With places it starts after the last report of the place that is furthest behind.
+    """
+
+    def __init__(
+        self,
+        cells: xr.Dataset,
+        *,
+        name: str | None,
+        notes: Iterable[str],
+        date_before: np.datetime64,
+    ) -> None:
+        # The cells cover whole seasons: those before the forecast have a time of 0 or less.
+        self._cells = cells
+        self._future = cells.sel(time=slice(1, None))
+        self._notes = tuple(notes)
+        self._date_before = date_before
+        self.name = name
+
+    @property
+    def draws(self) -> xr.DataArray:
+        """Predictive counts, (chain, draw, [place,] time). An observed cell holds its count."""
+        return self._future["draws"]
+
+    @property
+    def log_mean(self) -> xr.DataArray:
+        """Draws of the smooth curve log E + μ(τ), shaped like `draws`."""
+        return self._future["log_mean"]
+
+    @property
+    def mean(self) -> xr.DataArray:
+        """The paper's point forecast, the posterior mean of E exp(μ(τ) + σ_ε² / 2)."""
+        return self._future["mean"]
+
+    @property
+    def observed(self) -> xr.DataArray:
+        """True where a place has already reported the cell, ([place,] time)."""
+        return self._future["observed"]
+
+    @property
+    def places(self) -> tuple[str, ...] | None:
+        return tuple(self._cells["place"].values.tolist()) if "place" in self._cells.dims else None
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed, and what to read with care."""
+        ceiling = np.maximum(intervals.quantiles(self.draws.values, EXTREME_QUANTILE), 1)
+        if extreme := int((self.mean.values > ceiling).sum()):
+            note = f"A few extreme draws dominate the mean at {extreme} points: read the median."
+            return (*self._notes, note)
+        return self._notes
+
+    def quantile(self, levels: ArrayLike) -> xr.DataArray:
+        """Quantiles of the counts, (quantile, [place,] time), less that axis for one level."""
+        values = intervals.quantiles(self.draws.values, np.atleast_1d(levels))
+        result = self.mean.expand_dims(quantile=np.atleast_1d(levels)).copy(data=values)
+        return (result if np.ndim(levels) else result[0]).rename("count")
+
+    def summary(self, level: float = 0.95, interval: str = "equal_tailed") -> pd.DataFrame:
+        """A row for each forecast point: [place,] season, point, date, mean, median, lower, upper.
+
+        `interval` is "equal_tailed" or "shortest". A place's rows start after its last report.
+        """
+        draws = self.draws.values
+        lower, upper = intervals.interval(draws, level, interval)
+        median = intervals.quantiles(draws, 0.5)
+        labels = ["place"] * bool(self.places) + ["season", "point", "date"]
+        columns = {name: self.mean[name].broadcast_like(self.mean).values for name in labels}
+        columns |= {"mean": self.mean.values, "median": median, "lower": lower, "upper": upper}
+        ahead = self._future["ahead"].values
+        return pd.DataFrame({name: values[ahead] for name, values in columns.items()})
+
+    def peak(self, season: Any = None, *, whole_season: bool = False) -> Peak:
+        """The distribution of the size and time of the largest count in a season.
+
+        As in the paper, it is the peak of the forecast points; `whole_season` lets the points
+        already observed count too. `season` is a label, by default that of the first season.
+        """
+        labels = list(dict.fromkeys(self._cells["season"].values.tolist()))
+        season = labels[0] if season is None else season
+        if season not in labels:
+            raise ValueError(f"season must be one of those forecast, {labels}, not {season!r}")
+        cells = self._cells.isel(time=self._cells["season"].values == season)
+        # A place that has reported the whole season has a peak too: the one that it saw.
+        eligible = cells["ahead"] | whole_season | ~cells["ahead"].any("time")
+        return Peak(cells["draws"], eligible)
+
+    def apply(
+        self, function: Callable[[np.ndarray], ArrayLike], *, whole_season: bool = False
+    ) -> xr.DataArray:
+        """Draws of any function of one curve of counts, such as `np.sum`: (chain, draw, [place]).
+
+        The curve runs along `time`. With `whole_season` it starts at the season's first point,
+        with the observed counts in place and the gaps between them drawn.
+        """
+        draws = (self._cells if whole_season else self._future)["draws"]
+        curves = draws.values.reshape(-1, draws.sizes["time"]).copy()  # the function may sort
+        values = np.array([function(curve) for curve in curves])
+        extra = [f"value_{axis}" for axis in range(values.ndim - 1)]
+        template = draws.isel(time=0, drop=True)
+        shape = (*template.shape, *values.shape[1:])
+        return xr.DataArray(values.reshape(shape), template.coords, (*template.dims, *extra))
+
+    def place(self, name: str) -> "Forecast":
+        """One place's forecast, on the same time axis."""
+        self._check_places([name])
+        return self._derived(self._cells.sel(place=name, drop=True), name)
+
+    def total(
+        self, places: Sequence[str] | Mapping[str, Sequence[str]] | None = None
+    ) -> "Forecast":
+        """The forecast of the sum over some places, or all, added draw by draw.
+
+        A mapping from names to groups of places gives a forecast whose places are the groups.
+        """
+        if isinstance(places, Mapping):
+            sums = [self._sum(group) for group in places.values()] or [self._sum([])]
+            cells = xr.concat(sums, "place", coords="minimal", compat="override")
+            cells = cells.assign_coords(place=[str(name) for name in places])
+            return self._derived(cells.transpose("chain", "draw", "place", "time"), self.name)
+        return self._derived(self._sum(self.places or () if places is None else places), "total")
+
+    def plot(
+        self,
+        place: str | Sequence[str] | None = None,
+        *,
+        truth: Any = None,
+        level: float = 0.95,
+        interval: str = "equal_tailed",
+        title: str | None = None,
+    ) -> "Figure":
+        """A fan chart of the counts, with the distributions of the peak's time and size.
+
+        Several places get a small chart each, unless `place` names one. `truth` is a `Curves`
+        that holds what happened, to draw over the forecast.
+        """
+        from jaxfts.results import fan
+
+        if place is None and self.places is None:
+            chosen = [self]
+        else:
+            names = [place] if isinstance(place, str) else place or self.places or ()
+            chosen = [self.place(name) for name in names]
+        return fan.plot_forecasts(chosen, truth=truth, level=level, interval=interval, title=title)
+
+    def to_hubverse(
+        self,
+        reference_date: Any = None,
+        *,
+        target: str = "inc cases",
+        location: str | Mapping[str, str] | None = None,
+        horizons: Iterable[int] | None = None,
+        samples: int = 100,
+        peaks: bool = True,
+    ) -> pd.DataFrame:
+        """A hubverse model-output table: 23 quantiles, sample paths, and the peak's size and week.
+
+        Args:
+            reference_date: The date of horizon 0; by default that of the latest report.
+            target: The target's name. The peak's are "peak " and "peak week " before it.
+            location: The hub's code for the place, or a mapping from places to codes.
+            horizons: Those to keep; by default all.
+            samples: How many paths, each joint across horizons and places; 0 for none.
+            peaks: Whether to add the whole season's peak.
+        """
+        return hub.model_output(
+            self,
+            reference_date,
+            target=target,
+            location=location,
+            horizons=horizons,
+            samples=samples,
+            peaks=peaks,
+        )
+
+    def _sum(self, places: Sequence[str]) -> xr.Dataset:
+        places = [places] if isinstance(places, str) else list(places)
+        self._check_places(places)
+        if not places or len(set(places)) < len(places):
+            raise ValueError(f"a total needs one or more places, each once, not {places}")
+        cells = self._cells.sel(place=places)
+        return (
+            cells[["draws", "mean"]]
+            .sum("place")
+            .assign(
+                log_mean=cells["log_mean"].reduce(logsumexp, "place"),
+                observed=cells["observed"].all("place"),
+                ahead=cells["ahead"].any("place"),
+            )
+        )
+
+    def _check_places(self, names: Sequence[str]) -> None:
+        if self.places is None:
+            raise ValueError("this forecast has no places: it is of a single series")
+        if unknown := [name for name in names if name not in self.places]:
+            raise ValueError(f"no place {unknown[0]!r}: the places are {', '.join(self.places)}")
+
+    def _derived(self, cells: xr.Dataset, name: str | None) -> "Forecast":
+        return Forecast(cells, name=name, notes=self._notes, date_before=self._date_before)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in self.draws.sizes.items())
+        start = self.mean.isel(time=0)
+        where = f"from point {start['point'].item()} of {start['season'].item()}"
+        return "\n".join([f"<Forecast {where} ({sizes})>", *self.notes])

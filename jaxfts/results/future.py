@@ -1,0 +1,219 @@
+"""Which seasons a forecast covers, and what is known of them: calendar, exposure, predictors."""
+
+import operator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxfts.data.curves import Curves
+from jaxfts.model import Model
+
+
+@dataclass(frozen=True)
+class Season:
+    """One season to forecast. Its cells are (places, points), with one place if there are none."""
+
+    label: Any
+    is_new: bool  # past the data, so that its coefficients have yet to be drawn
+    exists: np.ndarray
+    dates: np.ndarray
+    values: np.ndarray
+    exposure: np.ndarray
+    trials: np.ndarray
+    predictors: np.ndarray  # (places, predictors)
+
+    @property
+    def ahead(self) -> np.ndarray:
+        """The cells after each place's last report."""
+        unreported = np.logical_and.accumulate(np.isnan(self.values)[:, ::-1], axis=1)[:, ::-1]
+        return unreported & self.exists
+
+
+def plan(
+    data: Curves,
+    model: Model,
+    count: int,
+    *,
+    exposure: ArrayLike | None = None,
+    predictors: ArrayLike | pd.DataFrame | None = None,
+    trials: ArrayLike | None = None,
+) -> tuple[list[Season], list[str]]:
+    """The seasons to forecast with their inputs, and notes of what had to be assumed."""
+    seasons = upcoming(data, whole_number("seasons", count, least=1))
+    seasons, notes = _with_exposure(seasons, data, exposure)
+    seasons = _with_predictors(seasons, data, predictors)
+    return _with_trials(seasons, data, trials, needed=model.family == "binomial"), notes
+
+
+def upcoming(data: Curves, count: int) -> list[Season]:
+    """The open season, if any, and those after it, with the last known inputs carried forward."""
+    last = last_season(data)
+    seasons = [last] if last.ahead.any() else []
+    if count == len(seasons):
+        return seasons
+    labels, dates, exists = data.future(count - len(seasons))
+    latest = np.flatnonzero(last.exists)[-1]
+    blank = replace(
+        last,
+        is_new=True,
+        values=np.full_like(last.values, np.nan),
+        exposure=np.broadcast_to(last.exposure[:, [latest]], last.exposure.shape),
+        trials=np.full_like(last.values, np.nan),
+    )
+    return seasons + [
+        replace(
+            blank, label=label, exists=exists[i], dates=last.dates if dates is None else dates[i]
+        )
+        for i, label in enumerate(labels)
+    ]
+
+
+def last_season(data: Curves) -> Season:
+    points = data.values.shape[-1]
+    values = data.values[..., -1, :].reshape(-1, points)
+    trials = np.nan if data.trials is None else data.trials[..., -1, :]
+    predictors = np.zeros(0) if data.predictors is None else data.predictors[..., -1, :]
+    return Season(
+        label=data.seasons[-1],
+        is_new=False,
+        exists=data.exists[-1],
+        dates=np.full(points, "NaT", dtype="M8[D]") if data.dates is None else data.dates[-1],
+        values=values,
+        exposure=data.exposure[..., -1, :].reshape(values.shape),
+        trials=np.broadcast_to(trials, values.shape),
+        predictors=predictors.reshape(len(values), predictors.shape[-1]),
+    )
+
+
+def _with_exposure(
+    seasons: list[Season], data: Curves, exposure: ArrayLike | None
+) -> tuple[list[Season], list[str]]:
+    """Set the exposure that the user gave, or else say that it was carried forward."""
+    if exposure is not None:
+        if not data.has_exposure:
+            raise ValueError("exposure= has no units to go by: the fit's data had no exposure")
+        return _with_cells(seasons, data, "exposure", exposure), []
+    if not (data.has_exposure and _new_labels(seasons)):
+        return seasons, []
+    note = f"Exposure for {_new_labels(seasons)} is carried forward from {data.seasons[-1]}."
+    return seasons, [note]
+
+
+def _with_trials(
+    seasons: list[Season], data: Curves, trials: ArrayLike | None, *, needed: bool
+) -> list[Season]:
+    if not needed:
+        if trials is not None:
+            raise ValueError("trials= is for the binomial family, and this fit has another")
+        return seasons
+    if trials is not None:
+        seasons = _with_cells(seasons, data, "trials", trials)
+    for season in seasons:
+        if np.isnan(season.trials[season.ahead]).any():
+            raise ValueError(
+                f"the binomial family needs the number of trials in {season.label}: "
+                "give them in the data, or as forecast()'s trials"
+            )
+    # An earlier cell with neither a count nor trials adds nothing to its season.
+    return [replace(season, trials=np.nan_to_num(season.trials)) for season in seasons]
+
+
+def _with_predictors(
+    seasons: list[Season], data: Curves, predictors: ArrayLike | pd.DataFrame | None
+) -> list[Season]:
+    new = [season for season in seasons if season.is_new]
+    if data.predictors is None or not new:
+        if predictors is not None:
+            why = (
+                "the data holds those of the season" if data.predictor_names else "the fit has none"
+            )
+            raise ValueError(f"predictors= is not needed: {why}")
+        return seasons
+    if predictors is None:
+        raise ValueError(
+            f"forecasting {_new_labels(seasons)} needs {', '.join(data.predictor_names)} for each "
+            "season past the data: give them in the data, or as forecast()'s predictors"
+        )
+    rows = _predictor_rows(predictors, data, [season.label for season in new])
+    filled = [replace(season, predictors=rows[:, i]) for i, season in enumerate(new)]
+    return seasons[: -len(new)] + filled
+
+
+def whole_number(name: str, value: Any, *, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return operator.index(value)
+
+
+def _predictor_rows(given: Any, data: Curves, labels: list[Any]) -> np.ndarray:
+    """The predictors of the new seasons, as (places, seasons, predictors)."""
+    names = list(data.predictor_names)
+    if isinstance(given, pd.DataFrame):
+        given = given.rename(columns=str)
+        if absent := [name for name in names if name not in given]:
+            raise ValueError(f"predictors has no column {', '.join(map(repr, absent))}")
+        given = given.loc[labels, names] if set(labels) <= set(given.index) else given[names]
+    rows = _numbers("predictors", given)
+    shape = (len(data.places or [None]), len(labels), len(names))
+    if rows.ndim < 2 and rows.size == len(labels) * len(names) and 1 in shape[1:]:
+        rows = rows.reshape(shape[1:])
+    if rows.shape not in (shape, shape[1:]):
+        raise ValueError(
+            f"predictors must have shape {shape[1:]}, a row for each season past the data and a "
+            f"column for each of {', '.join(names)}, not {rows.shape}"
+        )
+    if not np.isfinite(rows).all():
+        *_, season, column = np.argwhere(~np.isfinite(rows))[0]
+        raise ValueError(f"predictor {names[column]!r} is missing for {labels[season]}")
+    return np.broadcast_to(rows, shape)
+
+
+def _with_cells(seasons: list[Season], data: Curves, name: str, given: Any) -> list[Season]:
+    """Set exposure or trials: of the new seasons, or of the open season's remainder too."""
+    cells = _numbers(name, given)
+    places, points = seasons[0].values.shape
+    new = sum(season.is_new for season in seasons) or 1
+    if cells.ndim == 0:
+        cells = np.full((places, new, points), cells)
+    else:
+        cells = cells if data.places else cells[None]
+        cells = cells[..., None] if cells.ndim == 2 else cells
+        shapes = [(places, rows, width) for rows in (new, len(seasons)) for width in (1, points)]
+        if cells.shape not in shapes:
+            by_season = (places, new) if data.places else (new,)
+            raise ValueError(
+                f"{name} must be one number, or have shape {by_season} or {(*by_season, points)} "
+                f"with a row for each season past the data, not {np.shape(given)}"
+            )
+    kept = len(seasons) - cells.shape[1]
+    changed = []
+    for season, row in zip(seasons[kept:], cells.swapaxes(0, 1), strict=True):
+        merged = np.where(season.ahead, row, getattr(season, name))
+        _check_cells(name, merged[season.ahead], season.label)
+        changed.append(replace(season, **{name: merged}))  # type: ignore[arg-type]
+    return seasons[:kept] + changed
+
+
+def _check_cells(name: str, cells: np.ndarray, label: Any) -> None:
+    if name == "exposure":
+        valid, rule = cells > 0, "positive"
+    else:
+        valid, rule = (cells >= 0) & (cells == np.round(cells)), "whole numbers, not negative"
+    if not (valid := valid & np.isfinite(cells)).all():
+        raise ValueError(f"{name} must be {rule}, but {label} has {cells[~valid][0]:g}")
+
+
+def _numbers(name: str, given: Any) -> np.ndarray:
+    try:
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be numbers: {error}") from None
+
+
+def _new_labels(seasons: list[Season]) -> str:
+    return ", ".join(str(season.label) for season in seasons if season.is_new)

@@ -1,0 +1,164 @@
+"""Forecasts as a hubverse model-output table, with the task columns that FluSight uses."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfts.results import intervals
+from jaxfts.results.future import whole_number
+
+if TYPE_CHECKING:
+    from jaxfts.results.forecast import Forecast
+
+COLUMNS = [
+    *("reference_date", "target", "horizon", "target_end_date", "location"),
+    *("output_type", "output_type_id", "value"),
+]
+# Hubs match the levels as text. Dividing gives 0.15, where 3 * 0.05 is 0.15000000000000002.
+QUANTILE_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
+LEVEL_NAMES = [str(level) for level in QUANTILE_LEVELS]
+
+
+def model_output(
+    forecast: "Forecast",
+    reference_date: Any,
+    *,
+    target: str,
+    location: str | Mapping[str, str] | None,
+    horizons: Iterable[int] | None,
+    samples: int,
+    peaks: bool,
+) -> pd.DataFrame:
+    check_dates(forecast._cells["date"].values, reference_date)
+    reference = latest_report(forecast) if reference_date is None else _date(reference_date)
+    horizon = _horizons(forecast, reference)
+    wanted = np.isin(horizon, horizon if horizons is None else list(horizons))
+    if not wanted.any():
+        raise ValueError(
+            f"none of those horizons is forecast: from {reference} they run from {horizon[0]} to "
+            f"{horizon[-1]}"
+        )
+    paths = _path_indices(forecast, samples)
+
+    singles = [forecast.place(name) for name in forecast.places] if forecast.places else [forecast]
+    tables = []
+    for single, code in zip(singles, _locations(singles, location), strict=True):
+        parts = _point_rows(single, target, horizon, wanted, paths)
+        parts += _peak_rows(single, target) if peaks else []
+        tables += [part.assign(location=code) for part in parts]
+    table = pd.concat(tables, ignore_index=True).assign(reference_date=str(reference))
+    return table.reindex(columns=COLUMNS).astype({"horizon": "Int64"})
+
+
+def check_dates(dates: np.ndarray, reference_date: Any) -> None:
+    """Refuse undated points, and a reference date that is no whole number of periods from them."""
+    if np.isnat(dates).all():
+        raise ValueError("a hub table needs dates, and this data has none")
+    if reference_date is None:
+        return
+    days = (dates.astype("M8[D]") - _date(reference_date)).astype(int)
+    steps = np.diff(days)
+    # Months differ in length, so only a constant step can be held to the day.
+    if np.ptp(steps) == 0 and days[0] % steps[0]:
+        nearest = dates[np.abs(days).argmin()].astype("M8[D]")
+        raise ValueError(
+            f"`reference_date=` must be a whole number of {steps[0]}-day periods from the data's "
+            f"dates, as {nearest} is and {reference_date} is not"
+        )
+
+
+def latest_report(forecast: "Forecast") -> np.datetime64:
+    """The last date that any place has reported, or the last before the season if none has."""
+    cells = forecast._cells
+    reported = cells["observed"].values.reshape(-1, cells.sizes["time"]).any(axis=0)
+    latest = cells["date"].values[reported][-1] if reported.any() else forecast._date_before
+    return latest.astype("M8[D]")
+
+
+def _point_rows(
+    forecast: "Forecast", target: str, horizon: np.ndarray, wanted: np.ndarray, paths: np.ndarray
+) -> list[pd.DataFrame]:
+    keep = wanted & forecast._future["ahead"].values
+    draws = forecast.draws.values[..., keep]
+    dates = np.datetime_as_string(forecast.mean["date"].values[keep], "D")
+
+    def rows(output_type: str, names: list[str], values: np.ndarray) -> pd.DataFrame:
+        columns = {
+            "horizon": np.repeat(horizon[keep], len(names)),
+            "target_end_date": np.repeat(dates, len(names)),
+            "output_type_id": np.tile(names, len(dates)),
+            "value": values.T.ravel(),
+        }
+        return pd.DataFrame(columns).assign(target=target, output_type=output_type)
+
+    if not keep.any():
+        return []
+    parts = [rows("quantile", LEVEL_NAMES, intervals.quantiles(draws, QUANTILE_LEVELS))]
+    if paths.size:
+        numbers = [str(number + 1) for number in range(paths.size)]
+        parts.append(rows("sample", numbers, draws.reshape(-1, len(dates))[paths]))
+    return parts
+
+
+def _peak_rows(forecast: "Forecast", target: str) -> list[pd.DataFrame]:
+    """The season's peak, which has no horizon or end date: its size and a pmf over dates."""
+    peak = forecast.peak(whole_season=True)
+    size = {
+        "target": f"peak {target}",
+        "output_type": "quantile",
+        "output_type_id": LEVEL_NAMES,
+        "value": intervals.quantiles(peak.size.values, QUANTILE_LEVELS),
+    }
+    week = {
+        "target": f"peak week {target}",
+        "output_type": "pmf",
+        "output_type_id": np.datetime_as_string(peak.probability["date"].values, "D"),
+        "value": peak.probability.values,
+    }
+    return [pd.DataFrame(size), pd.DataFrame(week)]
+
+
+def _horizons(forecast: "Forecast", reference: np.datetime64) -> np.ndarray:
+    """Each forecast point's distance from the reference date, in the data's own periods."""
+    days = (forecast._cells["date"].values - reference) / np.timedelta64(1, "D")
+    nearest = np.abs(days).argmin()
+    horizon = np.arange(len(days)) - nearest + round(days[nearest] / np.diff(days).mean())
+    return horizon[forecast._cells["time"].values > 0]
+
+
+def _path_indices(forecast: "Forecast", samples: int) -> np.ndarray:
+    """Draws spread evenly over the chains, so that the paths are nearly independent."""
+    available = forecast.draws.sizes["chain"] * forecast.draws.sizes["draw"]
+    if whole_number("samples", samples, least=0) > available:
+        raise ValueError(f"samples={samples} is more than the fit's {available} draws")
+    return np.linspace(0, available, samples, endpoint=False).astype(int)
+
+
+def _locations(singles: list["Forecast"], location: str | Mapping[str, str] | None) -> list[str]:
+    if isinstance(location, Mapping):
+        if absent := [each.name for each in singles if each.name not in location]:
+            raise ValueError(f"location has no code for {absent[0]!r}")
+        codes = [location[str(each.name)] for each in singles]
+    elif location is not None:
+        codes = [location] * len(singles)
+    elif singles[0].name is None:
+        raise ValueError("this data has no name: pass location=, the hub's code for the place")
+    else:
+        codes = [str(each.name) for each in singles]
+    if not all(isinstance(code, str) for code in codes):
+        raise TypeError("a location must be text, such as '06', so that leading zeros are kept")
+    if len(set(codes)) < len(codes):
+        raise ValueError("each place needs its own location: pass a mapping from places to codes")
+    return codes
+
+
+def _date(value: Any) -> np.datetime64:
+    try:
+        # Through text, and in ISO form only: 03/04/2024 has two readings.
+        return np.datetime64(pd.to_datetime(str(value), format="ISO8601").date().isoformat(), "D")
+    except ValueError:
+        raise ValueError(
+            f"`reference_date=` must be a date such as 2024-11-23, not {value!r}"
+        ) from None

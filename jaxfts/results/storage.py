@@ -1,0 +1,139 @@
+"""A run as one netCDF file: ArviZ's groups, and all that is needed to go on sampling."""
+
+import json
+import os
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+import jaxfts
+from jaxfts.data.curves import Curves
+from jaxfts.files import atomic_path
+from jaxfts.model import Model
+from jaxfts.model.scaling import Scaling
+from jaxfts.results import labels
+from jaxfts.sampling.run import Run, Settings
+
+if TYPE_CHECKING:
+    from jaxfts.results.fit import Fit
+
+# Raise this with any change that an earlier release would misread, and keep reading the old ones.
+FORMAT_VERSION = 1
+ENGINE = "h5netcdf"
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data", "sampler_state")
+
+
+def load(path: str | os.PathLike[str]) -> "Fit":
+    """Restore a fit from a file that `Fit.save` wrote, or from a checkpoint."""
+    from jaxfts.results.fit import Fit  # which imports this module
+
+    return Fit(load_run(path))
+
+
+def arviz_groups(run: Run) -> dict[str, xr.Dataset]:
+    posterior, sample_stats = labels.label(run)
+    constants = run.data.to_dataset()
+    observed = xr.Dataset({"counts": constants["values"]})
+    return {
+        "posterior": posterior,
+        "sample_stats": sample_stats,
+        "observed_data": observed,
+        "constant_data": constants.drop_vars("values"),
+    }
+
+
+def save_run(run: Run, path: str | os.PathLike[str]) -> None:
+    groups = arviz_groups(run) | {"sampler_state": _pack_state(run.state)}
+    attributes = {
+        "jaxfts_format": FORMAT_VERSION,
+        "jaxfts_version": jaxfts.__version__,
+        "model": run.model.to_json(),
+        "settings": json.dumps(asdict(run.settings), default=np.generic.item),
+        "scaling": run.scaling.to_json(),
+        "sweeps": int(run.sweeps),
+        "checksum": _checksum(groups),
+    }
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+    with atomic_path(path) as temporary:
+        tree.to_netcdf(temporary, engine=ENGINE)
+
+
+def load_run(path: str | os.PathLike[str]) -> Run:
+    tree = _read(Path(path))
+    _check_format(tree, path)
+    try:
+        return _restore(tree)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error}): restore a copy, or fit again") from error
+
+
+def _read(path: Path) -> xr.DataTree:
+    with path.open("rb") as file:
+        start = file.read(len(HDF5_SIGNATURE))
+    if not HDF5_SIGNATURE.startswith(start):
+        raise ValueError(f"{path} is not a saved fit: it is no netCDF-4 file, as fit.save() writes")
+    try:
+        with xr.open_datatree(path, engine=ENGINE, phony_dims="sort") as tree:
+            return tree.load()
+    except (OSError, KeyError, RuntimeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is truncated or damaged, as by a copy that was cut short: "
+            "restore a copy, or fit again"
+        ) from error
+
+
+def _check_format(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
+    version = tree.attrs.get("jaxfts_format")
+    if not isinstance(version, int | np.integer):
+        raise ValueError(f"{path} is not a saved fit: it is a netCDF file, but not from fit.save()")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format {version}, from jaxfts {tree.attrs.get('jaxfts_version')}, and "
+            f"this release reads up to format {FORMAT_VERSION}: upgrade jaxfts"
+        )
+
+
+def _restore(tree: xr.DataTree) -> Run:
+    groups = {name: tree.children[name].to_dataset() for name in GROUPS}
+    if _checksum(groups) != tree.attrs["checksum"]:
+        raise ValueError("its numbers are not those that were saved")
+    data = Curves.from_dataset(
+        groups["constant_data"].assign(values=groups["observed_data"]["counts"])
+    )
+    scaling = Scaling.from_json(tree.attrs["scaling"])
+    draws, stats = labels.unlabel(groups["posterior"], groups["sample_stats"])
+    return Run(
+        data=data,
+        model=Model.from_json(tree.attrs["model"]),
+        settings=Settings(**json.loads(tree.attrs["settings"])),
+        scaling=scaling,
+        draws=draws,
+        stats=stats,
+        state={str(name): each.values for name, each in groups["sampler_state"].data_vars.items()},
+        sweeps=int(tree.attrs["sweeps"]),
+    )
+
+
+def _pack_state(state: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """The state's axes have no meaning outside the sampler, so they are named by their lengths."""
+
+    def dims(values: np.ndarray) -> list[str]:
+        return [f"axis{axis}_{size}" for axis, size in enumerate(np.shape(values))]
+
+    return xr.Dataset({name: (dims(values), np.asarray(values)) for name, values in state.items()})
+
+
+def _checksum(groups: Mapping[str, xr.Dataset]) -> int:
+    """HDF5 checks its own structure, but not the numbers in it."""
+    checksum = 0
+    for group in GROUPS:
+        for name in sorted(groups[group].data_vars, key=str):
+            values = groups[group][name].values.astype("<f8")
+            checksum = zlib.crc32(np.where(np.isnan(values), np.nan, values).tobytes(), checksum)
+    return checksum
