@@ -1,0 +1,1 @@
+"""Speed and memory of jaxfts beside other routes to its posterior: ``python -m benchmarks.run``."""

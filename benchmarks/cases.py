@@ -1,0 +1,57 @@
+"""The data sets that are measured. Each case is a function that returns its data and model."""
+
+import numpy as np
+
+from jaxfts import Curves, Model, Priors, datasets
+
+_PERSISTENCE = 0.5  # φ of the simulated coefficients
+_SPREADS = np.array([0.4, 0.6, 0.2])  # of the level, the amplitude and the phase, across seasons
+
+
+def simulate(
+    *,
+    seasons: int = 34,
+    points: int = 52,
+    observed: int = 13,
+    places: int | None = None,
+    typical_count: float = 100.0,
+    dispersion: float = 10.0,
+    noise_scale: float = 0.2,
+    seed: int = 0,
+) -> Curves:
+    """A wave that varies by season, with 5% of cells missing and the last season open."""
+    rng = np.random.default_rng(seed)
+    angle = 2 * np.pi * np.arange(points) / points
+    shapes = np.stack([np.ones(points), -np.cos(angle), np.sin(angle)])
+    paths = rng.normal(0, _SPREADS, (places or 1, seasons, len(shapes)))
+    for season in range(1, seasons):
+        paths[:, season] *= np.sqrt(1 - _PERSISTENCE**2)
+        paths[:, season] += _PERSISTENCE * paths[:, season - 1]
+    mean = typical_count * np.exp(rng.normal(paths @ shapes + shapes[1], noise_scale))
+    counts = rng.negative_binomial(dispersion, dispersion / (dispersion + mean)).astype(float)
+    counts[:, :-1][rng.random(counts[:, :-1].shape) < 0.05] = np.nan
+    counts[:, -1, observed:] = np.nan
+    return Curves(counts if places else counts[0])
+
+
+def texas() -> tuple[Curves, Model]:
+    return datasets.texas_measles().until(1961, observed=9), Model(factors=6)
+
+
+def london() -> tuple[Curves, Model]:
+    return datasets.london_measles(), Model(factors=6)
+
+
+def low_counts() -> tuple[Curves, Model]:
+    return simulate(seasons=20, typical_count=1.0), Model(factors=6)
+
+
+def small() -> tuple[Curves, Model]:
+    """Small and noisy enough that even the published sweep mixes within seconds."""
+    data = simulate(seasons=10, points=12, observed=8, typical_count=8.0, noise_scale=0.8)
+    # The cut on r keeps the published sweep, which crawls where r is large, out of that tail.
+    # A shape that can be almost straight is a funnel, in which NUTS diverges and is no oracle.
+    return data, Model(factors=2, priors=Priors(roughness_floor=1, dispersion_max=30))
+
+
+CASES = {"texas": texas, "london": london, "low-counts": low_counts, "small": small}

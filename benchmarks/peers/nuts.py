@@ -1,0 +1,244 @@
+"""The NB-FTS model in NumPyro, parameterised for NUTS.
+
+Every change of variables is exact: Gaussian approximations only choose coordinates in which the
+posterior is nearly round, and each map's Jacobian is added to the density.
+
+- The frame Ψ is the Q of an unconstrained matrix whose R stays near the identity.
+- ξ is integrated out, which leaves t innovations. λ is kept, to scale the frame's coordinates:
+  on Texas that mixes better than integrating it out.
+- (r, σ_ε) is sampled along and across the ridge on which 1/r + σ_ε² is constant.
+- μ, each season's β and each cell's ε are sampled as standardised residuals of approximate
+  conditionals. That is centred where the counts are informative and non-centred where not.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+from numpyro.infer import NUTS
+from numpyro.infer.util import constrain_fn, potential_energy
+
+from benchmarks.peers.problem import Draw, Problem
+from jaxfts.model import Priors
+
+REPORTED = ("r", "sigma_eps", "nu", "mu", "phi", "sigma_eta", "log_mean")
+_START_VARIANCE = 0.1  # a guess at 1/r + σ_ε², for the start and the frame's coordinates
+_LEAST_TIGHTNESS = 8  # for each spline; below 4 the Jacobian draws X towards singular matrices
+
+
+class Guide(NamedTuple):
+    """Rough estimates that fix the coordinates. Any values give the same posterior."""
+
+    frame: np.ndarray  # (L, K)
+    information: np.ndarray  # the data's precision for an entry of each column, (K,)
+    rates: np.ndarray  # log rates with no gaps, (n, m)
+    count_variance: np.ndarray  # what Poisson noise adds to each log rate's variance
+
+
+def free(name: str, *shape: int) -> Array:
+    """Unconstrained coordinates, whose density comes from ``numpyro.factor``."""
+    return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
+
+
+def model(problem: Problem, guide: Guide) -> None:
+    priors, factors = problem.priors, problem.factors
+    r, noise_scale = dispersion_and_noise(priors)
+    basis = problem.splines.basis @ orthonormal_frame(problem, guide)
+    nu = numpyro.sample("nu", dist.Uniform(priors.nu_min, priors.nu_max))
+    unit_phi = numpyro.sample("unit_phi", dist.Beta(priors.phi_a, priors.phi_b).expand([factors]))
+    phi = numpyro.deterministic("phi", 2 * unit_phi - 1)
+    sigma_mu = shrinking_scales("sigma_mu", priors, factors)
+    sigma_eta = shrinking_scales("sigma_eta", priors, factors)
+
+    # A log rate is roughly Gaussian: about θ with this variance, and about μ(τ) with σ_ε² more.
+    variance = 1 / r + guide.count_variance
+    weights = problem.observed / (variance + noise_scale**2)
+
+    mu = factor_means(guide, basis, weights, phi, sigma_mu, sigma_eta)
+    beta = coefficients(guide, basis, weights, mu, (1 - phi**2) / sigma_eta**2)
+    path, stationary = beta - mu, jnp.sqrt(1 - phi**2)
+    innovations = jnp.concatenate([path[:1] * stationary, path[1:] - phi * path[:-1]])
+    density = dist.StudentT(nu, 0, sigma_eta).log_prob(innovations)
+    numpyro.factor("autoregression", density.sum() + jnp.log(stationary).sum())
+
+    curves = beta @ basis.T
+    numpyro.deterministic("log_mean", (problem.offset + curves)[-1, problem.targets])
+    shrinkage = noise_scale**2 * weights
+    spread = jnp.sqrt(1 - shrinkage)
+    standard = shrinkage * (guide.rates - curves) / noise_scale + spread * free(
+        "cells", *curves.shape
+    )
+    numpyro.factor("noise", (jnp.log(spread) - standard**2 / 2).sum())
+    theta = problem.offset + curves + noise_scale * standard
+    numpyro.factor("counts", log_likelihood(problem, r, theta))
+
+
+def dispersion_and_noise(priors: Priors) -> tuple[Array, Array]:
+    log_total, logit_share = free("ridge", 2)
+    excess = jnp.exp(log_total) * jax.nn.sigmoid(logit_share)
+    noise_scale = jnp.sqrt(jnp.exp(log_total) * jax.nn.sigmoid(-logit_share))
+    r = 1 / (excess + 1 / priors.dispersion_max)
+    numpyro.factor(
+        "ridge_prior",
+        dist.HalfCauchy(priors.dispersion_scale).log_prob(r)
+        + dist.HalfCauchy(priors.noise_scale).log_prob(noise_scale)
+        + jnp.log(r**2 * excess * noise_scale),
+    )
+    return numpyro.deterministic("r", r), numpyro.deterministic("sigma_eps", noise_scale)
+
+
+def orthonormal_frame(problem: Problem, guide: Guide) -> Array:
+    """Ψ from X = ΨR, for which dX = ∏ R_kk^(L - k) dR dΨ with dΨ uniform on the frames."""
+    splines, factors = guide.frame.shape
+    penalty, floor = problem.splines.penalty, problem.priors.roughness_floor
+    shape = problem.splines.smoothing_shape
+    typical_smoothing = 2 * shape / (penalty @ guide.frame**2 + floor)
+    smoothing = typical_smoothing * jnp.exp(free("smoothing", factors) / np.sqrt(shape))
+
+    precision = guide.information + smoothing * penalty[:, None]
+    noise = free("frame", splines, factors) * jnp.sqrt(precision)
+    matrix = (guide.frame * guide.information + noise) / precision
+    triangle = jnp.linalg.cholesky(matrix.T @ matrix)
+    frame = solve_triangular(triangle, matrix.T, lower=True).T
+
+    # R may have any density. This one makes it about as tight as the data make Ψ.
+    tightness = np.maximum(guide.information, _LEAST_TIGHTNESS * splines)[:, None]
+    numpyro.factor("triangle", -(tightness * (triangle - np.eye(factors)) ** 2).sum() / 2)
+    stretch = (splines - np.arange(1, factors + 1)) @ jnp.log(jnp.diag(triangle))
+    numpyro.factor("frame_jacobian", -stretch - jnp.log(precision).sum() / 2)
+    roughness = penalty @ frame**2 + floor
+    numpyro.factor("smoothness", (shape * jnp.log(smoothing) - smoothing * roughness / 2).sum())
+    return frame
+
+
+def shrinking_scales(name: str, priors: Priors, factors: int) -> Array:
+    """A multiplicative gamma process, sampled as log σ_k, of which log δ is a linear map."""
+    hyperprior = dist.Gamma(priors.shrinkage_shape, priors.shrinkage_rate).expand([2])
+    shapes = numpyro.sample(f"{name}_shapes", hyperprior)[np.minimum(np.arange(factors), 1)]
+    log_scales = free(f"log_{name}", factors)
+    log_delta = -2 * jnp.diff(log_scales, prepend=0)
+    density = shapes * log_delta - jnp.exp(log_delta) - gammaln(shapes)
+    numpyro.factor(f"{name}_prior", density.sum())
+    return numpyro.deterministic(name, jnp.exp(log_scales))
+
+
+def factor_means(
+    guide: Guide, basis: Array, weights: Array, phi: Array, sigma_mu: Array, sigma_eta: Array
+) -> Array:
+    seasons = len(weights)
+    from_paths = (1 - phi**2 + (seasons - 1) * (1 - phi) ** 2) / sigma_eta**2
+    information = 1 / (1 / from_paths + 1 / (seasons * weights.mean()))
+    precision = information + sigma_mu**-2
+    centre = guide.rates.mean(axis=0) @ basis * information / precision
+    mu = centre + free("means", len(phi)) / jnp.sqrt(precision)
+    density = dist.Normal(0, sigma_mu).log_prob(mu) - jnp.log(precision) / 2
+    numpyro.factor("mu_prior", density.sum())
+    return numpyro.deterministic("mu", mu)
+
+
+def coefficients(
+    guide: Guide, basis: Array, weights: Array, mu: Array, prior_precision: Array
+) -> Array:
+    """β, whitened season by season, so that it follows the frame when that turns."""
+    seasons, factors = len(weights), len(mu)
+    precision = (basis.T[:, None] * basis.T) @ weights.T + jnp.diag(prior_precision)[:, :, None]
+    linear = ((weights * guide.rates) @ basis + prior_precision * mu).T
+    beta, log_determinant = unwhiten(precision, linear, free("seasons", factors, seasons))
+    numpyro.factor("whitening", -log_determinant.sum() / 2)
+    return beta.T
+
+
+def unwhiten(precision: Array, linear: Array, white: Array) -> tuple[Array, Array]:
+    """Carry N(0, I) to N(Q⁻¹ℓ, Q⁻¹) and give log |Q|, for a batch on the last axis.
+
+    Eliminating one variable at a time is faster than a LAPACK call for each tiny matrix.
+    """
+    pivot, gain = precision[0, 0], precision[0, 1:] / precision[0, 0]
+    first = linear[:1] / pivot + white[:1] / jnp.sqrt(pivot)
+    if len(linear) == 1:
+        return first, jnp.log(pivot)
+    reduced = precision[1:, 1:] - gain[:, None] * precision[0, 1:]
+    rest, log_determinant = unwhiten(reduced, linear[1:] - gain * linear[0], white[1:])
+    first -= (gain * rest).sum(axis=0)
+    return jnp.concatenate([first, rest]), log_determinant + jnp.log(pivot)
+
+
+def log_likelihood(problem: Problem, r: Array, theta: Array) -> Array:
+    """The negative binomial's, less a constant; log-gamma is taken once per distinct count."""
+    counts = np.nan_to_num(problem.counts)
+    values, times = np.unique(counts[problem.observed], return_counts=True)
+    cells = counts * theta - (counts + r) * jnp.log(r + jnp.exp(theta))
+    normaliser = times @ gammaln(values + r) + times.sum() * (r * jnp.log(r) - gammaln(r))
+    return (cells * problem.observed).sum() + normaliser
+
+
+def guide_and_start(problem: Problem, rng: np.random.Generator) -> tuple[Guide, dict]:
+    frame, beta = problem.start(rng)
+    rates = problem.log_rates()
+    # e^θ lies between the smooth fit and the count.
+    smooth = np.exp(problem.offset + beta @ (problem.splines.basis @ frame).T)
+    count_variance = 2 / (smooth + np.exp(problem.offset + rates))
+    weight = np.mean(1 / (_START_VARIANCE + count_variance))
+    guide = Guide(frame, weight * (beta**2).sum(axis=0), rates, count_variance)
+    start = {  # in NumPyro's unconstrained coordinates
+        "ridge": np.array([np.log(_START_VARIANCE), 0.0]),
+        "frame": np.zeros(frame.shape),
+        "smoothing": np.zeros(problem.factors),
+        "nu": np.zeros(()),
+        "unit_phi": np.zeros(problem.factors),
+        "sigma_mu_shapes": np.zeros(2),
+        "sigma_eta_shapes": np.zeros(2),
+        "log_sigma_mu": np.log((beta**2).mean(axis=0)) / 2,
+        "log_sigma_eta": np.log(beta.std(axis=0)),
+        "means": rng.normal(size=problem.factors),
+        "seasons": rng.normal(size=beta.T.shape),
+        "cells": rng.normal(size=rates.shape),
+    }
+    return guide, start
+
+
+def chain(problem: Problem, seed: int, warmup: int, acceptance: float = 0.8) -> Iterator[Draw]:
+    """Compile now, and return endless draws, of which the first ``warmup`` adapt."""
+    guide, start = guide_and_start(problem, np.random.default_rng(seed))
+    posterior = partial(model, problem, guide)
+    kernel = NUTS(
+        potential_fn=partial(potential_energy, posterior, (), {}), target_accept_prob=acceptance
+    )
+
+    def advance(state: NamedTuple) -> tuple[NamedTuple, Draw]:
+        moved = kernel.sample(state, (), {})
+        values = constrain_fn(posterior, (), {}, moved.z, return_deterministic=True)
+        draw = {name: values[name] for name in REPORTED}
+        return moved, {**draw, "diverging": moved.diverging, "leapfrogs": moved.num_steps}
+
+    options = _compiler_options()
+    with jax.enable_x64():
+        begin = jax.jit(kernel.init, static_argnums=1, compiler_options=options)
+        first = begin(jax.random.key(seed), warmup, start)
+        step = jax.jit(advance).lower(first).compile(options)
+
+    def draws(state: NamedTuple) -> Iterator[Draw]:
+        while True:
+            with jax.enable_x64():
+                state, draw = step(state)
+            yield jax.device_get(draw)
+
+    return draws(first)
+
+
+def _compiler_options() -> dict[str, bool]:
+    """XLA's older CPU code generator, where it exists: as fast, in half the compile time."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative, compiler_options=options)(0)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
