@@ -1,0 +1,162 @@
+"""What runs inside a worker. Each function times one thing and returns plain values."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+import jaxfts
+from benchmarks.mixing import PARAMETERS
+from benchmarks.peers.problem import Problem, collect
+from benchmarks.workers import peak_gigabytes, wait_for_the_others
+from jaxfts import Curves, Model
+from jaxfts.results.arviz_compat import arviz
+
+_SHORTEST = {"warmup": 4, "draws": 4, "thin": 1}
+_WARMUP_SHARE = 1 / 6  # the paper's: 5,000 sweeps of 30,000
+_BUDGETED_DRAWS = 2000
+_TEXAS_DISPERSION = 11.5  # the posterior median of r
+_POLYA_GAMMA_COPIES = 4  # one call draws what a sweep of four chains does
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A sampler's draws, (chain, draw, ...), and what they cost."""
+
+    draws: dict[str, np.ndarray]
+    seconds: float  # warm-up included, compilation not
+    compile_seconds: float
+    sweeps: int  # after warm-up, over all chains
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The time of a call, split into what grows with its sweeps and what does not."""
+
+    sweep_seconds: float  # to advance every chain once
+    fixed_seconds: float
+    gigabytes: float
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    with warnings.catch_warnings():
+        # Mixing is reported in the table, and most runs here are short on purpose.
+        warnings.simplefilter("ignore", jaxfts.ConvergenceWarning)
+        start = time.perf_counter()
+        return call(), time.perf_counter() - start
+
+
+def _compile(call: Callable[..., Any]) -> tuple[float, float]:
+    """The seconds that a shortest call spends compiling, and those that it spends anyway."""
+    arviz()  # an import, which is no part of compilation
+    cold, warm = (timed(lambda: call(**_SHORTEST))[1] for _ in range(2))
+    return cold - warm, warm
+
+
+def _sweep_seconds(call: Callable[..., Any], fixed_seconds: float, seconds: float) -> float:
+    """Lengthen the run to about ``seconds`` by thinning, which keeps its fixed costs."""
+    extra_thin = 8
+    while True:
+        settings = {**_SHORTEST, "thin": 1 + extra_thin}
+        extra = timed(lambda settings=settings: call(**settings))[1] - fixed_seconds
+        if extra > seconds / 2:
+            return extra / (_SHORTEST["draws"] * extra_thin)
+        extra_thin = math.ceil(extra_thin * seconds / max(extra, seconds / 8))
+
+
+def _cost(call: Callable[..., Any], seconds: float) -> Cost:
+    _, fixed_seconds = _compile(call)
+    wait_for_the_others()
+    return Cost(_sweep_seconds(call, fixed_seconds, seconds), fixed_seconds, peak_gigabytes())
+
+
+def _fitter(function: Callable[..., Any], *arguments: Any, **fixed: Any) -> Callable[..., Any]:
+    return lambda **settings: function(*arguments, progress=False, **(fixed | settings))
+
+
+def fit_cost(data: Curves, model: Model, *, seconds: float, **settings: Any) -> Cost:
+    return _cost(_fitter(jaxfts.fit, data, model, **settings), seconds)
+
+
+def fit_many_cost(datas: Sequence[Curves], model: Model, *, seconds: float) -> Cost:
+    return _cost(_fitter(jaxfts.fit_many, datas, model), seconds)
+
+
+def fit_sample(data: Curves, model: Model, *, seconds: float = math.inf, **settings: Any) -> Sample:
+    """Run ``jaxfts.fit``; a finite ``seconds`` replaces the run's length by one that fills it."""
+    call = _fitter(jaxfts.fit, data, model, **settings)
+    compile_seconds, fixed_seconds = _compile(call)
+    length = {}
+    if math.isfinite(seconds):
+        sweeps = seconds / _sweep_seconds(call, fixed_seconds, seconds / 20)
+        thin = max(1, round(sweeps * (1 - _WARMUP_SHARE) / _BUDGETED_DRAWS))
+        length = {"warmup": round(sweeps * _WARMUP_SHARE), "draws": _BUDGETED_DRAWS, "thin": thin}
+    fit, elapsed = timed(lambda: call(**length))
+    done = fit.settings
+    return Sample(draws_of(fit), elapsed, compile_seconds, done.chains * done.draws * done.thin)
+
+
+def draws_of(fit: "jaxfts.Fit") -> dict[str, np.ndarray]:
+    parameters = {name: fit.posterior[name].values for name in PARAMETERS}
+    return {**parameters, "log_mean": fit.forecast().log_mean.values}
+
+
+def fit_memory(data: Curves, model: Model, **settings: Any) -> float:
+    """The peak gigabytes of a process that compiles, fits and forecasts."""
+    timed(lambda: jaxfts.fit(data, model, progress=False, **settings).forecast())
+    return peak_gigabytes()
+
+
+def peer_chain(
+    peer: str, problem: Problem, seed: int, *, warmup: int, **length: Any
+) -> tuple[dict[str, np.ndarray], float]:
+    """One chain of a module of ``benchmarks.peers``, and the seconds it took to set up."""
+    module = import_module(f"benchmarks.peers.{peer}")
+    chain, compile_seconds = timed(lambda: module.chain(problem, seed, warmup))
+    wait_for_the_others()
+    return collect(chain, warmup=warmup, **length), compile_seconds
+
+
+def numpy_sweep_seconds(problem: Problem, *, seconds: float) -> float:
+    from benchmarks.peers.numpy_sampler import chain
+
+    sweeps, batch = chain(problem, seed=0), 50
+    return _repeat(lambda: list(islice(sweeps, batch)), seconds) / batch
+
+
+def polya_gamma_rates(data: Curves, *, seconds: float) -> tuple[float, float]:
+    """Draws a second of jaxfts and of ``polyagamma``, in float64, on the observed cells' (h, z)."""
+    import jax
+    from polyagamma import random_polyagamma
+
+    counts = np.tile(data.values[np.isfinite(data.values)], _POLYA_GAMMA_COPIES)
+    h, z = counts + _TEXAS_DISPERSION, np.log((counts + 0.5) / _TEXAS_DISPERSION)
+    rng = np.random.default_rng(0)
+    theirs = _repeat(lambda: random_polyagamma(h, z, random_state=rng), seconds)
+    with jax.enable_x64():
+        draw = jax.jit(jaxfts.random.polya_gamma)
+        arguments = jax.random.key(0), jax.device_put(h), jax.device_put(z)
+        ours = _repeat(lambda: draw(*arguments).block_until_ready(), seconds)
+    return h.size / ours, h.size / theirs
+
+
+def _repeat(call: Callable[[], Any], seconds: float) -> float:
+    """The mean time of a call, after a first one that is not counted."""
+    call()
+    start, calls = time.perf_counter(), 0
+    while (elapsed := time.perf_counter() - start) < seconds or not calls:
+        call()
+        calls += 1
+    return elapsed / calls
+
+
+def devices() -> list[str]:
+    import jax
+
+    return [device.device_kind for device in jax.devices()]

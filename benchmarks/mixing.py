@@ -1,0 +1,49 @@
+"""What draws, shaped (chain, draw, ...), are worth, and whether two samplers agree."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxfts.results.arviz_compat import ess, rhat
+
+PARAMETERS = ("r", "sigma_eps", "nu", "mu", "phi", "sigma_eta")
+RELIABLE_ESS = 100  # below this, an estimate of ESS or of Monte Carlo error is itself rough
+FALSE_ALARM_RATE = 1e-3  # of one comparison of two samplers, over all its quantities
+LEVELS = np.array([0.1, 0.5, 0.9])
+
+
+def effective_draws(draws: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The least bulk ESS of the forecast, of r and of any parameter, and the forecast's R-hat."""
+    least = {}
+    for name in PARAMETERS:
+        # The sign of μ_k is not identified, and only jaxfts aligns it.
+        values = np.abs(draws[name]) if name == "mu" else draws[name]
+        for index, value in enumerate(np.ravel(ess(values)), 1):
+            least[f"{name}[{index}]" if values.ndim > 2 else name] = float(value)
+    slowest = min(least, key=least.__getitem__)
+    return {
+        "forecast": float(ess(draws["log_mean"]).min()),
+        "r": least["r"],
+        "slowest": least[slowest],
+        "slowest_name": slowest,
+        "rhat": float(rhat(draws["log_mean"]).max()),
+    }
+
+
+def disagreement(reference: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+    """The largest gap between two samplers in Monte Carlo standard errors, and its limit.
+
+    A gap is the difference in the share of draws below the reference's 10%, 50% or 90% quantile,
+    so it sees spread as well as location. The limit is Bonferroni's at ``FALSE_ALARM_RATE``.
+    """
+    cuts = np.moveaxis(np.quantile(reference, LEVELS, axis=(0, 1)), 0, -1)
+    shares, variance = [], 0.0
+    for draws in (reference, other):
+        below = draws[..., None] <= cuts
+        shares.append(below.mean(axis=(0, 1)))
+        # A chain that never crosses a cut says nothing of how slowly it would, hence the bulk ESS.
+        effective = np.fmin(ess(below), ess(draws)[..., None])
+        variance += LEVELS * (1 - LEVELS) / effective
+    gaps = np.abs(shares[0] - shares[1]) / np.sqrt(variance)
+    return float(gaps.max()), float(-ndtri(FALSE_ALARM_RATE / (2 * gaps.size)))

@@ -1,0 +1,129 @@
+"""The sections of the benchmark. Each takes a plan and returns its findings."""
+
+from collections.abc import Callable
+from functools import partial
+
+from benchmarks import measurements as measure
+from benchmarks import samplers
+from benchmarks.cases import CASES, simulate
+from benchmarks.figures import Figure, Findings
+from benchmarks.measurements import Cost
+from benchmarks.peers.problem import Problem
+from benchmarks.plans import Plan
+from benchmarks.workers import CAN_PIN, CORES, alone, together
+from jaxfts import Model
+
+CHAINS = 4
+GROWTH = 10
+ONE_CORE = CORES[:1]
+
+
+def sweeps(plan: Plan) -> Findings:
+    data, model = CASES[plan.headline]()
+    job = partial(measure.fit_cost, data, model, kernel="paper", chains=CHAINS)
+    ours = alone(partial(job, seconds=plan.seconds), ONE_CORE).sweep_seconds / CHAINS
+    job = partial(measure.numpy_sweep_seconds, Problem.of(data, model), seconds=plan.seconds)
+    theirs = alone(job, ONE_CORE)
+    name = "sweeps a second, paper kernel over NumPy, one core"
+    detail = f"{_ms(ours)} against {_ms(theirs)} for a sweep of one chain"
+    return Findings([Figure(name, theirs / ours, "×", detail, must=5, aim=15)])
+
+
+def polya_gamma(plan: Plan) -> Findings:
+    data, _ = CASES[plan.headline]()
+    job = partial(measure.polya_gamma_rates, data, seconds=plan.seconds / 2)
+    ours, theirs = alone(job, ONE_CORE)
+    name = "Pólya-Gamma draws a second, over `polyagamma`, one core"
+    detail = f"{ours / 1e6:.1f} against {theirs / 1e6:.1f} million"
+    return Findings([Figure(name, ours / theirs, "×", detail, must=1, aim=3)])
+
+
+def cores(plan: Plan) -> Findings:
+    if len(CORES) < 2 or not CAN_PIN:
+        return Findings()
+    job = partial(measure.fit_cost, *CASES[plan.headline](), chains=CHAINS, seconds=plan.seconds)
+    one, two = (alone(job, CORES[:count]).sweep_seconds for count in (1, 2))
+    separate = together([(job, [core]) for core in CORES[:2]])
+    ceiling = sum(one / each.sweep_seconds for each in separate)
+    detail = (
+        f"{_ms(one)} against {_ms(two)} for a sweep of {CHAINS} chains; "
+        f"two separate processes reach {ceiling:.2f}×"
+    )
+    must = min(1.5, ceiling)
+    return Findings([Figure("two cores over one", one / two, "×", detail, must=must, aim=1.9)])
+
+
+def scaling(plan: Plan) -> Findings:
+    def cost(seasons: int, points: int, chains: int) -> Cost:
+        data = simulate(seasons=seasons, points=points, observed=points // 4)
+        return alone(partial(measure.fit_cost, data, Model(), chains=chains, seconds=plan.seconds))
+
+    sizes = {"seasons": plan.seasons, "points": plan.points, "chains": CHAINS}
+    base, figures = cost(**sizes), []
+    for axis, size in sizes.items():
+        grown = cost(**sizes | {axis: GROWTH * size})
+        for name, new, old, show in (
+            ("time", grown.sweep_seconds, base.sweep_seconds, _ms),
+            ("peak memory", grown.gigabytes, base.gigabytes, "{:.2f} GB".format),
+        ):
+            title, detail = f"{name} at {GROWTH}× the {axis}", f"{show(new)} against {show(old)}"
+            figures.append(Figure(title, new / old, "×", detail, must=12, at_most=True))
+    return Findings(figures)
+
+
+def memory(plan: Plan) -> Findings:
+    run = plan.long_run
+    peak = alone(partial(measure.fit_memory, *CASES[plan.headline](), **run))
+    length = run["warmup"] + run["draws"] * run["thin"]
+    name = f"peak memory, {run['chains']} chains of {length:,} sweeps thinned by {run['thin']}"
+    return Findings([Figure(name, peak, " GB", must=1.5, aim=0.8, at_most=True)])
+
+
+def precision(plan: Plan) -> Findings:
+    case = plan.headline
+    double = samplers.sample(plan, case, "fast")
+    settings = plan.samplers[case]["fast"]
+    single = alone(partial(measure.fit_sample, *CASES[case](), precision="float32", **settings))
+    detail = f"{single.seconds:.1f} s against {double.seconds:.1f} s for the same sweeps"
+    figure = Figure("speed of float32 over float64", double.seconds / single.seconds, "×", detail)
+    return Findings([figure], [samplers.describe(case, "fast, float32", single, double)])
+
+
+def many(plan: Plan) -> Findings:
+    """A loop costs each fit in turn, so one fit is timed and multiplied."""
+    size = {"seasons": plan.seasons, "points": plan.points, "observed": plan.points // 4}
+    datas = [simulate(**size, seed=seed) for seed in range(plan.replicates)]
+    one = alone(partial(measure.fit_cost, datas[0], Model(), seconds=plan.seconds), ONE_CORE)
+    job = partial(measure.fit_many_cost, datas, Model(), seconds=2 * plan.seconds)
+    count, figures = len(datas), []
+    for title, chosen, must in (("one device", ONE_CORE, None), ("all devices", CORES, 1.5)):
+        batch = alone(job, chosen)
+        name = f"`fit_many` of {count} replicates on {title}, over a loop of `fit` on one"
+        detail = (
+            f"{_ms(batch.sweep_seconds)} against {_ms(count * one.sweep_seconds)} a sweep; "
+            f"fixed costs {batch.fixed_seconds:.1f} s against {count * one.fixed_seconds:.1f} s"
+        )
+        ratio = count * one.sweep_seconds / batch.sweep_seconds
+        figures.append(Figure(name, ratio, "×", detail, must=must))
+    return Findings(figures)
+
+
+def joint(plan: Plan) -> Findings:
+    data = simulate(places=plan.places, seasons=5, points=plan.points, observed=plan.points // 4)
+    places = [data.place(name) for name in data.places]
+    ours = alone(partial(measure.fit_cost, data, Model(), seconds=plan.seconds)).sweep_seconds
+    job = partial(measure.fit_many_cost, places, Model(), seconds=plan.seconds)
+    separate = alone(job).sweep_seconds
+    name = f"time for a joint sweep of {len(places)} places, over `fit_many` on the same"
+    detail = f"{_ms(ours)} against {_ms(separate)}"
+    return Findings([Figure(name, ours / separate, "×", detail, must=1.5, aim=1, at_most=True)])
+
+
+def sections(plan: Plan) -> dict[str, Callable[[], Findings]]:
+    cases = {case: partial(samplers.compare, plan, case) for case in plan.samplers}
+    rest = (sweeps, polya_gamma, cores, scaling, memory, precision, many, joint)
+    return cases | {each.__name__.replace("_", "-"): partial(each, plan) for each in rest}
+
+
+def _ms(seconds: float) -> str:
+    return f"{1000 * seconds:.3g} ms"
