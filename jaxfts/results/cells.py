@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import psutil
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
@@ -20,6 +19,7 @@ from jaxfts.results.ahead import generator
 from jaxfts.results.curves import basis_at, checked_points
 from jaxfts.results.future import whole_number
 from jaxfts.results.predictive import Predictive, predictive
+from jaxfts.sampling.checks import available_memory
 
 if TYPE_CHECKING:
     from jaxfts.results.fit import Fit
@@ -144,9 +144,9 @@ def _nearest(data: Curves, points: np.ndarray) -> np.ndarray:
 
 def _check_memory(shape: tuple[int, ...], thin: int) -> None:
     needed = math.prod(shape) * np.dtype(float).itemsize
-    allowed = MEMORY_SHARE * psutil.virtual_memory().available
+    allowed = MEMORY_SHARE * available_memory()
     if needed > allowed:
-        raise ValueError(
+        raise MemoryError(
             f"every draw of {shape[-1]:,} cells takes {needed / 1e9:.1f} GB, too much for the free "
             f"memory: pass thin={thin * math.ceil(needed / allowed)}"
         )

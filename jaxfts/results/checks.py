@@ -12,9 +12,11 @@ from jaxfts.model import Model
 from jaxfts.model.prior import draw_frames, draw_prior
 from jaxfts.model.scaling import Scaling
 from jaxfts.model.splines import ThinPlate
-from jaxfts.results import cells, intervals
+from jaxfts.results import cells, intervals, labels
 from jaxfts.results.future import whole_number
 from jaxfts.results.predictive import predictive
+from jaxfts.sampling.checks import check_fittable
+from jaxfts.sampling.run import Run, Settings
 
 if TYPE_CHECKING:
     from jaxfts.results.fit import Fit
@@ -23,17 +25,6 @@ if TYPE_CHECKING:
 Statistic = Callable[[np.ndarray], float]
 # The prior's tails reach 1e150, and the Gaussian family squares its curve.
 LARGEST_CURVE = 1e100
-DIMENSIONS = {
-    "counts": ("place", "season", "point"),
-    "basis": ("point", "factor"),
-    "beta": ("place", "season", "factor"),
-    "alpha": ("predictor", "factor"),
-    "place_mean": ("place", "factor"),
-    "season_effect": ("season", "factor"),
-    "r": ("place",),
-    "sigma_eps": ("place",),
-    "nu": (),
-}
 
 
 def _roughness(counts: np.ndarray) -> float:
@@ -60,33 +51,19 @@ def simulate_prior(
     The names and dimensions are those of `Fit.posterior`, with one chain. The data gives the
     shape, exposure, trials and predictors, and the overall level on which the prior is centred.
     """
-    from jaxfts.sampling.checks import check_fittable  # reading a saved fit needs no sampler
-
     model = Model() if model is None else model
     check_fittable(data, model)
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     scaling = Scaling.of(data, model)
     drawn = _parameters(data, model, scaling, whole_number("draws", draws, least=1), rng)
-    drawn["counts"] = _counts(data, model, scaling, drawn, rng)
+    counts = _counts(data, model, scaling, drawn, rng).reshape(1, draws, *data.values.shape)
+    if data.places is None:
+        drawn |= {name: drawn[name][:, 0] for name in ("r", "sigma_eps", "beta")}
     if model.family != "negative_binomial":
         del drawn["r"]
-    result = xr.Dataset(
-        {
-            name: (("chain", "draw", *DIMENSIONS.get(name, ("factor",))), values[None])
-            for name, values in drawn.items()
-        }
-    )
-    coords = {
-        "chain": [0],
-        "draw": np.arange(draws),
-        "place": list(data.places or [""]),
-        "season": data.seasons,
-        "point": data.points if data.points.ndim == 1 else np.arange(len(data.points)),
-        "factor": np.arange(1, result.sizes["factor"] + 1),
-        "predictor": list(data.predictor_names),
-    }
-    result = result.assign_coords({name: coords[str(name)] for name in result.dims})
-    return result if data.places else result.isel(place=0, drop=True)
+    chain = {name: values[None] for name, values in drawn.items()}
+    prior, _ = labels.label(Run(data, model, Settings(), scaling, chain, {}, {}, sweeps=0))
+    return prior.assign(counts=((*prior["beta"].dims[:-1], "point"), counts))
 
 
 def _parameters(
@@ -149,13 +126,13 @@ def replicate_statistics(
     counts = cells.by_place(fit.data.values)
     seen = ~np.isnan(counts)
     blocks = np.split(draws, np.cumsum(seen.sum(axis=(1, 2)))[:-1], axis=-1)
-    reporting = np.flatnonzero(seen.any(axis=(1, 2)))
+    reporting = np.flatnonzero(seen.any(axis=(1, 2))).tolist()
 
-    def measure(flat: np.ndarray, place: int) -> list[float]:
+    def measure(flat: np.ndarray, place: int) -> np.ndarray:
         grid = np.full(seen.shape[1:], np.nan)
         grid[seen[place]] = flat
         grid.flags.writeable = False
-        return [_number(name, statistic(grid)) for name, statistic in statistics.items()]
+        return np.array([_number(name, statistic(grid)) for name, statistic in statistics.items()])
 
     observed = [measure(counts[place][seen[place]], place) for place in reporting]
     replicated = [np.apply_along_axis(measure, -1, blocks[place], place) for place in reporting]

@@ -233,8 +233,8 @@ def test_a_bad_request_is_explained(call, message):
 
 
 def test_a_result_too_large_is_refused_with_the_thin_that_fits(monkeypatch):
-    monkeypatch.setattr(cells.psutil, "virtual_memory", lambda: SimpleNamespace(available=10_000))
-    with pytest.raises(ValueError, match="thin=5"):
+    monkeypatch.setattr(cells, "available_memory", lambda: 10_000)
+    with pytest.raises(MemoryError, match="thin=5"):
         made_up().imputed_counts()
     assert made_up().imputed_counts(thin=5).nbytes <= 5000
 
