@@ -65,10 +65,10 @@ def _single(
 ) -> Figure:
     figure, axes = plt.subplot_mosaic(
         [["fan", "fan"], ["time", "size"]],
-        figsize=(9, 6),
+        figsize=(9, 6.4),
         height_ratios=(2.2, 1),
-        layout="constrained",
     )
+    figure.set_layout_engine("constrained", h_pad=0.1, w_pad=0.1)
     _fan(axes["fan"], forecast, outcome, level, interval, ticks=12)
     subject = f"{forecast.name}: forecast" if forecast.name else "Forecast"
     title = title or f"{subject} for {_seasons(forecast)}"

@@ -1,0 +1,135 @@
+"""The files that `jaxfts forecast` writes."""
+
+import re
+import tempfile
+import unicodedata
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+
+from jaxfts import Curves, Fit, Forecast
+from jaxfts.cli.forecast import ForecastOptions, OutputOptions
+from jaxfts.files import atomic_folder, write_csv
+from jaxfts.results import hub
+
+NAMES = ("forecast.csv", "peak.csv", "total.csv", "hub.csv", "forecast.png", "fit.nc")
+HUB_SAMPLES = 100
+MAX_NAME_LENGTH = 60
+DOTS_PER_INCH = 150
+
+
+def check_folder(folder: Path, inputs: Iterable[Path | str | None]) -> None:
+    """Refuse a folder that cannot be written, or whose results would replace an input."""
+    results = {(folder / name).resolve() for name in NAMES}
+    for path in inputs:
+        if path is not None and Path(path).is_file() and Path(path).resolve() in results:
+            raise ValueError(f"the results would replace {path}: choose another --out")
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise OSError(
+            f"cannot write in {nearest} ({error.strerror}): choose another --out"
+        ) from None
+
+
+@dataclass(frozen=True)
+class Results:
+    """One fit and its forecast, or one of each for every place fitted alone."""
+
+    fits: list[Fit]
+    forecasts: list[Forecast]
+    wanted: ForecastOptions
+    has_places: bool
+
+    @property
+    def is_separate(self) -> bool:
+        return self.has_places and self.forecasts[0].places is None
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return self._stacked(lambda each: each.summary(self.wanted.level, self.wanted.interval))
+
+    @cached_property
+    def peaks(self) -> pd.DataFrame:
+        def of(forecast: Forecast) -> pd.DataFrame:
+            seasons = pd.unique(forecast.mean["season"].values)
+            peaks = (forecast.peak(season) for season in seasons)
+            return pd.concat(
+                peak.summary(self.wanted.level, self.wanted.interval) for peak in peaks
+            )
+
+        return self._stacked(of)
+
+    def write(self, output: OutputOptions, truth: Curves) -> list[str]:
+        """Write all the files or none, and return their names."""
+        tables = {"forecast.csv": self.table, "peak.csv": self.peaks}
+        if self.forecasts[0].places:
+            total = self.forecasts[0].total()
+            tables["total.csv"] = total.summary(self.wanted.level, self.wanted.interval)
+        tables = {
+            name: table.round({"mean": 3, "probability": 4}) for name, table in tables.items()
+        }
+        if output.hub:
+            tables["hub.csv"] = self._hub_table(output)
+        fits = dict(zip(self._fit_names(), self.fits, strict=True))
+        with atomic_folder(output.out) as folder:
+            for name, table in tables.items():
+                write_csv(table, folder / name)
+            self._plot(folder / "forecast.png", truth)
+            for name, fit in fits.items():
+                fit.save(folder / name)
+        return [*tables, "forecast.png", *fits]
+
+    def _stacked(self, table_of: Callable[[Forecast], pd.DataFrame]) -> pd.DataFrame:
+        tables = [table_of(forecast) for forecast in self.forecasts]
+        if self.is_separate:
+            for table, forecast in zip(tables, self.forecasts, strict=True):
+                table.insert(0, "place", forecast.name)
+        return pd.concat(tables, ignore_index=True)
+
+    def _hub_table(self, output: OutputOptions) -> pd.DataFrame:
+        reference = output.reference_date or max(map(hub.latest_report, self.forecasts))
+        tables = (
+            forecast.to_hubverse(
+                reference,
+                target=output.hub_target,
+                location=output.hub_location,
+                samples=min(
+                    HUB_SAMPLES, forecast.draws["chain"].size * forecast.draws["draw"].size
+                ),
+            )
+            for forecast in self.forecasts
+        )
+        return pd.concat(tables, ignore_index=True)
+
+    def _plot(self, path: Path, truth: Curves) -> None:
+        import matplotlib.pyplot as plt
+
+        from jaxfts.results.fan import plot_forecasts
+
+        first = self.forecasts[0]
+        singles = [first.place(name) for name in first.places or ()] or self.forecasts
+        level, interval = self.wanted.level, self.wanted.interval
+        figure = plot_forecasts(singles, truth=truth, level=level, interval=interval)
+        figure.savefig(path, dpi=DOTS_PER_INCH)
+        plt.close(figure)
+
+    def _fit_names(self) -> list[str]:
+        if not self.is_separate:
+            return ["fit.nc"]
+        return file_names(fit.data.name or "" for fit in self.fits)
+
+
+def file_names(places: Iterable[str]) -> list[str]:
+    """A distinct file name for each place, with nothing in it that a path could act on."""
+    names: list[str] = []
+    for place in places:
+        letters = unicodedata.normalize("NFKD", place).encode("ascii", "ignore").decode().lower()
+        stem = "-".join(["fit", *re.findall(r"[a-z0-9]+", letters[:MAX_NAME_LENGTH])])
+        repeats = sum(re.fullmatch(rf"{stem}(_\d+)?\.nc", name) is not None for name in names)
+        names.append(f"{stem}_{repeats + 1}.nc" if repeats else f"{stem}.nc")
+    return names

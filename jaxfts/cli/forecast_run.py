@@ -1,0 +1,127 @@
+"""The work of `jaxfts forecast`: read, refuse what can be refused early, fit, write, report."""
+
+import os
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+import jaxfts
+from jaxfts import ConvergenceWarning, Curves, Fit, Model
+from jaxfts.cli import console, forecast_files, report
+from jaxfts.cli.forecast import ForecastOptions, OutputOptions
+from jaxfts.cli.options import ModelOptions, SamplerOptions, TableOptions
+from jaxfts.results import future, hub, intervals
+
+
+def run(
+    table: TableOptions,
+    model_options: ModelOptions,
+    sampler: SamplerOptions,
+    wanted: ForecastOptions,
+    output: OutputOptions,
+) -> None:
+    intervals.check_level(wanted.level)
+    model = model_options.build()
+    everything = table.read()
+    data = _reporting_places(_known_at(everything, wanted.origin, wanted.observed))
+    # A long run must not end in an error that could have been seen now.
+    planned, _ = future.plan(
+        data, model, wanted.seasons, **_inputs(everything, data, model, wanted)
+    )
+    _check_hub(data, planned[0].dates, output)
+    forecast_files.check_folder(output.out, inputs=[table.file, table.exposure])
+
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    jaxfts.enable_compilation_cache()
+    settings = sampler.keywords() | {"progress": console.shows_progress()}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the report says it, in flags
+        if data.places and not wanted.joint:
+            fits = _fit_separately(data, model, settings, output)
+        else:
+            fits = [jaxfts.fit(data, model, checkpoint=output.checkpoint, **settings)]
+
+    forecasts = [
+        fit.forecast(wanted.seasons, **_inputs(everything, fit.data, model, wanted)) for fit in fits
+    ]
+    results = forecast_files.Results(fits, forecasts, wanted, has_places=bool(data.places))
+    written = results.write(output, truth=everything)
+    report.show(results, [output.out / name for name in written])
+
+
+def _known_at(data: Curves, origin: str | None, observed: int | None) -> Curves:
+    """Cut the data after a season, a number of its points, or a date."""
+    if origin is None:
+        return data if observed is None else data.until(data.seasons[-1], observed)
+    if not re.fullmatch(r"\d{4}-\d\d-\d\d", origin) or origin in map(str, data.seasons):
+        return data.until(origin, observed)
+    if observed is not None:
+        raise ValueError("--observed goes with a season; a date as --origin already settles it")
+    if data.dates is None:
+        raise ValueError("this table has no dates: give --origin a season, with --observed")
+    date, dates = np.datetime64(origin), data.dates[data.exists]
+    if not dates[0] <= date <= dates[-1]:
+        raise ValueError(f"--origin {origin} is outside the table's {dates[0]} to {dates[-1]}")
+    season, point = np.argwhere(data.dates <= date)[-1]
+    return data.until(data.seasons[season], point + 1)
+
+
+def _reporting_places(data: Curves) -> Curves:
+    if not data.places:
+        return data
+    reports = dict(zip(data.places, np.isfinite(data.values).any(axis=(1, 2)), strict=True))
+    if not any(reports.values()):
+        raise ValueError("no place has any counts by then: choose a later --origin")
+    for name in (name for name in reports if not reports[name]):
+        console.note(f"{name} is left out: it has no counts to fit.", "warning")
+    return data.select([name for name in reports if reports[name]])
+
+
+def _inputs(
+    everything: Curves, data: Curves, model: Model, wanted: ForecastOptions
+) -> dict[str, Any]:
+    """Exposure, predictors and trials of the seasons past `data`, if the table has them all."""
+    new = sum(season.is_new for season in future.upcoming(data, wanted.seasons))
+    rows = slice(len(data.seasons), len(data.seasons) + new)
+    if not new or rows.stop > len(everything.seasons):
+        return {}
+    if everything.places:
+        everything = (
+            everything.select(data.places) if data.places else everything.place(data.name or "")
+        )
+    inputs = {
+        "exposure": everything.exposure if everything.has_exposure else None,
+        "predictors": everything.predictors,
+        "trials": everything.trials if model.family == "binomial" else None,
+    }
+    return {name: cells[..., rows, :] for name, cells in inputs.items() if cells is not None}
+
+
+def _check_hub(data: Curves, dates: np.ndarray, output: OutputOptions) -> None:
+    if not output.hub:
+        if output.hub_location or output.reference_date:
+            raise ValueError("--hub-location and --reference-date describe hub.csv: add --hub")
+        return
+    hub.check_dates(dates[~np.isnat(dates)], output.reference_date)
+    if data.places and output.hub_location:
+        raise ValueError("--hub-location is for one place; several go by their names in the table")
+
+
+def _fit_separately(
+    data: Curves, model: Model, settings: dict[str, Any], output: OutputOptions
+) -> list[Fit]:
+    if output.checkpoint is not None:
+        raise ValueError("--checkpoint holds one run: use it with --joint, or with one --place")
+    names = data.places or ()
+    results = jaxfts.fit_many(
+        [data.place(name) for name in names], model, errors="return", **settings
+    )
+    for name, result in zip(names, results, strict=True):
+        if isinstance(result, Exception):
+            console.note(f"{name} is left out: {console.describe(result)}", "warning")
+    fits = [result for result in results if isinstance(result, Fit)]
+    if not fits:
+        raise ValueError("none of the places could be fitted")
+    return fits

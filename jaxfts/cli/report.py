@@ -1,0 +1,93 @@
+"""The short summary that `jaxfts forecast` prints."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxfts.cli import console
+from jaxfts.cli.forecast_files import Results
+from jaxfts.results import diagnostics
+
+MAX_ROWS = 8
+MAX_LISTED_FILES = 6
+
+
+def show(results: Results, paths: list[Path]) -> None:
+    percent = f"{100 * results.wanted.level:g}%"
+    lines = _places(results, percent) if results.has_places else _one_place(results, percent)
+    verdicts = [diagnostics.assess(fit) for fit in results.fits]
+    listed = ", ".join(path.name for path in paths[:MAX_LISTED_FILES])
+    more = f" and {len(paths) - MAX_LISTED_FILES} more" if paths[MAX_LISTED_FILES:] else ""
+    lines += [_diagnostics(results, verdicts), f"Wrote {listed}{more} in {paths[0].parent}"]
+    console.say("\n".join(lines))
+
+    for text in dict.fromkeys(text for each in results.forecasts for text in each.notes):
+        console.note(text)
+    for fit, verdict in zip(results.fits, verdicts, strict=True):
+        if not verdict.ok:
+            who = f"{fit.data.name}: " if results.is_separate else ""
+            flags = " ".join(f"--{name} {value}" for name, value in verdict.changes.items())
+            console.note(f"{who}{verdict.problem} Run again with {flags}.", "warning")
+
+
+def _one_place(results: Results, percent: str) -> list[str]:
+    table = results.table
+    shown = table.iloc[np.unique(np.linspace(0, len(table) - 1, MAX_ROWS).round().astype(int))]
+    columns = {
+        "season": shown["season"],
+        "point": shown["point"],
+        "date": shown["date"].dt.strftime("%Y-%m-%d"),
+        "mean": shown["mean"].map(_number),
+        "median": shown["median"].map(_number),
+        f"{percent} interval": map(_range, shown["lower"], shown["upper"]),
+    }
+    name = console.printable(results.forecasts[0].name or "the counts")
+    lines = [f"Forecast of {name}, {len(shown)} of {len(table)} points:", "", _grid(columns), ""]
+    for peak in results.peaks.itertuples():
+        date = "" if pd.isna(peak.date) else f" ({peak.date:%Y-%m-%d})"
+        lines.append(
+            f"Peak to come in {peak.season}: {_number(peak.size_median)} "
+            f"({percent}: {_range(peak.size_lower, peak.size_upper)}), "
+            f"most likely at point {peak.point:g}{date}."
+        )
+    return lines
+
+
+def _places(results: Results, percent: str) -> list[str]:
+    peaks = results.peaks.drop_duplicates("place")
+    shown = peaks.nlargest(MAX_ROWS, "size_median")
+    columns = {
+        "place": shown["place"].map(console.printable),
+        "season": shown["season"],
+        "peak": shown["size_median"].map(_number),
+        f"{percent} interval": map(_range, shown["size_lower"], shown["size_upper"]),
+        "likeliest point": shown["point"],
+        "date": shown["date"].dt.strftime("%Y-%m-%d"),
+    }
+    how = "each fitted alone" if results.is_separate else "fitted jointly"
+    return [f"Forecast of {len(peaks)} places, {how}. The largest peaks:", "", _grid(columns), ""]
+
+
+def _diagnostics(results: Results, verdicts: list[diagnostics.Verdict]) -> str:
+    settings = results.fits[0].settings
+    rhat, ess = np.max([each.rhat for each in verdicts]), np.min([each.ess for each in verdicts])
+    figures = "too few to judge"
+    if np.isfinite(rhat + ess):
+        figures = f"R-hat at most {rhat:.3f}, bulk ESS at least {ess:,.0f}"
+    outcome = "Converged" if all(each.ok for each in verdicts) else "Not converged"
+    return f"{outcome}: {settings.chains} × {settings.draws:,} draws, {figures}."
+
+
+def _grid(columns: dict) -> str:
+    table = pd.DataFrame({name: list(cells) for name, cells in columns.items()})
+    table = table.dropna(axis="columns", how="all")
+    return table.to_string(index=False, col_space={name: len(name) + 2 for name in table})
+
+
+def _range(lower: float, upper: float) -> str:
+    return f"{_number(lower)} to {_number(upper)}"
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 10 <= value < 1e9 else f"{value:.2g}"
