@@ -1,0 +1,203 @@
+"""``fit`` and ``fit_many``: from curves to posteriors."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxfts.data.curves import Curves
+from jaxfts.model import Model
+from jaxfts.results import diagnostics, storage
+from jaxfts.results.fit import Fit
+from jaxfts.sampling import driver
+from jaxfts.sampling.batches import sample_many
+from jaxfts.sampling.checks import check_memory
+from jaxfts.sampling.job import Job
+from jaxfts.sampling.run import Run, Settings
+
+_NAMED_IN_A_WARNING = 10
+
+
+def fit(
+    data: Curves,
+    model: Model | None = None,
+    *,
+    chains: int = Settings.chains,
+    warmup: int = Settings.warmup,
+    draws: int = Settings.draws,
+    thin: int = Settings.thin,
+    seed: int = Settings.seed,
+    kernel: str = Settings.kernel,
+    precision: str = Settings.precision,
+    superchains: int | None = None,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Fit:
+    """Sample the posterior, and warn if the chains have not converged.
+
+    Args:
+        data: the counts. With several places, they are fitted jointly.
+        model: by default NB-FTS with the paper's priors.
+        chains: they are spread over all the devices, or all the cores.
+        warmup: sweeps of each chain that tune the proposals, and are discarded.
+        draws: draws kept from each chain.
+        thin: sweeps for each kept draw.
+        seed: the same seed gives the same draws on the same machine.
+        kernel: "fast", or "paper" for the published sweep. Their posterior is the same.
+        precision: "float64", or "float32" for a GPU.
+        superchains: for many short chains, the number of groups that each share a start.
+            Convergence is then judged by nested R-hat.
+        progress: whether to show a bar, on a terminal or in a notebook.
+        checkpoint: a file that is rewritten as the run goes. If it exists, the run goes on from it.
+    """
+    settings = Settings(
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        thin=thin,
+        seed=seed,
+        kernel=kernel,
+        precision=precision,
+        superchains=superchains,
+    )
+    job = Job.new(data, Model() if model is None else model, settings)
+    if checkpoint is None:
+        run = driver.sample(job, progress=progress)
+    else:
+        save = partial(storage.save_run, path=checkpoint)
+        if Path(checkpoint).exists():
+            run = driver.resume(_matching(checkpoint, job), progress=progress, checkpoint=save)
+        else:
+            run = driver.sample(job, progress=progress, checkpoint=save)
+        save(run)
+    result = Fit(run)
+    diagnostics.warn_if_poor(result)
+    return result
+
+
+def _matching(path: str | os.PathLike[str], job: Job) -> Run:
+    """The checkpoint's run, if it is the start of the one asked for."""
+    run = storage.load_run(path)
+    longer = replace(run.settings, draws=max(run.settings.draws, job.settings.draws))
+    same = {
+        "data": run.data.to_dataset().identical(job.curves.to_dataset()),
+        "model": run.model == job.model,
+        "sampler settings": longer == job.settings,
+    }
+    if different := [name for name, equal in same.items() if not equal]:
+        raise ValueError(
+            f"The checkpoint {os.fspath(path)} is of a run with other {' and '.join(different)}; "
+            "repeat the first call, or name another file."
+        )
+    return replace(run, settings=longer)
+
+
+def fit_many(
+    datas: Iterable[Curves],
+    model: Model | None = None,
+    *,
+    chains: int = Settings.chains,
+    warmup: int = Settings.warmup,
+    draws: int = Settings.draws,
+    thin: int = Settings.thin,
+    seed: int | Sequence[int] = Settings.seed,
+    kernel: str = Settings.kernel,
+    precision: str = Settings.precision,
+    superchains: int | None = None,
+    progress: bool = True,
+    errors: str = "raise",
+) -> list[Any]:
+    """Fit each data set separately, many at a time, and return the fits in order.
+
+    Data sets that differ only in their values and their number of seasons compile once. The
+    arguments are those of ``fit``, and:
+
+    Args:
+        seed: one for each data set, or one from which theirs follow.
+        errors: "raise", or "return" to put the error in the place of a fit that failed.
+    """
+    if errors not in ("raise", "return"):
+        raise ValueError(f'errors must be "raise" or "return", not {errors!r}.')
+    datas, model = _listed(datas), Model() if model is None else model
+    options: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
+    options |= {"kernel": kernel, "precision": precision, "superchains": superchains}
+    _check_all(datas, model, Settings(**options), errors)
+
+    results: list[Any] = [None] * len(datas)
+    for index, result in iter_fits(datas, model, seed=seed, progress=progress, **options):
+        if isinstance(result, Exception) and errors == "raise":
+            raise _numbered(result, index)
+        results[index] = result
+    _warn_of_poor_fits(results)
+    return results
+
+
+def iter_fits(
+    datas: Sequence[Curves],
+    model: Model | None = None,
+    *,
+    seed: int | Sequence[int] = Settings.seed,
+    pad_to: int | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Iterator[tuple[int, Fit | Exception]]:
+    """Yield (index, fit or error) batch by batch, with no warnings; ``options`` are ``Settings``.
+
+    Calls with the same ``pad_to``, a number of seasons, share one compilation.
+    """
+    if isinstance(seed, Integral):
+        root = np.random.SeedSequence(Settings(seed=int(seed)).seed)
+        seeds = [int(child.generate_state(1)[0]) for child in root.spawn(len(datas))]
+    else:
+        seeds = [Settings(seed=each).seed for each in np.atleast_1d(np.asarray(seed, object))]
+    if len(seeds) != len(datas):
+        raise ValueError(f"seed has {len(seeds)} values for {len(datas)} data sets; give one each.")
+    runs = sample_many(
+        datas, model or Model(), Settings(**options), seeds, pad_to=pad_to or 0, progress=progress
+    )
+    for index, run in runs:
+        yield index, run if isinstance(run, Exception) else Fit(run)
+
+
+def _listed(datas: Iterable[Curves]) -> list[Curves]:
+    if isinstance(datas, Curves):
+        raise TypeError("fit_many takes a list of Curves; for one, use jaxfts.fit.")
+    return list(datas)
+
+
+def _check_all(datas: list[Curves], model: Model, settings: Settings, errors: str) -> None:
+    """Find bad data, and results too large to keep, before any time goes into sampling."""
+    size = 0
+    for index, data in enumerate(datas):
+        try:
+            size += Job.new(data, model, settings).bytes_per_draw
+        except (TypeError, ValueError) as error:
+            if errors == "raise" or isinstance(error, TypeError):
+                raise _numbered(error, index) from None
+    check_memory(size, settings)
+
+
+def _numbered(error: Exception, index: int) -> Exception:
+    return type(error)(f"Data set {index}: {error}")
+
+
+def _warn_of_poor_fits(results: list[Any]) -> None:
+    poor = [
+        repr(result.data.name) if result.data.name else str(index)
+        for index, result in enumerate(results)
+        if isinstance(result, Fit) and not diagnostics.assess(result).ok
+    ]
+    if poor:
+        names = ", ".join(poor[:_NAMED_IN_A_WARNING]) + ", ..." * (len(poor) > _NAMED_IN_A_WARNING)
+        warnings.warn(
+            f"{len(poor)} of {len(results)} fits have a poor R-hat or few effective draws "
+            f"({names}). See their diagnostics(), and raise draws or thin.",
+            diagnostics.ConvergenceWarning,
+            stacklevel=3,
+        )

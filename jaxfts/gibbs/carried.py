@@ -1,0 +1,108 @@
+"""Moves of the basis and the coefficients that carry θ along; ``laplace.py`` explains how."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxfts.gibbs.basis import backfit
+from jaxfts.gibbs.dynamics import autoregression
+from jaxfts.gibbs.laplace import Expansion, expansion
+from jaxfts.gibbs.smoother import following
+from jaxfts.gibbs.state import (
+    Data,
+    Info,
+    State,
+    basis,
+    coefficients,
+    linear_predictor,
+    probability,
+)
+from jaxfts.random.gaussian import diagonal, draw_from_precision
+from jaxfts.random.noise import Noise
+
+
+def move_basis(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
+    """Backfit Ψ under the stand-in, and accept or refuse all its columns together."""
+    if not data.learns_basis:
+        return state, {}
+    local = expansion(state, data)
+    slope, step = local.slope(linear_predictor(state, data)), jnp.exp(state.tuning.basis_step)
+    frame, on_sphere = backfit(noise, state, data, local.weight, slope, step)
+    change = coefficients(state, data) @ (data.splines @ (frame - state.frame)).T
+    theta = state.theta + local.follow * change
+    acceptance = probability((local.error(theta) - local.error(state.theta)).sum())
+    taken = noise.uniform() < acceptance
+    state = state.replace(
+        frame=jnp.where(taken, frame, state.frame), theta=jnp.where(taken, theta, state.theta)
+    )
+    return state, {"basis": on_sphere, "carried_basis": acceptance}
+
+
+def move_seasons(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
+    """Each season's β given its neighbours: the even seasons at once, and then the odd ones.
+
+    Unobserved cells play no part, so an open or missing season is drawn afresh in every sweep.
+    Where the stand-in is poor, a step below one keeps part of the old β (Crank-Nicolson).
+    """
+    places, seasons, _ = data.counts.shape
+    local, shapes = expansion(state, data), basis(state, data)
+    process = autoregression(state, data)
+    carry, precision = process.carry[:places], (process.precision * state.tail_weights)[:places]
+    information = _information(local.weight, shapes)
+    system = information + diagonal(precision + following(carry**2 * precision, axis=1))
+    gradient = local.slope(linear_predictor(state, data)) @ shapes
+    step = jnp.exp(state.tuning.season_step)[..., None]
+    normal, uniform = noise.normal(gradient.shape), noise.uniform((places, seasons))
+    error = local.error(state.theta)
+
+    def half(done: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
+        errors, theta = done
+        pull = precision * process._replace(carry=carry).innovations(errors)
+        linear = gradient - pull + following(carry * pull, axis=1)
+        change = draw_from_precision(system, (1 - jnp.sqrt(1 - step)) * linear, step**0.5 * normal)
+        proposal = state.theta + local.follow * (change @ shapes.T)
+        acceptance = jnp.where(turn, probability((local.error(proposal) - error).sum(axis=2)), 0)
+        taken = (uniform < acceptance)[..., None]
+        return (errors + jnp.where(taken, change, 0), jnp.where(taken, proposal, theta)), acceptance
+
+    turns = jnp.arange(seasons)[None, None] % 2 == jnp.arange(2)[:, None, None]
+    (errors, theta), acceptance = lax.scan(half, (state.errors[:places], state.theta), turns)
+    state = state.replace(errors=state.errors.at[:places].set(errors), theta=theta)
+    info = {"seasons": acceptance.sum(axis=0)}
+    if places > 1:
+        state, info["season_effect"] = _move_open_effect(noise, state, data, local, information)
+    return state, info
+
+
+def _information(weight: Float[Array, "P n m"], shapes: Array) -> Float[Array, "P n K K"]:
+    """F'W_iF."""
+    points, factors = shapes.shape
+    pairs = (shapes[:, :, None] * shapes[:, None, :]).reshape(points, factors**2)
+    return (weight @ pairs).reshape(*weight.shape[:2], factors, factors)
+
+
+def _move_open_effect(
+    noise: Noise, state: State, data: Data, local: Expansion, information: Array
+) -> tuple[State, Array]:
+    """The last season's shared effect, with every place's β following as far as its data let it.
+
+    Given the places' β, many places pin the effect, though it is what a total's forecast turns on.
+    """
+    shapes, process = basis(state, data), autoregression(state, data)
+    precisions = process.precision * state.tail_weights
+    pull, precision = (precisions * process.innovations(state.errors))[:, -1], precisions[:, -1]
+    prior = diagonal(precision[:-1])
+    follow = jnp.linalg.solve(information[:, -1] + prior, prior)
+    gradient = local.slope(linear_predictor(state, data))[:, -1] @ shapes
+    system = diagonal(precision[-1]) + (information[:, -1] @ follow).sum(axis=0)
+    linear = jnp.einsum("pk,pkj->j", gradient - pull[:-1], follow) + pull[:-1].sum(0) - pull[-1]
+    shift = draw_from_precision((system + system.T) / 2, linear, noise.normal(linear.shape))
+
+    change = follow @ shift
+    theta = state.theta.at[:, -1].add(local.follow[:, -1] * (change @ shapes.T))
+    errors = state.errors.at[:, -1].add(jnp.concatenate([change - shift[None], shift[None]]))
+    acceptance = probability((local.error(theta) - local.error(state.theta))[:, -1].sum())
+    taken = noise.uniform() < acceptance
+    return state.replace(
+        errors=jnp.where(taken, errors, state.errors), theta=jnp.where(taken, theta, state.theta)
+    ), acceptance

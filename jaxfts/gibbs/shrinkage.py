@@ -1,0 +1,91 @@
+"""Ordered shrinkage of the factors (MGP), and the nested horseshoe on regression effects."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxfts.gibbs.dynamics import series_per_group, squared_innovations, sum_by_group
+from jaxfts.gibbs.smoother import previous
+from jaxfts.gibbs.state import Data, Horseshoe, State
+from jaxfts.random.gamma import gamma
+from jaxfts.random.noise import Noise
+from jaxfts.random.slice import slice_step
+from jaxfts.random.special import log, log_gamma
+
+_LOG_SHAPE_WIDTH = 2.5  # the slice bracket for log a, whose conditional has a spread of about 0.5
+# The horseshoe's precisions stay within this factor of one, so that float32 holds their products.
+_HORSESHOE_RANGE = 1e15
+
+
+def update_shrinkage(noise: Noise, state: State, data: Data) -> State:
+    """Each δ_ℓ in turn from its gamma conditional, and then the shapes a_1 and a_2."""
+    energy, count = _evidence(state, data)
+    factors = energy.shape[1]
+    affected = count * jnp.arange(factors, 0, -1, dtype=energy.dtype)[None]
+    standard = gamma(noise, _shapes_by_factor(state.shrinkage_shapes, factors) + affected / 2)
+    log_delta = state.log_precisions - previous(state.log_precisions, axis=1)
+    remaining = energy @ jnp.tri(factors, dtype=energy.dtype)
+
+    def update(grown: Array, term: tuple[Array, ...]) -> tuple[Array, Array]:
+        """``grown`` is the factor by which the earlier draws have changed the precisions."""
+        standard, delta, remaining = term
+        grown = grown * standard / (delta + grown * remaining / 2)
+        return grown, grown
+
+    terms = standard.T, jnp.exp(log_delta.T), remaining.T
+    _, grown = lax.scan(update, jnp.ones_like(energy[:, 0]), terms)
+    state = state.replace(log_precisions=state.log_precisions + log(grown.T))
+    return _update_shapes(noise, state, data)
+
+
+def _evidence(state: State, data: Data) -> tuple[Float[Array, "2*G K"], Float[Array, "2*G 1"]]:
+    """For each process, the standardised sum of squares in each factor, and its number of terms."""
+    energy = [sum_by_group(state.tail_weights * squared_innovations(state, data), data)]
+    energy.append((state.mean**2 * state.mean_precision)[None])
+    count = [series_per_group(data) * data.active.sum(), jnp.ones_like(energy[0][:1, :1])]
+    if data.places > 1:
+        energy.append(((state.place_means**2).sum(axis=0) * state.place_precision)[None])
+        count.append(data.places * count[-1])
+    return jnp.concatenate(energy), jnp.concatenate(count)
+
+
+def _shapes_by_factor(shapes: Float[Array, "M 2"], factors: int) -> Float[Array, "M K"]:
+    return jnp.where(jnp.arange(factors)[None] == 0, shapes[:, :1], shapes[:, 1:])
+
+
+def log_shrinkage_prior(log_precisions: Array, shapes: Array) -> Float[Array, "M K"]:
+    """The log density of each log δ, up to a constant."""
+    log_delta = log_precisions - previous(log_precisions, axis=1)
+    return _shapes_by_factor(shapes, log_delta.shape[1]) * log_delta - jnp.exp(log_delta)
+
+
+def _update_shapes(noise: Noise, state: State, data: Data) -> State:
+    first, last = state.log_precisions[:, 0], state.log_precisions[:, -1]
+    log_deltas = jnp.stack([first, last - first], axis=1)
+    count = jnp.array([[1, len(state.mean) - 1]], first.dtype)
+
+    def log_density(log_shape: Array) -> Array:
+        shape = jnp.exp(log_shape)
+        prior = data.priors["shrinkage_shape"] * log_shape - data.priors["shrinkage_rate"] * shape
+        return prior + shape * log_deltas - count * log_gamma(shape)
+
+    drawn = slice_step(noise, log_density, log(state.shrinkage_shapes), _LOG_SHAPE_WIDTH)
+    return state.replace(shrinkage_shapes=jnp.exp(drawn))
+
+
+def update_horseshoe(noise: Noise, state: State, data: Data) -> State:
+    """Each node given the rest is Gamma((1 + children)/2, parent + Σ children), leaves first."""
+    predictors = len(state.effects)
+    if not predictors:
+        return state
+    root = jnp.full((1, 1), predictors / data.priors["effect_scale"] ** 2)
+    tree = [root, *state.horseshoe, state.effects**2 / 2]
+    levels = range(1, len(tree) - 1)
+    shapes = [(1 + tree[i + 1].size / tree[i].size) / 2 for i in levels for _ in range(tree[i].size)]
+    standard = gamma(noise, jnp.array(shapes, root.dtype))
+    for i in reversed(levels):
+        node = tree[i]
+        standard, own = standard[: -node.size], standard[-node.size :].reshape(node.shape)
+        children = tree[i + 1].reshape(*node.shape, -1).sum(axis=-1)
+        tree[i] = jnp.clip(own / (tree[i - 1] + children), 1 / _HORSESHOE_RANGE, _HORSESHOE_RANGE)
+    return state.replace(horseshoe=Horseshoe(*tree[1:-1]))

@@ -1,0 +1,75 @@
+"""The two sweeps. Both leave the same posterior invariant."""
+
+import jax
+from jax import Array
+
+from jaxfts.gibbs.adaptation import adapt
+from jaxfts.gibbs.basis import update_basis
+from jaxfts.gibbs.carried import move_basis, move_seasons
+from jaxfts.gibbs.coefficients import update_coefficients
+from jaxfts.gibbs.dynamics import update_persistence, update_tails
+from jaxfts.gibbs.families import COUNT_FAMILIES
+from jaxfts.gibbs.observation import (
+    complete,
+    impute_counts,
+    update_dispersion,
+    update_noise_scale,
+    update_theta,
+)
+from jaxfts.gibbs.ridge import update_ridge
+from jaxfts.gibbs.rotation import rotate_factors, swap_factors
+from jaxfts.gibbs.shrinkage import update_horseshoe, update_shrinkage
+from jaxfts.gibbs.state import Data, Info, State
+from jaxfts.random.noise import Noise, with_noise
+
+
+def paper_sweep(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
+    """The five steps of the paper's section 3."""
+    if data.family in COUNT_FAMILIES:
+        data = impute_counts(noise, state, data)
+        state = update_dispersion(noise, state, data)
+    state = update_theta(noise, state, data)
+    data = complete(data, data.counts)
+    state, info = update_basis(noise, state, data)
+    state = update_coefficients(noise, state, data)
+    state = update_hyperparameters(noise, state, data)
+    return update_noise_scale(noise, state, data), info
+
+
+def fast_sweep(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
+    """No imputed counts, and moves along the directions in which the paper's sweep crawls."""
+    state = update_theta(noise, state, data)
+    state = update_coefficients(noise, state, data)
+    state, ridge = update_ridge(noise, state, data)
+    state, basis = move_basis(noise, state, data)
+    state, seasons = move_seasons(noise, state, data)
+    state, swap = swap_factors(noise, state, data)
+    state, rotation = rotate_factors(noise, state, data)
+    state = update_hyperparameters(noise, state, data)
+    return state, ridge | basis | seasons | swap | rotation
+
+
+def update_hyperparameters(noise: Noise, state: State, data: Data) -> State:
+    state = update_tails(noise, state, data)
+    state = update_persistence(noise, state, data)
+    state = update_shrinkage(noise, state, data)
+    return update_horseshoe(noise, state, data)
+
+
+KERNELS = {"fast": fast_sweep, "paper": paper_sweep}
+
+
+def sweep(key: Array, state: State, data: Data, warmup: Array, kernel: str) -> tuple[State, Info]:
+    """One sweep, as a pure function. Proposals adapt during the first ``warmup`` sweeps.
+
+    Returns the new state and each move's mean acceptance probability.
+    """
+    # A GPU would otherwise round float32 products to ten bits.
+    with jax.default_matmul_precision("highest"):
+        state, info = with_noise(
+            key, lambda noise: KERNELS[kernel](noise, state, data), state.theta.dtype
+        )
+    if kernel == "fast":
+        state = adapt(state, info, warmup)
+    means = {move: acceptance.mean() for move, acceptance in info.items()}
+    return state.replace(sweeps=state.sweeps + 1), means

@@ -1,0 +1,102 @@
+"""Poisson, negative binomial and binomial draws that stay right at large means.
+
+``jax.random.poisson`` works in float32, and its variance is wrong from a rate of about 10⁶.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfts.random.gamma import gamma
+from jaxfts.random.noise import Noise
+from jaxfts.random.special import log, log1p, log_gamma, polynomial
+
+_REJECTION_FROM = 10  # Hörmann's envelopes hold for means from here up
+_INVERSION_TERMS = 40  # Poisson(10) passes this with a probability of 2e-13
+_TRIES = 12  # a proposal is refused at most 29% of the time: all twelve, in 4 draws of 10⁷
+_MAX_RATE = 1e18  # keeps a wild θ from giving an infinite count
+
+
+def small_poisson(uniform: Array, rate: Array, terms: int) -> Array:
+    """The Poisson quantile of ``uniform``, if it is at most ``terms``."""
+    mass = jnp.exp(-rate)
+    left, count = uniform, jnp.zeros_like(rate)
+    for k in range(1, terms + 1):
+        left = left - mass
+        count = count + (left > 0).astype(rate.dtype)
+        mass = mass * rate * (1 / k)
+    return count
+
+
+def poisson(noise: Noise, rate: Array) -> Array:
+    """Inversion at small rates, and Hörmann's transformed rejection (PTRS) at large ones."""
+    large = jnp.clip(rate, _REJECTION_FROM, _MAX_RATE)
+    width = 0.931 + 2.53 * jnp.sqrt(large)
+    tail = -0.059 + 0.02483 * width
+    count, log_height = _hat(noise, large + 0.43, width, tail, 1.1239 + 1.1328 / (width - 3.4))
+    drawn = _first(count, (count >= 0) & (log_height <= _log_poisson(count, large)), large)
+    return jnp.where(rate < _REJECTION_FROM, _invert(noise, -rate, rate, 0 * rate), drawn)
+
+
+def negative_binomial(noise: Noise, mean: Array, dispersion: Array) -> Array:
+    dispersion = jnp.broadcast_to(dispersion, mean.shape)
+    return poisson(noise, jnp.minimum(mean, _MAX_RATE) * gamma(noise, dispersion) / dispersion)
+
+
+def binomial(noise: Noise, trials: Array, logit: Array) -> Array:
+    """The same two methods (BTRS for large means), for whichever outcome is rarer."""
+    odds = jnp.exp(-jnp.abs(logit))
+    mean, rest = trials * odds / (1 + odds), trials / (1 + odds)
+    spread = jnp.sqrt(mean / (1 + odds))
+    width = 1.15 + 2.53 * spread
+    tail = -0.0873 + 0.0248 * width + 0.01 * mean / trials
+    count, log_height = _hat(noise, mean + 0.5, width, tail, (2.83 + 5.1 / width) * spread)
+
+    def log_mass(k: Array) -> Array:  # up to a constant: two Poisson counts with a given sum
+        return _log_poisson(k, mean) + _log_poisson(trials - k, rest)
+
+    mode = jnp.floor((trials + 1) * odds / (1 + odds))
+    fits = (count >= 0) & (count <= trials) & (log_height <= log_mass(count) - log_mass(mode))
+    small = jnp.minimum(_invert(noise, -trials * log1p(odds), trials * odds, odds), trials)
+    rarer = jnp.where(mean < _REJECTION_FROM, small, _first(count, fits, mean))
+    return jnp.where(logit < 0, rarer, trials - rarer)
+
+
+def _invert(noise: Noise, log_first: Array, rise: Array, fall: Array) -> Array:
+    """Draw a small count whose masses satisfy p(k + 1) / p(k) = (rise - k fall) / (k + 1)."""
+
+    def term(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left, mass, count = carry
+        k = k.astype(mass.dtype)
+        count = jnp.where(left > mass, k + 1, count)
+        return left - mass, mass * jnp.maximum(rise - k * fall, 0) / (k + 1), count
+
+    start = noise.uniform(rise.shape), jnp.exp(log_first), jnp.zeros_like(rise)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(_INVERSION_TERMS), term, start)[2]
+
+
+def _hat(
+    noise: Noise, centre: Array, width: Array, tail: Array, height: Array
+) -> tuple[Array, Array]:
+    """Points under Hörmann's envelope: their counts, and the logs of their heights."""
+    shape = (_TRIES, *centre.shape)
+    position = noise.uniform(shape) - 0.5
+    edge = 0.5 - jnp.abs(position)
+    count = jnp.floor((2 * tail / edge + width) * position + centre)
+    return count, log(noise.uniform(shape) * height / (tail / edge**2 + width))
+
+
+def _first(proposals: Array, accepted: Array, mean: Array) -> Array:
+    first = jnp.take_along_axis(proposals, jnp.argmax(accepted, axis=0)[None], axis=0)[0]
+    return jnp.where(accepted.any(axis=0), first, jnp.round(mean))
+
+
+def _log_poisson(count: Array, rate: Array) -> Array:
+    """The log mass. At large counts, a saddle-point form avoids subtracting huge terms."""
+    direct = count * log(rate) - rate - log_gamma(count + 1)
+    gap = (count - rate) / (count + rate)
+    series = polynomial(gap**2, [2 / odd for odd in range(3, 13, 2)])
+    deviance = (count - rate) * gap + count * gap**3 * series
+    saddle = -deviance - log(2 * math.pi * count) / 2 - 1 / (12 * count)
+    return jnp.where((count > 100) & (jnp.abs(gap) < 0.15), saddle, direct)

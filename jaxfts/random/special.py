@@ -1,0 +1,78 @@
+"""Elementary functions as polynomials, which XLA vectorises.
+
+On a CPU, XLA calls the C library once per element for a float64 logarithm, sine or log-gamma, and
+a sweep is mostly such calls. ``python -m benchmarks.profile`` times each against JAX's own.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MANTISSA_BITS = 52
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # the float64 nearest to √½
+# Stirling's series is good to 1e-10 from here up; smaller arguments climb by Γ(x + 1) = x Γ(x).
+_STIRLING_FROM = 6
+_STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """Σ coefficients[i] x^i."""
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+@jax.jit
+def log(x: Array) -> Array:
+    """log x to rounding error: x = 2^e y with y in [√½, √2), and log y = 2 artanh((y-1)/(y+1))."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    y = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
+    ratio = (y - 1) / (y + 1)
+    series = polynomial(ratio * ratio, [2 / odd for odd in range(1, 21, 2)])
+    value = exponent.astype(x.dtype) * math.log(2) + ratio * series
+    special = lax.select(x == 0, jnp.full_like(x, -jnp.inf), jnp.where(x < 0, jnp.nan, x))
+    return lax.select((x > 0) & (x < jnp.inf), value, special)
+
+
+def log1p(x: Array) -> Array:
+    """log(1 + x). In float64 its error is absolute, 1e-16, which sums of logarithms can bear."""
+    return log(1 + x) if x.dtype == jnp.float64 else jnp.log1p(x)
+
+
+def cos_sin(angle: Array) -> tuple[Array, Array]:
+    """The cosine and sine of an angle in [-π/2, π/2], by their Taylor series."""
+    cos = polynomial(angle * angle, [(-1) ** i / math.factorial(2 * i) for i in range(10)])
+    sin = polynomial(angle * angle, [(-1) ** i / math.factorial(2 * i + 1) for i in range(10)])
+    return cos, angle * sin
+
+
+def _stirling_correction(x: Array) -> Array:
+    """log Γ(x) - [(y - ½) log y - y + ½ log 2π - 6 log y] at y = x + 6, for any x > 0."""
+    inverse = 1 / (x + _STIRLING_FROM)
+    climb = math.prod((x + step) * inverse for step in range(_STIRLING_FROM))
+    return inverse * polynomial(inverse * inverse, _STIRLING_SERIES) - log(climb)
+
+
+@jax.jit
+def log_gamma(x: Array) -> Array:
+    """log Γ(x) for x > 0."""
+    y = x + _STIRLING_FROM
+    return (x - 0.5) * log(y) - y + math.log(2 * math.pi) / 2 + _stirling_correction(x)
+
+
+@jax.jit
+def log_gamma_shifted(count: Array, shift: Array) -> Array:
+    """log Γ(count + shift), less a term in the count alone.
+
+    What is left is of the size of shift × log(count), so it keeps its digits at any count.
+    """
+    base = count + _STIRLING_FROM
+    main = (count - 0.5) * log1p(shift / base) + shift * (log(base + shift) - 1)
+    return main + _stirling_correction(count + shift)

@@ -1,0 +1,1 @@
+"""The driver: chains, warm-up, chunks, devices and progress around the pure sweep."""

@@ -1,0 +1,75 @@
+"""Many data sets: those of one shape share a compilation, and run in batches that fit memory."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxfts.data.curves import Curves
+from jaxfts.model import Model
+from jaxfts.sampling.checks import available_memory, check_memory
+from jaxfts.sampling.driver import sample_batch
+from jaxfts.sampling.job import Job
+from jaxfts.sampling.layout import Layout, choose_layout
+from jaxfts.sampling.progress import progress_bar
+from jaxfts.sampling.run import Run, Settings
+
+_BATCH_SHARE = 0.1  # of the free memory, for one batch's draws
+
+
+def sample_many(
+    datas: Sequence[Curves],
+    model: Model,
+    settings: Settings,
+    seeds: Sequence[int],
+    *,
+    pad_to: int = 0,
+    progress: bool = False,
+) -> Iterator[tuple[int, Run | Exception]]:
+    """Yield each data set's index with its run, or with the error that stopped it."""
+    with progress_bar(progress, len(datas) * settings.sweeps) as tick:
+        for indices in _by_shape(datas):
+            seasons = max(pad_to, *(len(datas[index].seasons) for index in indices))
+            waiting: dict[int, Job] = {}
+            layout, size = None, 1
+            for index in indices:
+                try:
+                    job = Job.new(datas[index], model, replace(settings, seed=seeds[index]), seasons)
+                except ValueError as error:
+                    tick(settings.sweeps)
+                    yield index, error
+                else:
+                    waiting[index] = job
+                    if layout is None:
+                        layout, size = _plan_batches(job, len(indices))
+                if layout and waiting and (len(waiting) == size or index == indices[-1]):
+                    runs = sample_batch(list(waiting.values()), layout, tick)
+                    yield from zip(waiting, runs, strict=True)
+                    waiting = {}
+
+
+def _by_shape(datas: Sequence[Curves]) -> list[list[int]]:
+    """Data sets that differ only in their values and their number of seasons."""
+    kinds: dict[tuple[object, ...], list[int]] = {}
+    for index, data in enumerate(datas):
+        places = math.prod(data.values.shape[:-2])
+        kind = places, len(data.predictor_names), data.points.shape, data.points.tobytes()
+        kinds.setdefault(kind, []).append(index)
+    return list(kinds.values())
+
+
+def _plan_batches(job: Job, count: int) -> tuple[Layout, int]:
+    """The layout, and the number of data sets in a batch.
+
+    On a CPU the width depends on the shape alone. A data set's draws are then the same in any
+    company, which lets a resumed study regroup what is left.
+    """
+    chains, cells = job.settings.chains, job.data.counts.size
+    check_memory(job.bytes_per_draw, job.settings)
+    room = _BATCH_SHARE * available_memory() // (job.bytes_per_draw * chains * job.settings.draws)
+    layout = choose_layout(None, cells)
+    if layout.devices[0].platform != "cpu":
+        layout = choose_layout(chains * int(np.clip(room, 1, count)), cells)
+    lanes = math.lcm(layout.width * layout.workers, chains)
+    return layout, int(np.clip(room, 1, lanes // chains))

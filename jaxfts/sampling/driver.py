@@ -1,0 +1,168 @@
+"""Run chains in chunks. Between chunks draws leave the device, and Ctrl-C and checkpoints work."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfts.gibbs.state import State
+from jaxfts.sampling.checks import check_memory
+from jaxfts.sampling.chunk import SLOTS, Lanes, compiled_advance, start_lanes
+from jaxfts.sampling.job import Job, name_leaves
+from jaxfts.sampling.layout import Layout, choose_layout
+from jaxfts.sampling.progress import progress_bar
+from jaxfts.sampling.run import Run, SamplingError, Settings
+from jaxfts.sampling.start import rough_fit
+
+CHUNK_SECONDS = 0.25  # chunks grow to about this long, so that Ctrl-C is prompt
+CHECKPOINT_SECONDS = 10.0
+_CHECKPOINT_SHARE = 0.1  # and checkpoints are spaced to take at most this share of the time
+
+
+@dataclass
+class _Group:
+    """The lanes of one compiled call. Spare lanes repeat the last, and nothing reads them."""
+
+    members: list[tuple[int, int]]  # (job, chain)
+    lanes: Lanes
+    state: State
+
+
+def sample(
+    job: Job,
+    *,
+    earlier: Run | None = None,
+    progress: bool = False,
+    checkpoint: Callable[[Run], None] | None = None,
+) -> Run:
+    """Run one data set's chains to the end, from their start or from an earlier run."""
+    check_memory(job.bytes_per_draw, job.settings)
+    layout = choose_layout(job.settings.chains, job.data.counts.size)
+    done = earlier.sweeps if earlier else 0
+    with progress_bar(progress, job.settings.sweeps - done) as tick:
+        (result,) = sample_batch([job], layout, tick, earlier, checkpoint)
+    if isinstance(result, SamplingError):
+        raise result
+    return result
+
+
+def resume(
+    run: Run, *, progress: bool = False, checkpoint: Callable[[Run], None] | None = None
+) -> Run:
+    """Finish ``run.settings``. The draws are those of a run that was never stopped."""
+    if run.sweeps >= run.settings.sweeps:
+        return run
+    return sample(Job.continuing(run), earlier=run, progress=progress, checkpoint=checkpoint)
+
+
+def sample_batch(
+    jobs: Sequence[Job],
+    layout: Layout,
+    tick: Callable[[int], None],
+    earlier: Run | None = None,
+    checkpoint: Callable[[Run], None] | None = None,
+) -> list[Run | SamplingError]:
+    """Run data sets of one shape together. Their settings differ in the seed alone."""
+    settings, done = jobs[0].settings, earlier.sweeps if earlier else 0
+    advance = compiled_advance(settings.kernel, layout.devices)
+
+    def work(group: _Group, plan: np.ndarray) -> Any:
+        with _jax_settings():
+            output = advance(group.lanes, group.state, plan, np.int32(settings.warmup))
+            group.state = output.state
+            return jax.device_get(output)
+
+    groups = _make_groups(jobs, layout, earlier)
+    work(groups[0], np.zeros(SLOTS, np.int32))  # compile once, before the threads ask at once
+    budget, next_checkpoint = 1, time.monotonic()
+    with ThreadPoolExecutor(layout.workers) as pool:
+        while done < settings.sweeps and not all(job.failure for job in jobs):
+            began, plan = time.monotonic(), plan_chunk(settings, done, budget)
+            first, sweeps = settings.kept_after(done), int(plan.sum())
+            done += sweeps
+            outputs = pool.map(work, groups, [plan] * len(groups))
+            for group, output in zip(groups, outputs, strict=True):
+                _record(jobs, group, output, first, done)
+            tick(sweeps * len(jobs))
+            now = time.monotonic()
+            budget = max(int(sweeps * min(CHUNK_SECONDS / max(now - began, 1e-6), 10)), 1)
+            if checkpoint and now >= next_checkpoint and not jobs[0].failure:
+                checkpoint(jobs[0].run(_states(groups)[0], done))
+                cost = time.monotonic() - now
+                next_checkpoint = now + max(CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
+    states = _states(groups)
+    return [job.failure or job.run(states[index], done) for index, job in enumerate(jobs)]
+
+
+def plan_chunk(settings: Settings, done: int, budget: int) -> np.ndarray:
+    """The sweeps of each slot, ``budget`` at most in all. The leading slots end on kept draws."""
+    draws = settings.kept_after(done) + 1 + np.arange(SLOTS)
+    ends = np.minimum(settings.warmup + draws * settings.thin, min(done + budget, settings.sweeps))
+    return np.diff(ends, prepend=done).astype(np.int32)
+
+
+@contextmanager
+def _jax_settings() -> Iterator[None]:
+    """For this thread and this call only: the user's own JAX settings stay as they are."""
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def _stack(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _make_groups(jobs: Sequence[Job], layout: Layout, earlier: Run | None) -> list[_Group]:
+    starts = [rough_fit(job.data, job.factors) for job in jobs]
+    everyone = [(j, chain) for j, job in enumerate(jobs) for chain in range(job.settings.chains)]
+    groups = []
+    for first in range(0, len(everyone), layout.width):
+        members = everyone[first : first + layout.width]
+        filled = members + members[-1:] * (layout.width - len(members))
+        with _jax_settings():
+            state = start_lanes(
+                _stack([jobs[j].lane(chain, starting=True) for j, chain in filled]),
+                _stack([starts[j] for j, _ in filled]),
+            )
+            if earlier:
+                state = _restored(state, earlier, [chain for _, chain in filled])
+            lanes = _stack([jobs[j].lane(chain) for j, chain in filled])
+            groups.append(_Group(members, *layout.put((lanes, jax.device_get(state)))))
+    return groups
+
+
+def _restored(fresh: State, run: Run, chains: list[int]) -> State:
+    leaves = [
+        run.state[name][chains].astype(leaf.dtype) if leaf.size else leaf
+        for name, leaf in name_leaves(fresh).items()
+    ]
+    return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
+
+
+def _record(jobs: Sequence[Job], group: _Group, output: Any, first: int, done: int) -> None:
+    kept = jobs[0].settings.kept_after(done) - first
+    finite = np.ones(len(output.state.sweeps), bool)
+    for leaf in jax.tree.leaves((output.state, output.draws)):
+        finite &= np.isfinite(leaf).all(axis=tuple(range(1, leaf.ndim)))
+    for lane, (index, chain) in enumerate(group.members):
+        draws, stats = ({k: v[lane, :kept] for k, v in d.items()} for d in output[1:])
+        if finite[lane]:
+            jobs[index].record(chain, first, draws, stats)
+        else:
+            jobs[index].fail(chain, done)
+
+
+def _states(groups: Sequence[_Group]) -> dict[int, State]:
+    """Each job's chains, stacked."""
+    chains: dict[int, list[State]] = {}
+    for group in groups:
+        leaves, structure = jax.tree.flatten(jax.device_get(group.state))
+        for lane, (index, _) in enumerate(group.members):
+            state = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
+            chains.setdefault(index, []).append(state)
+    return {index: _stack(states) for index, states in chains.items()}

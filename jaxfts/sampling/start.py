@@ -1,0 +1,113 @@
+"""Where chains start: about a rough fit to the data, and well apart from each other."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfts.gibbs.families import COUNT_FAMILIES
+from jaxfts.gibbs.rotation import pairings
+from jaxfts.gibbs.state import Data, Horseshoe, State, Tuning
+from jaxfts.model.scaling import snap
+from jaxfts.random.noise import Noise, with_noise
+
+_FILLING_ROUNDS = 10
+_START_SMOOTHING = 1e-3  # halves the roughly eighth spline, so that no start fits noise
+
+
+class Start(NamedTuple):
+    """A low-rank fit to the log counts, with the missing cells filled from it."""
+
+    theta: ArrayLike
+    frame: ArrayLike
+    beta: ArrayLike
+
+
+def rough_fit(data: Data, factors: int) -> Start:
+    """It runs in NumPy, once for a data set."""
+    counts, offset, splines = (np.asarray(x, float) for x in (data.counts, data.offset, data.splines))
+    seen = np.asarray(data.observed) > 0
+    target = counts
+    if data.trials is not None:
+        target = np.log((counts + 0.5) / (np.asarray(data.trials) - counts + 0.5)) - offset
+    elif data.family in COUNT_FAMILIES:
+        target = np.log(counts + 0.5) - offset
+
+    by_point, points = (target * seen).sum(axis=(0, 1)), np.arange(len(splines))
+    reported = seen.sum(axis=(0, 1))
+    known = reported > 0
+    fitted = np.interp(points, points[known], by_point[known] / reported[known])
+    for _ in range(_FILLING_ROUNDS):
+        filled = np.where(seen, target, fitted).reshape(-1, len(splines))
+        frame, beta = _low_rank(filled, splines, data, factors)
+        fitted = (beta @ (splines @ frame).T).reshape(seen.shape)
+    theta = offset + np.where(seen, target, fitted)
+    beta = snap(beta).reshape(*seen.shape[:2], factors)
+    return Start(*(np.asarray(x, data.counts.dtype) for x in (theta, frame, beta)))
+
+
+def _low_rank(
+    curves: np.ndarray, splines: np.ndarray, data: Data, factors: int
+) -> tuple[np.ndarray, np.ndarray]:
+    if not data.learns_basis:
+        return np.eye(factors), np.linalg.lstsq(splines, curves.T)[0].T
+    keep = 1 / (1 + _START_SMOOTHING * np.asarray(data.penalty, float))
+    smooth = curves @ splines * keep
+    # The small diagonal picks smooth shapes where the data have fewer than K.
+    frame = np.linalg.eigh(smooth.T @ smooth + np.diag(1e-6 * keep))[1][:, : -factors - 1 : -1]
+    return frame, smooth @ frame
+
+
+def initial_state(key: Array, data: Data, start: Start) -> State:
+    """A random rotation of the rough fit, with random r, σ_ε, φ and ν."""
+    return with_noise(key, lambda noise: _scatter(noise, data, start), data.counts.dtype)
+
+
+def _scatter(noise: Noise, data: Data, start: Start) -> State:
+    theta, frame, beta = map(jnp.asarray, start)
+    (places, seasons, factors), predictors = beta.shape, data.predictors.shape[-1]
+    groups, priors = max(data.series_group) + 1, data.priors
+
+    def full(value: ArrayLike, *shape: int) -> Array:
+        return jnp.full(shape, value, noise.dtype)
+
+    if data.learns_basis:
+        rotation = jnp.linalg.qr(noise.normal((factors, factors)))[0]
+        frame, beta = frame @ rotation, beta @ rotation
+    mean = beta.mean(axis=(0, 1))
+    errors = beta - mean[None, None] + 0.1 * noise.normal(beta.shape)
+    log_precision = -jnp.log((errors**2).mean(axis=(0, 1)) + 0.01)
+    if places > 1:
+        errors = jnp.concatenate([errors, full(0, 1, seasons, factors)])
+
+    dispersion = full(priors["dispersion_max"], places)
+    if data.family in COUNT_FAMILIES and COUNT_FAMILIES[data.family].learns_dispersion:
+        scale = jnp.minimum(priors["dispersion_scale"], dispersion / 8)
+        dispersion = scale * jnp.exp(3 * noise.uniform((places,)) - 1.5)
+    levels = [(1, 1)] * 2 + [(predictors, 1)] * 2 + [(predictors, factors)] * 2
+    return State(
+        theta=theta,
+        dispersion=dispersion,
+        noise_scale=0.1 * jnp.exp(2 * noise.uniform((places,))),
+        frame=frame,
+        mean=mean,
+        effects=full(0, predictors, factors),
+        place_means=full(0, places, factors),
+        errors=errors,
+        persistence=1.2 * noise.uniform((groups, factors)) - 0.4,
+        tail_weights=full(1, *errors.shape),
+        tail_degrees=priors["nu_min"] * (priors["nu_max"] / priors["nu_min"]) ** noise.uniform(),
+        log_precisions=jnp.tile(log_precision, (2 * groups, 1)),
+        shrinkage_shapes=full(priors["shrinkage_shape"] / priors["shrinkage_rate"], 2 * groups, 2),
+        horseshoe=Horseshoe(*(full(1, *shape) for shape in levels)),
+        tuning=Tuning(
+            anchor=theta,
+            ridge_step=jnp.stack([full(-1, places), full(-2, places)]),
+            season_step=full(0, places, seasons),
+            basis_step=full(0),
+            rotation_step=full(-1, *pairings(factors).shape),
+        ),
+        sweeps=jnp.int32(0),
+    )
