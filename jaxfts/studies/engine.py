@@ -5,7 +5,6 @@ import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 from rich.console import Console
@@ -52,7 +51,7 @@ def run(
     jobs = [
         Job(name, forecaster, indices, level)
         for name, forecaster in forecasters.items()
-        for indices in _batches(len(tasks), records[name], forecaster.batch(tasks))
+        for indices in _batches(len(tasks), records[name], forecaster.tasks_per_job(tasks))
     ]
     results = _here(tasks, jobs) if client is None else _on_cluster(tasks, jobs, client)
     with _progress(progress) as bar:
@@ -68,12 +67,6 @@ def run(
     study = Study.of(records, level)
     _warn_of_failures(study)
     return study
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
-        raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
-    return int(value)
 
 
 def _batches(count: int, done: dict[int, Record], size: int) -> list[tuple[int, ...]]:
@@ -143,7 +136,7 @@ def _records(tasks: Tasks, job: Job) -> Iterator[Record]:
     if not cases:
         return
     try:
-        for index, outcome in job.forecaster.forecasts(dict(cases), tasks.pad_to):
+        for index, outcome in job.forecaster.forecasts(dict(cases), tasks):
             yield _scored(tasks, index, cases.pop(index), outcome, job.level)
     except ImportError:
         raise  # A missing extra would fail every task, and is better known at once.

@@ -104,7 +104,7 @@ def _shortest_of(prediction: Prediction, level: float) -> tuple[np.ndarray, np.n
 
 def _peak_scores(
     draws: np.ndarray | None, truth: np.ndarray, points: np.ndarray, level: float
-) -> list[dict[str, float]]:
+) -> list[dict[str, Any]]:
     """Score the peak over the reported points. Without sample paths there is no peak to score."""
     reported = ~np.isnan(truth)
     if draws is None or not reported.any():

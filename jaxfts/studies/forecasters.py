@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
@@ -11,10 +12,11 @@ import numpy as np
 from jaxfts.data.curves import Curves
 from jaxfts.model import Model
 from jaxfts.results.arviz_compat import ess
+from jaxfts.sampling.run import Settings
 from jaxfts.studies.baselines import BASELINES
 from jaxfts.studies.identity import describe, name_of
 from jaxfts.studies.method import Method, Prediction, predict
-from jaxfts.studies.tasks import Case, Tasks, small_seed
+from jaxfts.studies.tasks import Case, Tasks, small_seed, whole_number
 
 FTS_NAMES = {
     "negative_binomial": "NB-FTS",
@@ -22,8 +24,8 @@ FTS_NAMES = {
     "gaussian": "Gauss-FTS",
     "binomial": "Bin-FTS",
 }
-# Fits that run together. A killed study loses at most this many, or one task's places.
-BATCH = 8
+# Bounds what a kill can lose.
+_MOST_FITS_IN_A_JOB = 64
 
 
 class Outcome(NamedTuple):
@@ -31,6 +33,9 @@ class Outcome(NamedTuple):
 
     prediction: Prediction
     ess: float = np.nan
+
+
+Outcomes = Iterator[tuple[int, Outcome | Exception]]
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class FTS:
         model: The model; by default NB-FTS.
         chains, warmup, draws, thin, kernel, precision: As for `jaxfts.fit`.
         joint: Whether places share one model, or are fitted one by one.
+        batch: How many tasks run together. By default, as many as fill this machine.
     """
 
     model: Model = field(default_factory=Model)
@@ -52,10 +58,14 @@ class FTS:
     kernel: str = "fast"
     precision: str = "float64"
     joint: bool = True
+    batch: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
             raise TypeError(f"model must be a jaxfts.Model, not {type(self.model).__name__}.")
+        Settings(**self._sampler())  # refuses bad ones now, instead of in every task
+        if self.batch is not None:
+            whole_number(self.batch, "batch", 1)
 
     @property
     def name(self) -> str:
@@ -64,22 +74,34 @@ class FTS:
     def settings(self) -> dict[str, Any]:
         return {"model": json.loads(self.model.to_json()), "joint": self.joint, **self._sampler()}
 
-    def batch(self, tasks: Tasks) -> int:
-        """How many tasks to run together."""
-        return max(1, BATCH // tasks.fits_per_task)
+    def tasks_per_job(self, tasks: Tasks) -> int:
+        """The fewest tasks whose chains leave none of the sampler's lanes idle."""
+        if self.batch is not None:
+            return self.batch
+        from jaxfts.sampling.layout import choose_layout
 
-    def forecasts(
-        self, cases: Mapping[int, Case], pad_to: int | None
-    ) -> Iterator[tuple[int, Outcome | Exception]]:
-        """Fit the cases together, and keep of each fit only its forecast."""
+        fits = 1 if self.joint else math.prod(tasks.shape[:-2])
+        layout = choose_layout(None, math.prod(tasks.shape) // fits)
+        lanes, chains = layout.width * layout.workers, fits * self.chains
+        return max(1, min(lanes // math.gcd(lanes, chains), _MOST_FITS_IN_A_JOB // fits))
+
+    def forecasts(self, cases: Mapping[int, Case], tasks: Tasks) -> Outcomes:
+        """Padding changes a fit's random numbers, so no case may set another's."""
+        groups: dict[int, dict[int, Case]] = {}
+        for index, case in cases.items():
+            groups.setdefault(max(tasks.shape[-2], len(case.known.seasons)), {})[index] = case
+        for seasons, group in groups.items():
+            yield from self._fit_together(group, seasons)
+
+    def _fit_together(self, cases: Mapping[int, Case], seasons: int) -> Outcomes:
+        """Of each fit, only its forecast is kept."""
         from jaxfts.fitting import iter_fits
 
         parts = [(index, *part) for index, case in cases.items() for part in self._parts(case)]
         owners, datas, seeds = zip(*parts, strict=True)
         found: dict[int, dict[int, Outcome | Exception]] = {index: {} for index in cases}
-        for position, fit in iter_fits(
-            list(datas), self.model, seed=list(seeds), pad_to=pad_to, **self._sampler()
-        ):
+        fits = iter_fits(datas, self.model, seed=seeds, pad_to=seasons, **self._sampler())
+        for position, fit in fits:
             index = owners[position]
             found[index][position] = _outcome(fit, len(cases[index].targets))
             if len(found[index]) == owners.count(index):
@@ -91,11 +113,14 @@ class FTS:
         return {name: getattr(self, name) for name in names}
 
     def _parts(self, case: Case) -> list[tuple[Curves, int]]:
-        places = case.known.places
+        known, places = case.known, case.known.places
+        if known.trials is not None:
+            # A cell of unknown trials has no count to score, and must not stop the others.
+            known = known.replace(trials=np.nan_to_num(known.trials))
         if self.joint or places is None:
-            return [(case.known, case.seed)]
+            return [(known, case.seed)]
         seeds = map(small_seed, np.random.SeedSequence(case.seed).spawn(len(places)))
-        return [(case.known.place(place), seed) for place, seed in zip(places, seeds, strict=True)]
+        return [(known.place(place), seed) for place, seed in zip(places, seeds, strict=True)]
 
     def _joined(self, outcomes: list[Any], data: Curves) -> Outcome | Exception:
         if self.joint or data.places is None:
@@ -132,12 +157,10 @@ class Plain:
     def settings(self) -> dict[str, Any]:
         return {"function": describe(self.method)}
 
-    def batch(self, tasks: Tasks) -> int:
+    def tasks_per_job(self, tasks: Tasks) -> int:
         return 1
 
-    def forecasts(
-        self, cases: Mapping[int, Case], pad_to: int | None
-    ) -> Iterator[tuple[int, Outcome | Exception]]:
+    def forecasts(self, cases: Mapping[int, Case], tasks: Tasks) -> Outcomes:
         for index, case in cases.items():
             prediction = predict(self.method, case.known, np.random.default_rng(case.seed))
             yield index, Outcome(prediction.tail(len(case.targets)))

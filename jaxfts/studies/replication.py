@@ -6,7 +6,7 @@ from typing import Any
 from jaxfts.studies import engine
 from jaxfts.studies.forecasters import Methods
 from jaxfts.studies.study import Study
-from jaxfts.studies.tasks import Generator, Replicates
+from jaxfts.studies.tasks import Generator, Replicates, whole_number
 
 
 def run_study(
@@ -36,7 +36,7 @@ def run_study(
         )
     tasks = Replicates(
         generator,
-        count=engine.whole_number(replicates, "replicates", 1),
-        seed=engine.whole_number(seed, "seed", 0),
+        count=whole_number(replicates, "replicates", 1),
+        seed=whole_number(seed, "seed", 0),
     )
     return engine.run(tasks, methods, level=level, out=out, client=client, progress=progress)

@@ -145,7 +145,8 @@ def _packed(table: pd.DataFrame) -> np.ndarray:
         np.array(column.tolist()) if column.dtype.kind == "O" else column.to_numpy()
         for _, column in table.items()
     ]
-    return np.rec.fromarrays(columns, names=list(table.columns))
+    fields = [(name, column.dtype) for name, column in zip(table, columns, strict=True)]
+    return np.rec.fromarrays(columns, dtype=fields)
 
 
 def _unpacked(array: np.ndarray) -> pd.DataFrame:

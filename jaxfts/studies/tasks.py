@@ -1,7 +1,10 @@
 """The forecasts that a study asks for: rolling origins in one data set, or simulated replicates."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
 from typing import Any, Protocol
 
 import numpy as np
@@ -41,12 +44,8 @@ class Tasks(Protocol):
     def __len__(self) -> int: ...
 
     @property
-    def pad_to(self) -> int | None:
-        """The most seasons that any case has, if that is known in advance."""
-
-    @property
-    def fits_per_task(self) -> int:
-        """The number of places, or one."""
+    def shape(self) -> tuple[int, ...]:
+        """``([places,] seasons, points)``. Fits with fewer seasons are padded to this many."""
 
     def labels(self, index: int) -> dict[str, Any]:
         """The columns that name a task in the tables."""
@@ -71,12 +70,10 @@ class Origins:
         return len(self.seasons) * len(self.observed)
 
     @property
-    def pad_to(self) -> int:
-        return max(self._row(season) - self._first_row(season) + 1 for season in self.seasons)
-
-    @property
-    def fits_per_task(self) -> int:
-        return len(self.data.places or (None,))
+    def shape(self) -> tuple[int, ...]:
+        *places, _, points = self.data.values.shape
+        most = max(self._row(season) - self._first_row(season) + 1 for season in self.seasons)
+        return *places, most, points
 
     def labels(self, index: int) -> dict[str, Any]:
         season, origin = divmod(index, len(self.observed))
@@ -110,11 +107,17 @@ class Replicates:
     generator: Generator
     count: int
     seed: int
-    pad_to: int | None = None
-    fits_per_task: int = 1
 
     def __len__(self) -> int:
         return self.count
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """That of the first replicate that can be drawn; the study records the others' errors."""
+        for index in range(self.count):
+            with suppress(Exception):
+                return self.case(index).known.values.shape
+        return 1, 1
 
     def labels(self, index: int) -> dict[str, Any]:
         return {"replicate": index}
@@ -126,6 +129,12 @@ class Replicates:
 
     def settings(self) -> dict[str, Any]:
         return {"generator": describe(self.generator), "replicates": self.count, "seed": self.seed}
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
+        raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
 
 
 def _stream(seed: int, index: int, stream: int) -> np.random.SeedSequence:
@@ -158,7 +167,8 @@ def _unpacked(result: object) -> tuple[Curves, int, np.ndarray | None]:
             "A generator must return (data, observed) or (data, observed, expected), "
             f"not {type(result).__name__}."
         )
-    data, observed, expected = (*result, None)[:3]
+    data, observed = result[:2]
+    expected = result[2] if len(result) == 3 else None
     if not isinstance(data, Curves):
         raise TypeError(f"A generator's data must be a jaxfts.Curves, not {type(data).__name__}.")
     if expected is not None:

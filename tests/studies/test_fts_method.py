@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from jaxfts import Model, backtest
-from jaxfts.studies import FTS, forecasters
+from jaxfts.studies import FTS, run_study
 from jaxfts.studies.baselines import BASELINES
 from tests.studies.toys import monthly
 
@@ -62,12 +62,21 @@ def test_nothing_after_an_origin_reaches_its_forecast(data, study):
     assert not forecasts[0].equals(forecasts[1])
 
 
-def test_batches_change_no_result_and_compile_nothing(data, study, monkeypatch, caplog):
-    monkeypatch.setattr(forecasters, "BATCH", 3)
+def test_batches_change_no_result_and_compile_nothing(data, study, caplog):
     with jax.log_compiles():
-        regrouped = backtest(data, SHORT, **ORIGINS)
+        regrouped = backtest(data, replace(SHORT, batch=3), **ORIGINS)
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
     pd.testing.assert_frame_equal(regrouped.forecasts, study.forecasts, check_exact=True)
+
+
+def test_a_replicate_is_not_padded_by_its_batch(data):
+    def generator(rng):
+        return data.since(2010 + int(rng.integers(2))), 5
+
+    together, alone = (
+        run_study(generator, replace(SHORT, batch=batch), replicates=4) for batch in (4, 1)
+    )
+    pd.testing.assert_frame_equal(together.forecasts, alone.forecasts, check_exact=True)
 
 
 def test_separate_fits_keep_each_place_in_its_row():
