@@ -62,7 +62,9 @@ class Results:
                 peak.summary(self.wanted.level, self.wanted.interval) for peak in peaks
             )
 
-        return self._stacked(of)
+        # A place that has reported a whole season has no peak to come in it.
+        keys = ["place", "season"] if self.has_places else ["season"]
+        return self._stacked(of).merge(self.table[keys].drop_duplicates())
 
     def write(self, output: OutputOptions, truth: Curves) -> list[str]:
         """Write all the files or none, and return their names."""

@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ def run(
     model = model_options.build()
     everything = table.read()
     data = _reporting_places(_known_at(everything, wanted.origin, wanted.observed))
+    if data.places and wanted.joint:
+        wanted = _reaching_every_place(data, model, wanted)
     # A long run must not end in an error that could have been seen now.
     planned, _ = future.plan(
         data, model, wanted.seasons, **_inputs(everything, data, model, wanted)
@@ -35,7 +38,7 @@ def run(
 
     os.environ.setdefault("MPLBACKEND", "Agg")
     jaxfts.enable_compilation_cache()
-    settings = sampler.keywords() | {"progress": console.shows_progress()}
+    settings: dict[str, Any] = {**sampler.keywords(), "progress": console.shows_progress()}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the report says it, in flags
         if data.places and not wanted.joint:
@@ -77,6 +80,20 @@ def _reporting_places(data: Curves) -> Curves:
     for name in (name for name in reports if not reports[name]):
         console.note(f"{name} is left out: it has no counts to fit.", "warning")
     return data.select([name for name in reports if reports[name]])
+
+
+def _reaching_every_place(data: Curves, model: Model, wanted: ForecastOptions) -> ForecastOptions:
+    """One late place keeps a season open, and would leave the others with nothing to forecast."""
+    (season,) = future.upcoming(data, 1)
+    finished = int((~season.ahead.any(axis=1)).sum())
+    if not finished or wanted.seasons > 1:
+        return wanted
+    fact = f"{finished} of the places have reported all of {season.label}"
+    if data.predictors is not None or model.family == "binomial":
+        console.note(f"{fact}, and get no forecast: add the next season's rows, without counts.")
+        return wanted
+    console.note(f"{fact}, so the next season is forecast too.")
+    return replace(wanted, seasons=2)
 
 
 def _inputs(

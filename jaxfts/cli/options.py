@@ -121,7 +121,9 @@ class SamplerOptions:
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer each field of a command's dataclass parameters as an option of its own."""
     own = inspect.signature(command).parameters
-    groups = {name: each.annotation for name, each in own.items() if is_dataclass(each.annotation)}
+    groups: dict[str, Any] = {
+        name: each.annotation for name, each in own.items() if is_dataclass(each.annotation)
+    }
     flat = [
         parameter.replace(kind=parameter.KEYWORD_ONLY)
         for name, each in own.items()

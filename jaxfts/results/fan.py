@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import matplotlib.dates as mdates
@@ -92,9 +93,9 @@ def _fan(
 ) -> None:
     cells = forecast._cells
     x, ahead, observed = _positions(cells["mean"]), cells["ahead"].values, cells["observed"].values
-    dots = {"marker": "o", "linestyle": "none", "markersize": 3.5 if ticks > 4 else 2}
+    dots = partial(axes.plot, marker="o", linestyle="none", markersize=3.5 if ticks > 4 else 2)
     if observed.any():
-        axes.plot(x[observed], cells["mean"].values[observed], color=INK, label="observed", **dots)
+        dots(x[observed], cells["mean"].values[observed], color=INK, label="observed")
     if ahead.any():
         draws = cells["draws"].values[..., ahead]
         # A lone point has no width to fill, so it gets half a step on each side.
@@ -114,7 +115,7 @@ def _fan(
         line = plt.Line2D(span, mean, color=INK, lw=0.9, linestyle="--", label="mean")
         axes.add_artist(line)
     if outcome.notnull().any():
-        axes.plot(x, outcome.values, color=ORANGE, label="outcome", **dots)
+        dots(x, outcome.values, color=ORANGE, label="outcome")
     axes.set_ylim(bottom=0)
     axes.margins(x=0.01)
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
@@ -220,4 +221,4 @@ def _percent(level: float) -> str:
 
 
 def _count(value: float | np.ndarray, position: int | None = None) -> str:
-    return f"{value:,.0f}" if abs(value) < 1e9 else f"{value:.2g}"
+    return f"{value:,.0f}" if float(value) < 1e9 else f"{value:.2g}"

@@ -196,7 +196,7 @@ def _with_cells(seasons: list[Season], data: Curves, name: str, given: Any) -> l
     for season, row in zip(seasons[kept:], cells.swapaxes(0, 1), strict=True):
         merged = np.where(season.ahead, row, getattr(season, name))
         _check_cells(name, merged[season.ahead], season.label)
-        changed.append(replace(season, **{name: merged}))  # type: ignore[arg-type]
+        changed.append(replace(season, **{name: merged}))
     return seasons[:kept] + changed
 
 

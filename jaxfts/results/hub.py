@@ -19,6 +19,7 @@ COLUMNS = [
 # Hubs match the levels as text. Dividing gives 0.15, where 3 * 0.05 is 0.15000000000000002.
 QUANTILE_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
 LEVEL_NAMES = [str(level) for level in QUANTILE_LEVELS]
+SHORTEST_MONTH = 28
 
 
 def model_output(
@@ -59,12 +60,11 @@ def check_dates(dates: np.ndarray, reference_date: Any) -> None:
     if reference_date is None:
         return
     days = (dates.astype("M8[D]") - _date(reference_date)).astype(int)
-    steps = np.diff(days)
-    # Months differ in length, so only a constant step can be held to the day.
-    if np.ptp(steps) == 0 and days[0] % steps[0]:
+    period = _period(days)
+    if period < SHORTEST_MONTH and days[0] % period:
         nearest = dates[np.abs(days).argmin()].astype("M8[D]")
         raise ValueError(
-            f"`reference_date=` must be a whole number of {steps[0]}-day periods from the data's "
+            f"`reference_date=` must be a whole number of {period:g}-day periods from the data's "
             f"dates, as {nearest} is and {reference_date} is not"
         )
 
@@ -123,9 +123,13 @@ def _peak_rows(forecast: "Forecast", target: str) -> list[pd.DataFrame]:
 def _horizons(forecast: "Forecast", reference: np.datetime64) -> np.ndarray:
     """Each forecast point's distance from the reference date, in the data's own periods."""
     days = (forecast._cells["date"].values - reference) / np.timedelta64(1, "D")
-    nearest = np.abs(days).argmin()
-    horizon = np.arange(len(days)) - nearest + round(days[nearest] / np.diff(days).mean())
-    return horizon[forecast._cells["time"].values > 0]
+    return np.rint(days / _period(days)).astype(int)[forecast._cells["time"].values > 0]
+
+
+def _period(days: np.ndarray) -> float:
+    """Days from one point to the next. Weeks may skip one, and months differ in length."""
+    steps = np.diff(days)
+    return np.median(steps) if np.median(steps) < SHORTEST_MONTH else steps.mean()
 
 
 def _path_indices(forecast: "Forecast", samples: int) -> np.ndarray:

@@ -10,7 +10,8 @@ from jaxfts.results import arviz_compat
 
 def quantiles(draws: np.ndarray, levels: ArrayLike) -> np.ndarray:
     """Quantiles that are themselves draws, so that those of counts are whole."""
-    return np.quantile(draws.reshape(-1, *draws.shape[2:]), levels, axis=0, method="inverted_cdf")
+    pooled = draws.reshape(-1, *draws.shape[2:])
+    return np.quantile(pooled, np.asarray(levels, dtype=float), axis=0, method="inverted_cdf")
 
 
 def interval(draws: np.ndarray, level: float, kind: str) -> tuple[np.ndarray, np.ndarray]:

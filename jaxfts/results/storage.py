@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Final
 
 import numpy as np
 import xarray as xr
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 # Raise this with any change that an earlier release would misread, and keep reading the old ones.
 FORMAT_VERSION = 1
-ENGINE = "h5netcdf"
+ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data", "sampler_state")
 

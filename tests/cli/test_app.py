@@ -1,4 +1,4 @@
-"""The command line up to the point where it would sample."""
+"""The command line without the sampler."""
 
 import subprocess
 import sys
@@ -9,6 +9,7 @@ import pytest
 import jaxfts
 from jaxfts.cli import console, main
 from jaxfts.cli.forecast_files import file_names
+from tests.results.synthetic import fake_fit
 
 
 @pytest.mark.smoke
@@ -65,6 +66,19 @@ def test_a_mistake_is_one_line_before_any_sampling(folder, capsys, arguments, st
     assert line.startswith("error: ")
     assert message in line
     assert set(folder.iterdir()) == before
+
+
+def test_a_late_place_leaves_the_others_a_forecast(folder, monkeypatch, capsys):
+    table = pd.read_csv("forecast.csv").assign(late=[*range(59), None])
+    table.to_csv("two.csv", index=False)
+    monkeypatch.setattr(jaxfts, "fit", lambda data, *_, **__: fake_fit(data, draws=20))
+    monkeypatch.setattr(jaxfts, "enable_compilation_cache", lambda: None)
+    monkeypatch.setattr(jaxfts.Fit, "save", lambda _, path: path.touch())
+    assert main(["forecast", "two.csv", "--count", "cases", "--count", "late", "--joint"]) == 0
+    assert "the next season is forecast too" in capsys.readouterr().err
+    rows = pd.read_csv("forecast/forecast.csv").groupby(["place", "season"]).size()
+    assert rows.to_dict() == {("cases", 2020): 12, ("late", 2019): 1, ("late", 2020): 12}
+    assert len(pd.read_csv("forecast/peak.csv")) == 3
 
 
 def test_an_interrupt_and_a_bug_end_without_a_traceback(folder, monkeypatch, capsys):

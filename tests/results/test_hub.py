@@ -75,6 +75,14 @@ def test_options_choose_the_rows(forecast):
     assert table["target_end_date"][0] == str(later)
 
 
+def test_horizons_step_over_a_week_that_the_data_leaves_out():
+    dates = weekly_dates() + 7 * (np.arange(POINTS) >= 8)
+    dates += 7 * np.arange(SEASONS)[:, None]
+    forecast = fake_fit(curves(6, dates=dates, name="Leeds"), draws=5).forecast()
+    table = forecast.to_hubverse(samples=0, peaks=False)
+    assert table["horizon"].unique().tolist() == [1, 2, 4, 5, 6, 7]
+
+
 def test_monthly_horizons_in_a_new_season():
     months = np.arange("2020-01", "2024-01", dtype="M8[M]").reshape(SEASONS, POINTS)
     data = curves(POINTS, dates=months.astype("M8[D]"), name="Leeds")
