@@ -13,7 +13,7 @@ import xarray as xr
 from jaxfts.results import future
 from jaxfts.results.forecast import Forecast
 from jaxfts.results.future import Season
-from jaxfts.results.predictive import predictive
+from jaxfts.results.predictive import Predictive, predictive
 
 if TYPE_CHECKING:
     from jaxfts.results.fit import Fit
@@ -99,23 +99,24 @@ def _regression(fit: "Fit", season: Season) -> np.ndarray:
 
 def _predict(fit: "Fit", season: Season, curve: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
     """One whole season: each reported cell keeps its count, and the rest are drawn."""
-    posterior, exists = fit.posterior, season.exists
-    counts = predictive(
-        fit.model.family,
-        noise_scale=_by_place(posterior["sigma_eps"])[..., None],
-        dispersion=_by_place(posterior["r"])[..., None] if "r" in posterior else None,
-        exposure=season.exposure[:, exists],
-        trials=season.trials[:, exists],
-        root_scale=np.reshape(fit._run.scaling.root_scale, (-1, 1)),
-    )
+    exists = season.exists
     values = season.values[:, exists]
     observed = ~np.isnan(values)
+    # Drawing is the main cost, so it skips the leading points that every place has reported.
+    first = observed.all(axis=0).argmin()
+    counts = _predictive(fit, season, np.flatnonzero(exists)[first:])
+    draws, mean = np.empty_like(curve), np.empty_like(values)
+    draws[..., first:] = counts.draw(curve[..., first:], rng)
+    mean[..., first:] = counts.mean(curve[..., first:]).mean(axis=(0, 1))
+    for predicted in (draws, mean):
+        np.copyto(predicted, values, where=observed)
+
     cells, drawn = ("place", "time"), ("chain", "draw", "place", "time")
     return xr.Dataset(
         {
-            "draws": (drawn, np.where(observed, values, counts.draw(curve, rng))),
-            "log_mean": (drawn, counts.log_mean(curve)),
-            "mean": (cells, np.where(observed, values, counts.mean(curve).mean(axis=(0, 1)))),
+            "draws": (drawn, draws),
+            "log_mean": (drawn, _predictive(fit, season, exists).log_mean(curve)),
+            "mean": (cells, mean),
             "observed": (cells, observed),
             "ahead": (cells, season.ahead[:, exists]),
         },
@@ -124,6 +125,18 @@ def _predict(fit: "Fit", season: Season, curve: np.ndarray, rng: np.random.Gener
             "point": ("time", point_labels(fit)[exists]),
             "date": ("time", season.dates[exists].astype("M8[s]")),
         },
+    )
+
+
+def _predictive(fit: "Fit", season: Season, points: np.ndarray) -> Predictive:
+    posterior = fit.posterior
+    return predictive(
+        fit.model.family,
+        noise_scale=_by_place(posterior["sigma_eps"])[..., None],
+        dispersion=_by_place(posterior["r"])[..., None] if "r" in posterior else None,
+        exposure=season.exposure[:, points],
+        trials=season.trials[:, points],
+        root_scale=np.reshape(fit._run.scaling.root_scale, (-1, 1)),
     )
 
 

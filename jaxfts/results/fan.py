@@ -27,6 +27,8 @@ HISTOGRAM_BINS = 30
 HISTOGRAM_TAIL = 0.002
 # Sizes that span this ratio are drawn on a log scale.
 LOG_SCALE_RATIO = 30
+# More small charts than this cannot be read, and thousands cannot be drawn.
+MAX_PANELS, MAX_COLUMNS = 60, 5
 
 
 def plot_forecasts(
@@ -39,11 +41,24 @@ def plot_forecasts(
 ) -> Figure:
     """One forecast's chart with its peak, or a small chart for each of several. None has places."""
     intervals.interval(np.zeros((1, 2)), level, interval)  # refuse before a figure is opened
-    outcomes = [_outcome(forecast, truth) for forecast in forecasts]
     if len(forecasts) == 1:
-        return _single(forecasts[0], outcomes[0], level, interval, title)
+        return _single(forecasts[0], _outcome(forecasts[0], truth), level, interval, title)
+    title = title or f"Forecasts for {_seasons(forecasts[0])}"
+    if len(forecasts) > MAX_PANELS:
+        title += f": the {MAX_PANELS} largest of {len(forecasts):,} places"
+        ranked = sorted(forecasts, key=lambda each: -each.quantile(0.5).values.sum())
+        forecasts = ranked[:MAX_PANELS]
+    return _panels(forecasts, [_outcome(each, truth) for each in forecasts], level, interval, title)
 
-    columns = min(math.ceil(math.sqrt(len(forecasts))), 5)
+
+def _panels(
+    forecasts: Sequence["Forecast"],
+    outcomes: list[xr.DataArray],
+    level: float,
+    interval: str,
+    title: str,
+) -> Figure:
+    columns = min(math.ceil(math.sqrt(len(forecasts))), MAX_COLUMNS)
     rows = math.ceil(len(forecasts) / columns)
     figure = plt.figure(figsize=(3.6 * columns + 0.5, 2.3 * rows + 0.8), layout="constrained")
     for number, (forecast, outcome) in enumerate(zip(forecasts, outcomes, strict=True), 1):
@@ -57,7 +72,7 @@ def plot_forecasts(
     }
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=7, frameon=False)
     figure.supylabel("count", fontsize="medium")
-    figure.suptitle(title or f"Forecasts for {_seasons(forecasts[0])}", parse_math=False)
+    figure.suptitle(title, parse_math=False)
     return figure
 
 

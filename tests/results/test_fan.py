@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from jaxfts.results import fan
 from tests.results.synthetic import POINTS, curves, fake_fit, weekly_dates
 
 
@@ -39,6 +40,14 @@ def test_places_get_small_multiples_or_one_chart():
     render(figure)
     assert [axes.get_title("left") for axes in figure.axes] == list(data.places)
     assert forecast.plot("C").axes[0].get_title("left") == "C: forecast for 2023"
+
+
+def test_too_many_places_give_the_largest_and_say_so(monkeypatch):
+    monkeypatch.setattr(fan, "MAX_PANELS", 2)
+    beta = np.array([1.0, 0, 2])[:, None, None] * [1, 0]
+    figure = fake_fit(curves((3, 3, 3)), beta=beta, draws=20).forecast().plot()
+    assert [axes.get_title("left") for axes in figure.axes] == ["C", "A"]
+    assert "the 2 largest of 3 places" in figure.get_suptitle()
 
 
 @pytest.mark.parametrize(
