@@ -68,24 +68,24 @@ class Curves:
         values = validation.as_values(values)
         shape = values.shape
         seasons = validation.as_seasons(seasons, shape[-2])
-        grid = validation.Grid(shape, seasons, validation.as_places(places, shape))
-        validation.check_counts(values, grid, "values")
+        axes = validation.Axes(shape, seasons, validation.as_places(places, shape))
+        validation.check_counts(values, axes, "values")
         dates = None if dates is None else validation.as_dates(dates, shape[-2:])
         exists = np.ones(shape[-2:], bool) if dates is None else ~np.isnat(dates)
-        grid.refuse(~np.isnan(values) & ~exists, values, "values", "its date is NaT, so use NaN")
+        axes.refuse(~np.isnan(values) & ~exists, values, "values", "its date is NaT, so use NaN")
         names: tuple[str, ...] = ()
         if predictors is not None:
-            predictors, names = validation.as_predictors(predictors, predictor_names, grid)
+            predictors, names = validation.as_predictors(predictors, predictor_names, axes)
         self._freeze(
             values=values,
             exposure=validation.as_exposure(
-                1.0 if exposure is None else exposure, values, exists, grid
+                1.0 if exposure is None else exposure, values, exists, axes
             ),
             has_exposure=exposure is not None,
-            trials=None if trials is None else validation.as_trials(trials, values, grid),
+            trials=None if trials is None else validation.as_trials(trials, values, axes),
             points=validation.as_points(points, shape[-1]),
             seasons=seasons,
-            places=grid.places,
+            places=axes.places,
             predictors=predictors,
             predictor_names=names,
             dates=dates,

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from jaxfts.data.reading.table import load
 from jaxfts.data.reading.timeline import read_timeline
 from jaxfts.data.validation import logger
 
-Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
 
 def read_counts(
@@ -130,8 +130,11 @@ def _counts_and_trials(grid: Grid, options: Options) -> tuple[np.ndarray, np.nda
     table, columns = grid.table, grid.series.columns
     counts = numbers.read_whole_numbers(table, columns, options.decimal)
     values = grid.counts(counts)
+    unlisted = grid.unlisted_week_53()
+    if (unlisted & grid.covered()).any():
+        logger.warning("The table has no week 53, so it is missing where the calendar has one.")
     if options.absent_as_zero:
-        absent = grid.absent() & ~grid.unlisted_week_53()
+        absent = grid.absent() & ~unlisted
         values[absent] = 0
         logger.info("Took %s for zero.", words.counted(absent.sum(), "absent row"))
     if options.trials is None:
@@ -160,11 +163,12 @@ def _keep_places(grid: Grid, has: np.ndarray, what: str, among: Any = True) -> n
 def _note_carried(grid: Grid, carried: np.ndarray, first: int) -> None:
     if carried.any():
         seasons = grid.whole.labels(grid.years[first:][carried.any(axis=(0, 2))])
+        backwards = carried[:, 0, 0].any()
         logger.warning(
-            "No exposure is given for %s (%s); the last known one was carried forward, or the "
-            "first one back.",
+            "No exposure is given for %s %s, so the last known one was carried forward%s.",
             words.counted(carried.sum(), grid.whole.unit),
             f"in {seasons[0]}" if len(seasons) == 1 else f"from {seasons[0]} to {seasons[-1]}",
+            ", or the first one back" if backwards else "",
         )
 
 

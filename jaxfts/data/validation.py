@@ -15,7 +15,7 @@ LARGEST_COUNT = 2.0**53
 
 
 @dataclass(frozen=True)
-class Grid:
+class Axes:
     """The shape and labels of the counts, with which an error can name a cell."""
 
     shape: tuple[int, ...]
@@ -79,10 +79,10 @@ def as_values(given: Any) -> np.ndarray:
     return values
 
 
-def check_counts(array: np.ndarray, grid: Grid, argument: str) -> None:
-    grid.refuse(array < 0, array, argument, "a count can't be negative; use NaN if it is unknown")
-    grid.refuse(array > LARGEST_COUNT, array, argument, "a count must be finite and below 2**53")
-    grid.refuse(array % 1 > 0, array, argument, "a count must be a whole number")
+def check_counts(array: np.ndarray, axes: Axes, argument: str) -> None:
+    axes.refuse(array < 0, array, argument, "a count can't be negative; use NaN if it is unknown")
+    axes.refuse(array > LARGEST_COUNT, array, argument, "a count must be finite and below 2**53")
+    axes.refuse(array % 1 > 0, array, argument, "a count must be a whole number")
 
 
 def as_seasons(given: Any, count: int) -> np.ndarray:
@@ -163,16 +163,16 @@ def as_dates(given: Any, shape: tuple[int, ...]) -> np.ndarray:
     return dates
 
 
-def as_exposure(given: Any, values: np.ndarray, exists: np.ndarray, grid: Grid) -> np.ndarray:
-    exposure = grid.spread(given, "exposure")
+def as_exposure(given: Any, values: np.ndarray, exists: np.ndarray, axes: Axes) -> np.ndarray:
+    exposure = axes.spread(given, "exposure")
     bad = (exposure <= 0) | np.isinf(exposure)
-    grid.refuse(bad, exposure, "exposure", "it must be positive and finite")
+    axes.refuse(bad, exposure, "exposure", "it must be positive and finite")
     unknown = np.isnan(exposure)
-    grid.refuse(unknown & ~np.isnan(values), exposure, "exposure", "an observed count needs one")
+    axes.refuse(unknown & ~np.isnan(values), exposure, "exposure", "an observed count needs one")
     if not unknown.any():
         return exposure
     filled = carry_forward(exposure)
-    grid.refuse(np.isnan(filled), exposure, "exposure", "there is no other to carry to this cell")
+    axes.refuse(np.isnan(filled), exposure, "exposure", "there is no other to carry to this cell")
     if carried := int((unknown & exists).sum()):
         logger.warning("Exposure was carried over to %d unobserved cells that had none.", carried)
     return filled
@@ -184,20 +184,20 @@ def carry_forward(cells: np.ndarray) -> np.ndarray:
     return series.ffill().bfill().to_numpy().T.reshape(cells.shape).copy()
 
 
-def as_trials(given: Any, values: np.ndarray, grid: Grid) -> np.ndarray:
-    trials = grid.spread(given, "trials")
-    check_counts(trials, grid, "trials")
+def as_trials(given: Any, values: np.ndarray, axes: Axes) -> np.ndarray:
+    trials = axes.spread(given, "trials")
+    check_counts(trials, axes, "trials")
     lacking = ~(trials > 0) & ~np.isnan(values)
-    grid.refuse(lacking, trials, "trials", "an observed count needs a trial; or set it to NaN")
-    grid.refuse(values > trials, values, "values", "a count can't exceed its trials")
+    axes.refuse(lacking, trials, "trials", "an observed count needs a trial; or set it to NaN")
+    axes.refuse(values > trials, values, "values", "a count can't exceed its trials")
     return trials
 
 
 def as_predictors(
-    given: Any, names: Sequence[str] | None, grid: Grid
+    given: Any, names: Sequence[str] | None, axes: Axes
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    array, own_names = _predictor_array(given, grid)
-    leading = grid.shape[:-1]
+    array, own_names = _predictor_array(given, axes)
+    leading = axes.shape[:-1]
     if array.ndim == 1:
         array = array[:, None]
     if array.shape[:-1] not in (leading, leading[-1:]) or array.size == 0:
@@ -211,26 +211,26 @@ def as_predictors(
     array = np.broadcast_to(array, (*leading, count)).copy()
     if not np.isfinite(array).all():
         index = tuple(np.argwhere(~np.isfinite(array))[0])
-        place = "" if grid.places is None else f" of place {grid.places[index[0]]!r}"
+        place = "" if axes.places is None else f" of place {axes.places[index[0]]!r}"
         raise ValueError(
             f"Predictor {names[index[-1]]!r} is {array[index]} in season "
-            f"{grid.seasons[index[-2]]}{place}. Every season needs a finite value, the one to "
+            f"{axes.seasons[index[-2]]}{place}. Every season needs a finite value, the one to "
             "forecast included: supply it, or drop the predictor."
         )
     return array, names
 
 
-def _predictor_array(given: Any, grid: Grid) -> tuple[np.ndarray, list[Any]]:
+def _predictor_array(given: Any, axes: Axes) -> tuple[np.ndarray, list[Any]]:
     if isinstance(given, pd.Series):
         given = given.to_frame("x1" if given.name is None else given.name)
     if isinstance(given, pd.DataFrame):
-        return numbers(_by_season(given, grid.seasons), "predictors"), list(given.columns)
+        return numbers(_by_season(given, axes.seasons), "predictors"), list(given.columns)
     if not isinstance(given, Mapping):
         return numbers(given, "predictors"), []
-    leading = grid.shape[:-1]
+    leading = axes.shape[:-1]
     array = np.empty((*leading, len(given)))
     for j, (name, entry) in enumerate(given.items()):
-        column = numbers(_by_season(entry, grid.seasons), f"predictor {name!r}")
+        column = numbers(_by_season(entry, axes.seasons), f"predictor {name!r}")
         if column.shape not in (leading, leading[-1:]):
             raise ValueError(
                 f"Predictor {name!r} has shape {column.shape}, but needs a value for each of the "

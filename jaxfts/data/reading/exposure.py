@@ -101,8 +101,8 @@ def _sources(table: Table, year: int, names: list[str]) -> list[tuple[np.ndarray
     best = max(groups, key=lambda rows: sum(key in rows for key in keys), default={})
     if any(key in best for key in keys):
         return [(best.get(key, nothing), column) for key in keys]
-    # One series may meet one population under any name.
-    if len(names) == 1 and len(best) <= 1:
+    unnamed = words.names_measure(names[0]) or words.names_cases(names[0])
+    if len(names) == 1 and (not best or (len(best) == 1 and unnamed)):
         return [(everything, column)]
     has = f"has {words.listing(list(best))}" if best else "names no places"
     raise ValueError(

@@ -99,8 +99,8 @@ class Grid:
     def calendar_year(self) -> tuple[np.ndarray, np.ndarray]:
         """For each cell, its calendar year and its position in that year."""
         if self.whole.calendar is None or self.dates is None:
-            seasons, positions = np.indices(self.exists.shape)
-            return self.years[seasons], positions
+            years, positions = np.meshgrid(self.years, np.arange(self.shape[2]), indexing="ij")
+            return years, positions
         dates = np.where(self.exists, self.dates, self.dates[:, :1])
         return self.whole.calendar.from_january().locate(dates)
 
@@ -128,7 +128,7 @@ class Grid:
             row, place = np.argwhere(differs)[0]
             twin = (cells[:, place] == cells[row, place]) & known[:, place]
             other = np.argmax(twin & (values[:, place] != values[row, place]))
-            raise self._conflict([row, other], columns[place % len(columns)], period)
+            raise self._conflict([int(row), int(other)], columns[place % len(columns)], period)
         return grid.reshape(shape)
 
     def _conflict(self, rows: list[int], column: int, period: str) -> ValueError:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxfts.data.calendars import first_year
 from jaxfts.data.reading import dates, limits, numbers, periods, words
 from jaxfts.data.reading.options import Options
 from jaxfts.data.reading.table import Table, each
@@ -40,6 +41,9 @@ def arrange(table: Table, options: Options) -> tuple[Table, TimeColumns]:
 
 def holds_periods(table: Table, column: int) -> bool:
     """Whether a column's cells are whole periods: dates, or codes such as 2024-W03."""
+    # Seasons such as 2009/10 look like months, but only one month a year looks like a season.
+    if table.share(column, first_year) > 0.6:
+        return False
     if table.share(column, lambda cell: dates.is_date(cell) or periods.is_coded(cell)) > 0.6:
         return True
     named = words.role(table.headers[column]) in ("date", "week", "month")
@@ -100,13 +104,11 @@ def _time_in_columns(table: Table, options: Options) -> TimeColumns | None:
 
 
 def _may_be_time(table: Table, column: int) -> bool:
-    """A population of 200,103 is no week, nor is the season 2001-02 a month."""
+    """A population of 200,103 is no week."""
     role = words.role(table.headers[column])
     if role in ("date", "week", "month", "quarter", "day"):
         return True
     if role is not None or words.names_cases(table.headers[column]):
-        return False
-    if column == 0 and table.share(0, lambda cell: "-" in cell and periods.is_year(cell)) > 0.6:
         return False
     return column == 0 or table.share(column, numbers.is_number) < 0.5
 
@@ -153,7 +155,7 @@ def data_rows(table: Table, time: list[int]) -> Table:
     """Drop totals and footnotes. Any other row stays, to be read or refused."""
     keys = table.cells[:, time]
     timelike = each(lambda cell: words.is_datum(cell) or periods.point(cell)[0] > 0, keys, bool)
-    dated = timelike.all(axis=1)
+    dated = np.asarray(timelike.all(axis=1))
     if not dated.any():
         table.refuse(~timelike[:, 0], time[0], "is not a period. Name the time with `date=`.")
         table.refuse(~timelike[:, -1], time[-1], "is not a period. Name the time with `date=`.")

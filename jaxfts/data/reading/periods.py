@@ -28,6 +28,8 @@ _WEEK_ENDS = {
 def _bare(cell: str) -> str:
     """Lower case, and without what a spreadsheet's number format adds to a whole number."""
     bare = re.sub(r"[.,]00?$", "", cell.lower())
+    if re.fullmatch(r"\d(\.\d+)?e\+?0?\d", bare) and float(bare).is_integer():
+        return str(int(float(bare)))
     return re.sub(r"\D", "", bare) if re.fullmatch(r"\d{1,3}[ ,.'’]\d{3}", bare) else bare
 
 

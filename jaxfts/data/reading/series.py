@@ -14,6 +14,8 @@ from jaxfts.data.validation import logger
 
 # A column with no telling name is taken for places only if it explains this many rows a period.
 _ROWS_A_PERIOD = 1.5
+# Beside a place with this many rows, a place with one is suspect.
+_ROWS_OF_A_PLACE = 10
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,10 @@ def _place_column(table: Table, time: TimeColumns, options: Options, taken: set[
     rows = {column: distinct(column) for column in [*named, *textual]}
     candidates = [column for column in named if column in textual or rows[column] > periods]
     candidates += [column for column in textual if rows[column] >= _ROWS_A_PERIOD * periods]
-    # Codes, such as FIPS, can be places too; one that never changes is then simply not a count.
-    return max(candidates, key=rows.__getitem__, default=None)
+    # Of a code and a name that tell places apart equally well, take the one that was asked for.
+    wanted = {place_key(name) for name in as_list(options.place)}
+    asked = {c: bool(wanted & set(map(place_key, set(table.cells[:, c])))) for c in candidates}
+    return max(candidates, key=lambda column: (rows[column], asked[column]), default=None)
 
 
 def _count_columns(table: Table, taken: set[int | None], options: Options) -> list[int]:
@@ -84,7 +88,11 @@ def _count_columns(table: Table, taken: set[int | None], options: Options) -> li
             f"{table.listing(table.columns)}."
         )
     measures = [c for c in found if c in cases or words.names_measure(table.headers[c])]
-    obvious = [column for column in measures if column in cases or column == len(table.headers) - 1]
+    obvious = [
+        column
+        for column in measures
+        if column in cases or table.headers[column].lower() in ("n", "value")
+    ]
     if len(measures) == len(obvious) == 1 and not as_list(options.place):
         found = obvious
     elif len(found) > 1 and any(words.names_measure(table.headers[c]) for c in found):
@@ -123,6 +131,12 @@ def _from_rows(table: Table, place: int, columns: list[int], options: Options) -
     codes, _ = pd.factorize(each(str.casefold, cells, object))
     names = cells[np.unique(codes, return_index=True)[1]].tolist()
     chosen, many = _choose_places(table, names, options, "place")
+    rows = np.bincount(codes)
+    if rows.max() >= _ROWS_OF_A_PLACE and (lone := np.flatnonzero(rows == 1)).size:
+        logger.warning(
+            "Only one row each names %s; is the name mistyped?",
+            words.listing([names[index] for index in lone]),
+        )
     owner = np.full(len(names), -1)
     owner[chosen] = np.arange(len(chosen))
     return Series([names[index] for index in chosen], columns, owner[codes][:, None], many)

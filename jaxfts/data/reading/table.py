@@ -1,6 +1,7 @@
 """A table of text cells, and how to find it among titles and blank rows."""
 
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
@@ -188,9 +189,20 @@ def _header_row(cells: np.ndarray, origin: str) -> int | None:
     wide = [row for row in range(body) if filled[row] > width / 2 and not data[row, key]]
     named = [row for row in wide if any(words.role(cell) in _TIME_ROLES for cell in top[row])]
     full = [row for row in wide if filled[row] >= width - 1 and top[row, key + 1 :].any()]
+    if not full and _runs_through_time(top[body]):
+        return body
     candidates = [row for row in named if row in full] or full or named
     textual = [row for row in candidates if not data[row].any()]
     # Under a title that happens to name a period, the nearest row is still the header.
     if candidates and (not textual or filled[candidates[-1]] > filled[textual[-1]]):
         return candidates[-1]
     return textual[-1] if textual else None
+
+
+def _runs_through_time(row: np.ndarray) -> bool:
+    """Whether a row of data is really a header of successive years, or of dates."""
+    data = [cell for cell in row if words.is_datum(cell)]
+    if all(len(cell) == 4 and cell.isdecimal() for cell in data):
+        steps = set(np.diff([int(cell) for cell in data]))
+        return steps in ({1}, {-1}, {5}, {10})
+    return len(data) >= _ROWS_OF_A_RUN and all(re.search(r".[-/a-zA-Z]", cell) for cell in data)

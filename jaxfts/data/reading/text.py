@@ -23,10 +23,14 @@ _MARKS = (
 _DELIMITERS = "\t;|,"
 _SAMPLE_CHARACTERS = 100_000
 _SAMPLE_ROWS = 200
+# Python's "surrogateescape" keeps a byte that it can't decode as this code point plus the byte.
+_ESCAPE = 0xDC00
 
 
 def decode(content: bytes, encoding: str | None, origin: str) -> str:
     chosen = encoding or _detect_encoding(content, origin)
+    if encoding is None and chosen == "cp1252":
+        return _mend(content).rstrip("\x00\x1a")
     try:
         text = content.decode(chosen)
     except LookupError:
@@ -38,8 +42,12 @@ def decode(content: bytes, encoding: str | None, origin: str) -> str:
         ) from None
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
-        raise ValueError(f"{origin} is not a text table. Save it as CSV or .xlsx.")
+        raise _not_text(origin)
     return text
+
+
+def _not_text(origin: str) -> ValueError:
+    return ValueError(f"{origin} has zero bytes, so it is no text table. Save it as CSV or .xlsx.")
 
 
 def _detect_encoding(content: bytes, origin: str) -> str:
@@ -51,6 +59,8 @@ def _detect_encoding(content: bytes, origin: str) -> str:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
+    if b"\x00" in content.rstrip(b"\x00"):
+        raise _not_text(origin)
     try:
         content.decode("utf-8")
     except UnicodeDecodeError:
@@ -64,9 +74,20 @@ def _detect_encoding(content: bytes, origin: str) -> str:
     return "utf-8"
 
 
+def _mend(content: bytes) -> str:
+    """Decode Windows-1252, or a mix of it and UTF-8, as edits on two systems leave."""
+    text = content.decode("utf-8", "surrogateescape")
+    strays = {_ESCAPE + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    return text.translate(strays)
+
+
 def _code_page(head: bytes) -> str:
     """Windows-1252, unless whole words lie outside ASCII; guessing from a few accents fails."""
-    foreign = [line for line in head.splitlines() if re.search(rb"[\x80-\xff]{3}", line)]
+    foreign = [
+        line
+        for line in head.splitlines()
+        if re.search("[\udc80-\udcff]{3}", line.decode("utf-8", "surrogateescape"))
+    ]
     if foreign:
         from charset_normalizer import from_bytes
 

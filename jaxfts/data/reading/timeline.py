@@ -115,8 +115,7 @@ def _place(days: np.ndarray, calendar: Calendar, season_start: int | str | None)
             start = (start + (calendar.start - start) % 3 - 1) % 12 + 1
         calendar = replace(calendar, start=start)
     lacking = np.isnat(days)
-    filled = days[np.maximum.accumulate(np.where(lacking, lacking.argmin(), np.arange(len(days))))]
-    years, positions = calendar.locate(np.where(lacking, filled, days))
+    years, positions = calendar.locate(np.where(lacking, days[lacking.argmin()], days))
     return Timeline(years, np.where(lacking, -1, positions), calendar.unit, calendar)
 
 
@@ -174,7 +173,9 @@ def _from_numbers(
     named_months = table.share(column, words.month_number) > 0.5
     if turn is None and options.season_start is not None and not of_season:
         start = periods.start_number(options.season_start, unit)
-        opens_late = numbers[years == years.max()].min() == start
+        # An open season that has its starting week but not those before counts from January.
+        last = numbers[years == years.max()]
+        opens_late = start in last and not np.isin([start - 1, start - 2], last).any()
         turn = start if unit != "quarter" and (named_months or opens_late) else None
     if turn is None:
         problem = "could lie in either year of its season. Set `season_start=`."
@@ -224,7 +225,10 @@ def _from_season_numbers(
             unit,
         )
         return Timeline(years, numbers - 1, unit, None, spans)
-    logger.info("%r was read as the %s of the season.", table.name(column), unit)
+    if "season" not in table.headers[column].lower():
+        logger.warning(
+            "%r was read as the %s of the season, not the year.", table.name(column), unit
+        )
     start = periods.start_number(options.season_start, unit)
     calendar = replace(_calendar(table, column, years, numbers, unit, options), start=start)
     lacking = np.isnat(periods.dates_in(calendar, years, numbers))

@@ -52,6 +52,9 @@ _MEASURE = re.compile(
     r"|confirmed|probable|suspected|((new|total|cumulative|confirmed|probable) )?(cases?|counts?)"
 )
 _DATA = re.compile(r"[<>≤≥+−-]? ?\.?\d[\d\s.,'’/:_+wqmtze年月日-]*", re.IGNORECASE)
+_TIDY = str.maketrans(
+    "０１２３４５６７８９．，／－", "0123456789.,/-", "\ufeff\u200b\u200e\u200f\u2060"
+)
 _LONGEST_DATUM = 48
 _LISTED = 60
 
@@ -59,7 +62,7 @@ _LISTED = 60
 def clean(cell: str) -> str:
     """Without padding, invisible marks, or a spreadsheet's guards around text."""
     if not cell.isascii():
-        cell = unicodedata.normalize("NFC", re.sub("[\ufeff\u200b-\u200f\u2060]", "", cell))
+        cell = unicodedata.normalize("NFC", cell.translate(_TIDY))
     cell = " ".join(cell.split())
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
