@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfts.random.noise import Noise
-from jaxfts.random.special import log1p, polynomial
+from jaxfts.random.special import log, log1p, polynomial
 
 # A proposal is refused at most 4.9% of the time, so all six are in under 2 draws of 10⁸.
 _TRIES = 6
@@ -24,7 +24,7 @@ def gamma(noise: Noise, shape: Array, tries: int = _TRIES) -> Array:
     step = steps[-1]
     for attempt in reversed(range(tries - 1)):
         step = jnp.where(accepted[attempt], tested[attempt], step)
-    return mode * jnp.abs(1 + step) ** 3 * jnp.exp(noise.log_uniform(shape.shape) / shape)
+    return mode * jnp.abs(1 + step) ** 3 * jnp.exp(log(noise.uniform(shape.shape)) / shape)
 
 
 def _quartic_remainder(t: Array) -> Array:

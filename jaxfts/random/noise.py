@@ -23,60 +23,62 @@ GENERATOR = "philox4x32"  # of JAX's generators with a 64-bit key, the fastest o
 
 
 class Noise:
-    """Hands out unused parts of a block of bits while a function is traced.
+    """Hands out unused parts of two blocks of variates while a function is traced.
 
     Take noise outside ``scan`` and ``while_loop`` and pass it in: a body is traced once, and would
     see the same numbers at each turn.
     """
 
-    def __init__(self, bits: Array | None, dtype: DTypeLike) -> None:
-        self._bits, self.dtype, self.used = bits, jnp.dtype(dtype), 0
+    def __init__(self, key: Array, dtype: DTypeLike, blocks: dict[str, Array]) -> None:
+        self.dtype, self.used = jnp.dtype(dtype), {"uniform": 0, "normal": 0, "key": 0}
+        self._key, self._blocks = key, blocks
 
-    def _words(self, count: int) -> Array:
-        start, self.used = self.used, self.used + count
-        if self._bits is None:
-            return jnp.zeros(count, jnp.uint32)
-        return lax.slice(self._bits, (start,), (self.used,))
-
-    def key(self) -> Array:
-        """A key, for a loop whose length is not known beforehand."""
-        return jax.random.wrap_key_data(self._words(2), impl=GENERATOR)
+    def _take(self, kind: str, shape: Shape) -> Array:
+        start = self.used[kind]
+        self.used[kind] += math.prod(shape)
+        if not self._blocks:
+            return jnp.zeros(shape, self.dtype)
+        return lax.slice(self._blocks[kind], (start,), (self.used[kind],)).reshape(shape)
 
     def uniform(self, shape: Shape = ()) -> Array:
         """Uniform on the open interval (0, 1)."""
-        return _uniform(self._words(math.prod(shape)).reshape(shape), self.dtype)
-
-    def log_uniform(self, shape: Shape = ()) -> Array:
-        return log(self.uniform(shape))
+        return self._take("uniform", shape)
 
     def normal(self, shape: Shape = ()) -> Array:
-        """Standard normal, by the Box-Muller transform."""
-        size = math.prod(shape)
-        pairs = (size + 1) // 2
-        return _box_muller(self.uniform((pairs,)), self.uniform((pairs,)))[:size].reshape(shape)
+        return self._take("normal", shape)
 
-
-@jax.jit(static_argnums=1)
-def _uniform(words: Array, dtype: DTypeLike) -> Array:
-    below_one = 1 - float(jnp.finfo(dtype).epsneg)
-    return jnp.minimum((words.astype(dtype) + 0.5) * 2.0**-32, below_one)
-
-
-@jax.jit
-def _box_muller(first: Array, second: Array) -> Array:
-    radius = jnp.sqrt(-2 * log(first))
-    cos, sin = cos_sin(math.pi * (second - 0.5))  # of half the angle
-    return jnp.concatenate([radius * (cos * cos - sin * sin), radius * 2 * sin * cos])
+    def key(self) -> Array:
+        """A key, for a loop whose length is not known beforehand."""
+        self.used["key"] += 1
+        # Folding in a small number would repeat a counter that the blocks have used.
+        return jax.random.fold_in(self._key, 2**32 - self.used["key"])
 
 
 def with_noise(key: Array, function: Callable[[Noise], Result], dtype: DTypeLike) -> Result:
     """Call ``function`` with as much noise as it takes, which a dry run counts."""
-    counter = Noise(None, dtype)
+    counter = Noise(key, dtype, {})
     jax.eval_shape(lambda: function(counter))
-    if jax.dtypes.canonicalize_dtype(jnp.uint64) == jnp.uint64:  # twice the bits for the same work
-        wide = jax.random.bits(key, ((counter.used + 1) // 2,), jnp.uint64)
-        bits = lax.bitcast_convert_type(lax.optimization_barrier(wide), jnp.uint32).ravel()
-    else:
-        bits = jax.random.bits(key, (counter.used,), jnp.uint32)
+    uniforms, pairs = counter.used["uniform"], (counter.used["normal"] + 1) // 2
+    first, second = _uniform_pairs(key, pairs + (uniforms + 1) // 2, dtype)
+    blocks = {
+        "uniform": jnp.concatenate([first[pairs:], second[pairs:]]),
+        "normal": _box_muller(first[:pairs], second[:pairs]),
+    }
     # Without the barrier, XLA fuses a copy of the generator into everything that uses noise.
-    return function(Noise(lax.optimization_barrier(bits), dtype))
+    return function(Noise(key, dtype, lax.optimization_barrier(blocks)))
+
+
+def _uniform_pairs(key: Array, count: int, dtype: DTypeLike) -> list[Array]:
+    if jax.dtypes.canonicalize_dtype(jnp.uint64) == jnp.uint64:  # twice the bits for the same work
+        wide = lax.optimization_barrier(jax.random.bits(key, (count,), jnp.uint64))
+        words = [wide.astype(jnp.uint32), (wide >> 32).astype(jnp.uint32)]
+    else:
+        words = list(lax.optimization_barrier(jax.random.bits(key, (2, count), jnp.uint32)))
+    below_one = 1 - float(jnp.finfo(dtype).epsneg)
+    return [jnp.minimum((word.astype(dtype) + 0.5) * 2.0**-32, below_one) for word in words]
+
+
+def _box_muller(first: Array, second: Array) -> Array:
+    radius = jnp.sqrt(-2 * log(first))
+    cos, sin = cos_sin(math.pi * (second - 0.5))  # of half the angle
+    return jnp.concatenate([radius * (cos * cos - sin * sin), radius * 2 * sin * cos])

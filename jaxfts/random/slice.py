@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfts.random.noise import Noise
+from jaxfts.random.special import log
 
 # Each refusal shrinks the bracket by 40% on average. Stopping early and staying put is still exact.
 _MAX_SHRINKS = 24
@@ -20,7 +21,7 @@ def slice_step(
     stepping out, which would double the sequential work: choose a width above the density's.
     """
     positions = noise.uniform((_MAX_SHRINKS, *current.shape))
-    level = log_density(current) + noise.log_uniform(current.shape)
+    level = log_density(current) + log(noise.uniform(current.shape))
     low = current - width * noise.uniform(current.shape)
     Bracket = tuple[Array, Array, Array, Array, Array]
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+_LARGE = 100  # for fewer elements, a polynomial costs more compiling than it saves
 _MANTISSA_BITS = 52
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # the float64 nearest to √½
 # Stirling's series is good to 1e-10 from here up; smaller arguments climb by Γ(x + 1) = x Γ(x).
@@ -26,10 +27,14 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     return total + coefficients[0]
 
 
+def _worth_inlining(x: Array) -> bool:
+    return x.dtype == jnp.float64 and x.size >= _LARGE
+
+
 @jax.jit
 def log(x: Array) -> Array:
     """log x to rounding error: x = 2^e y with y in [√½, √2), and log y = 2 artanh((y-1)/(y+1))."""
-    if x.dtype != jnp.float64:
+    if not _worth_inlining(x):
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
@@ -43,7 +48,7 @@ def log(x: Array) -> Array:
 
 def log1p(x: Array) -> Array:
     """log(1 + x). In float64 its error is absolute, 1e-16, which sums of logarithms can bear."""
-    return log(1 + x) if x.dtype == jnp.float64 else jnp.log1p(x)
+    return log(1 + x) if _worth_inlining(x) else jnp.log1p(x)
 
 
 def cos_sin(angle: Array) -> tuple[Array, Array]:

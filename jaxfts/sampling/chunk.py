@@ -66,11 +66,11 @@ def advance(lanes: Lanes, state: State, plan: Array, warmup: Array, kernel: str)
     """For each slot of ``plan``, make that many sweeps in every lane, and record the last."""
 
     def one_lane(data: Data, bits: Array, state: State) -> Output:
-        key = jax.random.wrap_key_data(bits, impl=GENERATOR)
-
         def step(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             state, stats = carry
-            state, info = sweep(jax.random.fold_in(key, state.sweeps), state, data, warmup, kernel)
+            # Philox gives independent streams for any distinct keys, so no hashing is needed.
+            key = jax.random.wrap_key_data(bits + state.sweeps.astype(bits.dtype), impl=GENERATOR)
+            state, info = sweep(key, state, data, warmup, kernel)
             moves[:] = info
             return state, stats.at[: len(info)].set(jnp.array(list(info.values()), stats.dtype))
 

@@ -74,7 +74,7 @@ def _scatter(noise: Noise, data: Data, start: Start) -> State:
         return jnp.full(shape, value, noise.dtype)
 
     if data.learns_basis:
-        rotation = jnp.linalg.qr(noise.normal((factors, factors)))[0]
+        rotation = jnp.linalg.qr(full(1, factors) * jnp.eye(factors, dtype=noise.dtype) + 0.3 * noise.normal((factors, factors)))[0]
         frame, beta = frame @ rotation, beta @ rotation
     mean = beta.mean(axis=(0, 1))
     errors = beta - mean[None, None] + 0.1 * noise.normal(beta.shape)
