@@ -124,9 +124,10 @@ def load(source: Any, encoding: str | None = None, sheet: str | int | None = Non
 def _read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            # A pipe states no size, so the read is bounded as well.
-            too_large = os.fstat(file.fileno()).st_size > limits.FILE_BYTES
-            content = b"" if too_large else file.read(limits.FILE_BYTES + 1)
+            size = os.fstat(file.fileno()).st_size
+            too_large = size > limits.FILE_BYTES
+            # A pipe states no size, so its read is bounded instead.
+            content = b"" if too_large else file.read(-1 if size else limits.FILE_BYTES + 1)
     except OSError as error:
         raise type(error)(f"Can't read {path}: {error.strerror}.") from None
     if too_large or len(content) > limits.FILE_BYTES:
