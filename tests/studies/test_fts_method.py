@@ -91,7 +91,7 @@ def test_separate_fits_keep_each_place_in_its_row():
 def test_a_place_that_cannot_be_fitted_is_named_and_other_tasks_go_on():
     data = with_trend(monthly(["old", "new"]))
     values = data.values.copy()
-    values[1, :5] = np.nan
+    values[1, :4] = np.nan
     with pytest.warns(RuntimeWarning, match="in the fit of new"):
         study = backtest(data.replace(values=values), replace(SHORT, joint=False), **ORIGINS)
     assert study.failures["season"].tolist() == [2014, 2014]
