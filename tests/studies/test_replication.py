@@ -1,5 +1,6 @@
 """Simulation studies: seeds, failures and memory."""
 
+import gc
 import weakref
 from functools import partial
 
@@ -80,8 +81,9 @@ def test_data_and_draws_are_dropped_once_scored():
     def method(data, rng):
         draws = oracle(data, rng).astype(float)
         references.extend([weakref.ref(data), weakref.ref(draws)])
+        gc.collect()  # ArviZ 1 leaves its input in a reference cycle
         alive.append(sum(reference() is not None for reference in references))
         return draws
 
-    run_study(flat, method, replicates=12)
-    assert max(alive) <= 4
+    run_study(flat, method, replicates=5)
+    assert alive == [2] * 5
