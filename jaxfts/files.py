@@ -79,7 +79,9 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
+def write_csv(
+    frame: "pd.DataFrame", path: str | os.PathLike[str], *, float_format: str | None = None
+) -> None:
     """Write a table atomically, without its index, so that its text stays text in a spreadsheet."""
     safe = frame.rename(columns=as_text)
     for position, dtype in enumerate(safe.dtypes):
@@ -89,7 +91,7 @@ def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
             if quoted:
                 safe.isetitem(position, cells.mask(cells.isin(quoted), cells.map(quoted)))
     with atomic_path(path) as temporary:
-        safe.to_csv(temporary, index=False, encoding="utf-8")
+        safe.to_csv(temporary, index=False, float_format=float_format, encoding="utf-8")
 
 
 def as_text(cell: object) -> object:

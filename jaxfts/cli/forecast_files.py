@@ -16,6 +16,7 @@ from jaxfts.files import atomic_folder, write_csv
 from jaxfts.results import hub
 
 NAMES = ("forecast.csv", "peak.csv", "total.csv", "hub.csv", "forecast.png", "fit.nc")
+PLAIN_NUMBERS = "%.15g"  # a count is 1258, not 1258.0
 HUB_SAMPLES = 100
 MAX_NAME_LENGTH = 60
 DOTS_PER_INCH = 150
@@ -80,7 +81,7 @@ class Results:
         fits = dict(zip(self._fit_names(), self.fits, strict=True))
         with atomic_folder(output.out) as folder:
             for name, table in tables.items():
-                write_csv(table, folder / name)
+                write_csv(table, folder / name, float_format=PLAIN_NUMBERS)
             self._plot(folder / "forecast.png", truth)
             for name, fit in fits.items():
                 fit.save(folder / name)

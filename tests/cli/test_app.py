@@ -30,7 +30,7 @@ def test_help_and_version_import_nothing_heavy(arguments, expected):
 def folder(tmp_path, monkeypatch):
     """A working folder with a table in it, where any attempt to sample is an error."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(jaxfts, "fit", lambda *_, **__: pytest.fail("sampled"), raising=False)
+    monkeypatch.setattr(jaxfts, "fit", lambda *_, **__: pytest.fail("sampled"))
     months = pd.date_range("2015-01-01", periods=60, freq="MS")
     table = pd.DataFrame({"date": months, "cases": range(60), "rain": months.year % 3})
     table.to_csv("forecast.csv", index=False)

@@ -1,0 +1,26 @@
+"""Write a tiny fit in today's format, once for each format: python tests/results/stored/write.py
+
+A released format's file is never rewritten. It is the proof that later releases still read it.
+"""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import jaxfts
+from jaxfts.results.storage import FORMAT_VERSION
+
+values = np.tile([4.0, 9, 25, 40, 31, 14, 6, 3], (4, 1)) + np.arange(4)[:, None]
+data = jaxfts.Curves(
+    values,
+    exposure=[1000, 1010, 1020, 1030],
+    seasons=range(2001, 2005),
+    dates=np.datetime64("2001-01-06") + 7 * np.arange(32).reshape(4, 8),
+    name="Stored",
+).until(2004, observed=3)
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", jaxfts.ConvergenceWarning)
+    fit = jaxfts.fit(data, jaxfts.Model(factors=2), chains=2, warmup=200, draws=20, thin=1)
+fit.save(Path(__file__).with_name(f"fit-v{FORMAT_VERSION}.nc"))

@@ -1,0 +1,164 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxfts
+from jaxfts.results import arviz_compat, labels, storage
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+
+STORED = Path(__file__).with_name("stored")
+
+
+def assert_same_run(found, expected):
+    xr.testing.assert_identical(found.data.to_dataset(), expected.data.to_dataset())
+    assert (found.model, found.settings) == (expected.model, expected.settings)
+    assert found.sweeps == expected.sweeps
+    assert found.scaling.to_json() == expected.scaling.to_json()
+    # A factor's sign is not identified, so the draws are compared with their signs aligned.
+    xr.testing.assert_identical(labels.label(found)[0], labels.label(expected)[0])
+    for part in ("stats", "state"):
+        assert getattr(found, part).keys() == getattr(expected, part).keys()
+        for name, values in getattr(expected, part).items():
+            np.testing.assert_array_equal(getattr(found, part)[name], values, name, strict=True)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    return Path(shutil.copy(STORED / "fit-v1.nc", tmp_path))
+
+
+@pytest.mark.parametrize("name", ["london_fit", "places_fit"])
+def test_a_saved_fit_comes_back_exactly(name, request, tmp_path):
+    fit = request.getfixturevalue(name)
+    fit.save(tmp_path / "fit.nc")
+    loaded = jaxfts.load(tmp_path / "fit.nc")
+    assert_same_run(loaded._run, fit._run)
+    xr.testing.assert_identical(loaded.forecast().draws, fit.forecast().draws)
+    assert [file.name for file in tmp_path.iterdir()] == ["fit.nc"]
+
+
+def test_a_checkpoint_without_draws_comes_back_and_says_what_it_is(places_fit, tmp_path):
+    run = places_fit._run
+    draws, stats = ({k: v[:, :0] for k, v in part.items()} for part in (run.draws, run.stats))
+    early = replace(run, draws=draws, stats=stats, sweeps=50)
+    storage.save_run(early, tmp_path / "early.nc")
+    assert_same_run(storage.load_run(tmp_path / "early.nc"), early)
+    with pytest.raises(ValueError, match=r"fit\.extend\(\)"):
+        jaxfts.load(tmp_path / "early.nc").forecast()
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+def test_every_format_still_opens_here_and_in_arviz(version, tmp_path):
+    path = STORED / f"fit-v{version}.nc"
+    fit = jaxfts.load(path)
+    assert fit.data.values[0].tolist() == [4, 9, 25, 40, 31, 14, 6, 3]
+    table = fit.forecast().summary()
+    assert table["point"].tolist() == [4, 5, 6, 7, 8]
+    assert table["median"][0] > 2 * table["median"][4]
+
+    fit.save(tmp_path / "again.nc")
+    for file in (path, tmp_path / "again.nc"):
+        assert_same_run(storage.load_run(file), fit._run)
+        opened = arviz_compat.arviz().from_netcdf(str(file))
+        np.testing.assert_array_equal(opened.posterior["phi"], fit.posterior["phi"])
+        np.testing.assert_array_equal(opened.observed_data["counts"], fit.data.values)
+        opened.close()
+
+
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+def test_every_format_still_draws_more(version):
+    fit = jaxfts.load(STORED / f"fit-v{version}.nc")
+    longer = fit.extend(5, progress=False)
+    assert longer.posterior.sizes["draw"] == fit.posterior.sizes["draw"] + 5
+    np.testing.assert_array_equal(longer.posterior["r"][:, :-5], fit.posterior["r"])
+
+
+@pytest.mark.parametrize("share", [0, 0.0001, 0.01, 0.5, 0.999])
+def test_a_truncated_file_is_refused(saved, share):
+    os.truncate(saved, int(share * saved.stat().st_size))
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        jaxfts.load(saved)
+
+
+def test_changed_numbers_and_lost_groups_are_noticed(saved):
+    with h5py.File(saved, "r+") as file:
+        file["posterior/r"][0, 0] += 1
+    with pytest.raises(ValueError, match="not those that were saved"):
+        jaxfts.load(saved)
+    with h5py.File(saved, "r+") as file:
+        del file["sampler_state"]
+    with pytest.raises(ValueError, match=r"damaged.*sampler_state"):
+        jaxfts.load(saved)
+
+
+def test_a_newer_file_asks_for_an_upgrade(saved):
+    with h5py.File(saved, "r+") as file:
+        file.attrs["jaxfts_format"] = storage.FORMAT_VERSION + 1
+    with pytest.raises(ValueError, match="upgrade jaxfts"):
+        jaxfts.load(saved)
+
+
+def test_foreign_files_are_refused(tmp_path):
+    (tmp_path / "table.nc").write_text("date,count\n2020-01-04,3\n")
+    xr.Dataset({"x": ("a", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with h5py.File(tmp_path / "plain.h5", "w") as file:
+        file["x"] = np.zeros((2, 3))
+    for path in tmp_path.iterdir():
+        with pytest.raises(ValueError, match="is not a saved fit"):
+            jaxfts.load(path)
+    with pytest.raises(FileNotFoundError):
+        jaxfts.load(tmp_path / "absent.nc")
+
+
+def test_extending_gives_the_draws_of_one_longer_run(london_fit, tmp_path):
+    settings = {"chains": 4, "warmup": 200, "thin": 1, "progress": False}
+    jaxfts.fit(london_fit.data, draws=130, **settings).save(tmp_path / "short.nc")
+    extended = jaxfts.load(tmp_path / "short.nc").extend(70, progress=False)
+    assert_same_run(extended._run, london_fit._run)
+
+
+# Checkpoints come after every short chunk. Once one holds draws, the next write hangs half done.
+DOOMED = """
+import os, time
+import jaxfts
+from jaxfts.sampling import driver
+
+def hang_once_draws_are_saved(descriptor):
+    if os.path.exists("run.nc") and jaxfts.load("run.nc")._run.sweeps > 200:
+        print("writing", flush=True)
+        time.sleep(600)
+
+driver.CHECKPOINT_SECONDS, driver._CHECKPOINT_SHARE = 0, 1e9
+plan = driver.plan_chunk
+driver.plan_chunk = lambda settings, done, budget: plan(settings, done, 115)
+os.fsync = hang_once_draws_are_saved
+london = jaxfts.datasets.london_measles()
+jaxfts.fit(london, chains=4, warmup=200, draws=200, thin=1, checkpoint="run.nc")
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL")
+def test_a_killed_run_resumes_to_the_same_draws(london_fit, tmp_path):
+    command = [sys.executable, "-c", DOOMED]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as child:
+        line = child.stdout.readline()
+        child.send_signal(signal.SIGKILL)
+    assert (line, child.returncode) == ("writing\n", -signal.SIGKILL)
+
+    path = tmp_path / "run.nc"
+    assert 0 < jaxfts.load(path).posterior.sizes["draw"] < 200
+    assert_same_run(jaxfts.load(path).extend(progress=False)._run, london_fit._run)
+    settings = {"chains": 4, "warmup": 200, "draws": 200, "thin": 1, "progress": False}
+    resumed = jaxfts.fit(london_fit.data, checkpoint=path, **settings)
+    assert_same_run(resumed._run, london_fit._run)
