@@ -1,5 +1,6 @@
 """The curves of a fit: the basis f_k, its coefficients β_k and the regression functions α_j."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,19 +9,24 @@ from numpy.typing import ArrayLike
 
 from jaxfts.data.curves import Curves
 from jaxfts.model.splines import ThinPlate
-from jaxfts.results import bands
+from jaxfts.results import arviz_compat, bands
+from jaxfts.results.diagnostics import STUCK_RHAT, ConvergenceWarning
 
 if TYPE_CHECKING:
     from jaxfts.results.fit import Fit
+
+CHECKED_POINTS = 6
 
 
 def basis_functions(
     fit: "Fit", points: ArrayLike | None, level: float, interval: str
 ) -> xr.Dataset:
+    _warn_if_factors_differ(fit)
     return bands.summarise(basis_at(fit, points), "point", level, interval)
 
 
 def coefficients(fit: "Fit", level: float, interval: str) -> xr.Dataset:
+    _warn_if_factors_differ(fit)
     beta = fit.posterior["beta"]
     if "place" not in beta.dims:
         return bands.summarise(beta, "season", level, interval)
@@ -78,3 +84,20 @@ def checked_points(data: Curves, given: ArrayLike) -> np.ndarray:
             f"to {high}: the curves are not known there"
         )
     return points
+
+
+def _warn_if_factors_differ(fit: "Fit") -> None:
+    """Chains can agree on every curve and forecast, yet hold the factors in different orders."""
+    if fit.model.basis is not None:
+        return
+    basis = fit.posterior["basis"].values
+    # A smooth curve needs few points, and R-hat costs milliseconds for each.
+    rhat = arviz_compat.rhat(basis[:, :, :: max(basis.shape[2] // CHECKED_POINTS, 1)])
+    if (stuck := np.flatnonzero((rhat > STUCK_RHAT).any(axis=0)) + 1).size:
+        warnings.warn(
+            f"The chains disagree about factor {', '.join(map(str, stuck))} (R-hat up to "
+            f"{np.nanmax(rhat):.2f}), so its summary may blend different shapes. Fit again with a "
+            "longer warmup and more draws, or with fewer factors.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )

@@ -105,6 +105,17 @@ def test_each_band_holds_its_own_curves_at_the_stated_rate():
     assert fit.regression_functions()["mean"].dims == ("predictor", "point")
 
 
+@pytest.mark.parametrize("read", [Fit.basis_functions, Fit.coefficients])
+def test_a_chain_with_its_factors_in_another_order_is_reported(read):
+    fit = made_up()
+    basis = fit.posterior["basis"].values
+    basis += np.random.default_rng(0).normal(0, 0.01, basis.shape)
+    read(fit)
+    basis[1] = basis[1, ..., ::-1].copy()
+    with pytest.warns(jaxfts.ConvergenceWarning, match="factor 1, 2"):
+        read(fit)
+
+
 def test_curves_between_the_points():
     fit, days = made_up(), np.arange(4, 172) / 7
     np.testing.assert_allclose(fit.basis_functions(days)["mean"], shapes(days), atol=3e-3)
