@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from itertools import islice
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 import jaxfts
 from benchmarks.mixing import PARAMETERS
 from benchmarks.peers.problem import Problem, collect
-from benchmarks.workers import peak_gigabytes, wait_for_the_others
+from benchmarks.workers import on_the_clock, peak_gigabytes
 from jaxfts import Curves, Model
 from jaxfts.results.arviz_compat import arviz
 
@@ -61,36 +62,33 @@ def _compile(call: Callable[..., Any]) -> tuple[float, float]:
 
 def _sweep_seconds(call: Callable[..., Any], fixed_seconds: float, seconds: float) -> float:
     """Lengthen the run to about ``seconds`` by thinning, which keeps its fixed costs."""
+    seconds = max(seconds, fixed_seconds)  # or their noise would swamp the difference
     extra_thin = 8
     while True:
-        settings = {**_SHORTEST, "thin": 1 + extra_thin}
-        extra = timed(lambda settings=settings: call(**settings))[1] - fixed_seconds
+        extra = timed(partial(call, **_SHORTEST | {"thin": 1 + extra_thin}))[1] - fixed_seconds
         if extra > seconds / 2:
             return extra / (_SHORTEST["draws"] * extra_thin)
         extra_thin = math.ceil(extra_thin * seconds / max(extra, seconds / 8))
 
 
 def _cost(call: Callable[..., Any], seconds: float) -> Cost:
-    _, fixed_seconds = _compile(call)
-    wait_for_the_others()
-    return Cost(_sweep_seconds(call, fixed_seconds, seconds), fixed_seconds, peak_gigabytes())
-
-
-def _fitter(function: Callable[..., Any], *arguments: Any, **fixed: Any) -> Callable[..., Any]:
-    return lambda **settings: function(*arguments, progress=False, **(fixed | settings))
+    timed(lambda: call(**_SHORTEST))
+    with on_the_clock():
+        _, fixed_seconds = timed(lambda: call(**_SHORTEST))
+        return Cost(_sweep_seconds(call, fixed_seconds, seconds), fixed_seconds, peak_gigabytes())
 
 
 def fit_cost(data: Curves, model: Model, *, seconds: float, **settings: Any) -> Cost:
-    return _cost(_fitter(jaxfts.fit, data, model, **settings), seconds)
+    return _cost(partial(jaxfts.fit, data, model, progress=False, **settings), seconds)
 
 
 def fit_many_cost(datas: Sequence[Curves], model: Model, *, seconds: float) -> Cost:
-    return _cost(_fitter(jaxfts.fit_many, datas, model), seconds)
+    return _cost(partial(jaxfts.fit_many, datas, model, progress=False), seconds)
 
 
 def fit_sample(data: Curves, model: Model, *, seconds: float = math.inf, **settings: Any) -> Sample:
     """Run ``jaxfts.fit``; a finite ``seconds`` replaces the run's length by one that fills it."""
-    call = _fitter(jaxfts.fit, data, model, **settings)
+    call = partial(jaxfts.fit, data, model, progress=False, **settings)
     compile_seconds, fixed_seconds = _compile(call)
     length = {}
     if math.isfinite(seconds):
@@ -119,8 +117,8 @@ def peer_chain(
     """One chain of a module of ``benchmarks.peers``, and the seconds it took to set up."""
     module = import_module(f"benchmarks.peers.{peer}")
     chain, compile_seconds = timed(lambda: module.chain(problem, seed, warmup))
-    wait_for_the_others()
-    return collect(chain, warmup=warmup, **length), compile_seconds
+    with on_the_clock():
+        return collect(chain, warmup=warmup, **length), compile_seconds
 
 
 def numpy_sweep_seconds(problem: Problem, *, seconds: float) -> float:

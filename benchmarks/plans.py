@@ -39,11 +39,11 @@ def _budgets(paper: float, numpy: float, nuts: float) -> dict[str, Settings]:
 FULL = Plan(
     headline="texas",
     samplers={
-        "texas": _budgets(paper=20, numpy=50, nuts=15),
-        "london": _budgets(paper=8, numpy=12, nuts=10),
-        "low-counts": _budgets(paper=8, numpy=12, nuts=10),
+        "texas": _budgets(paper=15, numpy=40, nuts=12),
+        "london": _budgets(paper=6, numpy=10, nuts=8),
+        "low-counts": _budgets(paper=6, numpy=10, nuts=8),
     },
-    seconds=3.0,
+    seconds=2.5,
     long_run={"chains": 4, "warmup": 5000, "draws": 5000, "thin": 5},
     seasons=34,
     points=52,
@@ -57,7 +57,7 @@ QUICK = Plan(
     samplers={
         "small": {
             "fast": {"warmup": 300, "draws": 1000, "thin": 1},
-            "paper": {"warmup": 1000, "draws": 1000, "thin": 8},
+            "paper": {"warmup": 1000, "draws": 1000, "thin": 4},
             "NumPy": {"warmup": 500, "draws": 1000, "thin": 6},
             "NUTS": {"warmup": 200, "draws": 600},
         }

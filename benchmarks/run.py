@@ -5,7 +5,7 @@ import json
 import platform
 import sys
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -42,8 +42,8 @@ def main(arguments: list[str] | None = None) -> int:
     options.out.mkdir(parents=True, exist_ok=True)
 
     done = results["sections"]
-    for name in chosen:
-        if options.only or name not in done:
+    for name in available:
+        if name in chosen and (options.only or name not in done):
             start = time.perf_counter()
             done[name] = asdict(available[name]())
             _write(path, json.dumps(results, indent=1))
@@ -51,6 +51,8 @@ def main(arguments: list[str] | None = None) -> int:
 
     parts = [Findings.from_dict(done[name]) for name in available if name in done]
     figures = [figure for part in parts for figure in part.figures]
+    if options.quick:
+        figures = [replace(figure, must=None, aim=None) for figure in figures]
     rows = [row for part in parts for row in part.samplers]
     _publish(Findings(figures, rows), _setting(results), options.out)
     # The quick case is sized so that every sampler can be judged.

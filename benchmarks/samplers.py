@@ -22,7 +22,8 @@ def sample(plan: Plan, case: str, sampler: str) -> Sample:
     settings = plan.samplers[case][sampler]
     if sampler in _PEERS:
         return _peer_sample(_PEERS[sampler], Problem.of(data, model), settings)
-    return alone(partial(fit_sample, data, model, kernel=sampler, **settings))
+    # The cases run before the other sections, so this fills the cache and compiles cold.
+    return alone(partial(fit_sample, data, model, kernel=sampler, **settings), cached=True)
 
 
 def _peer_sample(peer: str, problem: Problem, settings: Settings) -> Sample:

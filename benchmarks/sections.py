@@ -10,7 +10,7 @@ from benchmarks.figures import Figure, Findings
 from benchmarks.measurements import Cost
 from benchmarks.peers.problem import Problem
 from benchmarks.plans import Plan
-from benchmarks.workers import CAN_PIN, CORES, alone, together
+from benchmarks.workers import CAN_PIN, CORES, alone, in_turn, together
 from jaxfts import Model
 
 CHAINS = 4
@@ -42,8 +42,8 @@ def cores(plan: Plan) -> Findings:
     if len(CORES) < 2 or not CAN_PIN:
         return Findings()
     job = partial(measure.fit_cost, *CASES[plan.headline](), chains=CHAINS, seconds=plan.seconds)
-    one, two = (alone(job, CORES[:count]).sweep_seconds for count in (1, 2))
-    separate = together([(job, [core]) for core in CORES[:2]])
+    one, two = (alone(job, CORES[:count], cached=True).sweep_seconds for count in (1, 2))
+    separate = together([(job, [core]) for core in CORES[:2]], cached=True)
     ceiling = sum(one / each.sweep_seconds for each in separate)
     detail = (
         f"{_ms(one)} against {_ms(two)} for a sweep of {CHAINS} chains; "
@@ -54,14 +54,15 @@ def cores(plan: Plan) -> Findings:
 
 
 def scaling(plan: Plan) -> Findings:
-    def cost(seasons: int, points: int, chains: int) -> Cost:
+    def job(seasons: int, points: int, chains: int) -> Callable[[], Cost]:
         data = simulate(seasons=seasons, points=points, observed=points // 4)
-        return alone(partial(measure.fit_cost, data, Model(), chains=chains, seconds=plan.seconds))
+        return partial(measure.fit_cost, data, Model(), chains=chains, seconds=plan.seconds)
 
     sizes = {"seasons": plan.seasons, "points": plan.points, "chains": CHAINS}
-    base, figures = cost(**sizes), []
-    for axis, size in sizes.items():
-        grown = cost(**sizes | {axis: GROWTH * size})
+    larger = [job(**sizes | {axis: GROWTH * size}) for axis, size in sizes.items()]
+    base, *costs = in_turn([job(**sizes), *larger])
+    figures = []
+    for axis, grown in zip(sizes, costs, strict=True):
         for name, new, old, show in (
             ("time", grown.sweep_seconds, base.sweep_seconds, _ms),
             ("peak memory", grown.gigabytes, base.gigabytes, "{:.2f} GB".format),
@@ -93,27 +94,29 @@ def many(plan: Plan) -> Findings:
     """A loop costs each fit in turn, so one fit is timed and multiplied."""
     size = {"seasons": plan.seasons, "points": plan.points, "observed": plan.points // 4}
     datas = [simulate(**size, seed=seed) for seed in range(plan.replicates)]
-    one = alone(partial(measure.fit_cost, datas[0], Model(), seconds=plan.seconds), ONE_CORE)
-    job = partial(measure.fit_many_cost, datas, Model(), seconds=2 * plan.seconds)
+    single = partial(measure.fit_cost, datas[0], Model(), seconds=plan.seconds)
+    batch = alone(partial(measure.fit_many_cost, datas, Model(), seconds=2 * plan.seconds))
     count, figures = len(datas), []
-    for title, chosen, must in (("one device", ONE_CORE, None), ("all devices", CORES, 1.5)):
-        batch = alone(job, chosen)
-        name = f"`fit_many` of {count} replicates on {title}, over a loop of `fit` on one"
+    for title, chosen in (("one core", ONE_CORE), ("all cores", CORES)):
+        one = alone(single, chosen, cached=True)
+        name = f"`fit_many` of {count} replicates on all cores, over a loop of `fit` on {title}"
         detail = (
             f"{_ms(batch.sweep_seconds)} against {_ms(count * one.sweep_seconds)} a sweep; "
             f"fixed costs {batch.fixed_seconds:.1f} s against {count * one.fixed_seconds:.1f} s"
         )
         ratio = count * one.sweep_seconds / batch.sweep_seconds
-        figures.append(Figure(name, ratio, "×", detail, must=must))
+        figures.append(Figure(name, ratio, "×", detail, must=1.5))
     return Findings(figures)
 
 
 def joint(plan: Plan) -> Findings:
     data = simulate(places=plan.places, seasons=5, points=plan.points, observed=plan.points // 4)
     places = [data.place(name) for name in data.places]
-    ours = alone(partial(measure.fit_cost, data, Model(), seconds=plan.seconds)).sweep_seconds
-    job = partial(measure.fit_many_cost, places, Model(), seconds=plan.seconds)
-    separate = alone(job).sweep_seconds
+    jobs = [
+        partial(measure.fit_cost, data, Model(), seconds=plan.seconds),
+        partial(measure.fit_many_cost, places, Model(), seconds=plan.seconds),
+    ]
+    ours, separate = (cost.sweep_seconds for cost in in_turn(jobs))
     name = f"time for a joint sweep of {len(places)} places, over `fit_many` on the same"
     detail = f"{_ms(ours)} against {_ms(separate)}"
     return Findings([Figure(name, ours / separate, "×", detail, must=1.5, aim=1, at_most=True)])

@@ -1,13 +1,16 @@
-"""Fresh processes, pinned to cores: no measurement inherits another's compiled code or memory."""
+"""Fresh processes, pinned to cores: no measurement inherits another's memory or threads."""
 
+import atexit
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from multiprocessing import get_context
-from multiprocessing.synchronize import Barrier
+from multiprocessing.synchronize import Barrier, Semaphore
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from threading import BrokenBarrierError
 from typing import Any
 
@@ -18,49 +21,74 @@ ENVIRONMENT = {
     # Threads only slow BLAS down on matrices this small.
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
-    "JAX_ENABLE_COMPILATION_CACHE": "false",
     # Processes may share a GPU.
     "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
 }
+Job = Callable[[], Any]
+
+# Set in each worker.
 _starting_line: Barrier | None = None
+_turns: Semaphore | None = None
 
 
-def alone(job: Callable[[], Any], cores: Sequence[int] = CORES) -> Any:
-    return together([(job, cores)])[0]
+def alone(job: Job, cores: Sequence[int] = CORES, *, cached: bool = False) -> Any:
+    return together([(job, cores)], cached=cached)[0]
 
 
-def together(jobs: Sequence[tuple[Callable[[], Any], Sequence[int]]]) -> list[Any]:
-    """Run each job at once in a new process on its cores, with one CPU device for each core."""
+def in_turn(jobs: Sequence[Job]) -> list[Any]:
+    """Compile side by side, which saves minutes, then give each job all the cores in turn."""
+    return together([(job, CORES) for job in jobs], at_once=1)
+
+
+def together(
+    jobs: Sequence[tuple[Job, Sequence[int]]], *, at_once: int | None = None, cached: bool = False
+) -> list[Any]:
+    """Run each job in a new process on its cores.
+
+    A ``cached`` job may reuse what an earlier one of this run compiled. No other cache is read.
+    """
     os.environ.update(ENVIRONMENT)
     context = get_context("spawn")
-    line = context.Barrier(len(jobs))
+    line, turns = context.Barrier(len(jobs)), context.Semaphore(at_once or len(jobs))
+    folder = _cache_folder().name if cached else None
     with ExitStack() as stack:
         futures = []
         for job, cores in jobs:
-            pool = stack.enter_context(ProcessPoolExecutor(1, context, _prepare, (cores, line)))
-            futures.append(pool.submit(job))
-            # A job that fails must not leave the others waiting for it.
-            futures[-1].add_done_callback(lambda done: done.exception() and line.abort())
+            pool = ProcessPoolExecutor(1, context, _prepare, (cores, folder, line, turns))
+            futures.append(stack.enter_context(pool).submit(job))
+            futures[-1].add_done_callback(lambda done: line.abort() if done.exception() else None)
     errors = [error for future in futures if (error := future.exception())]
     if errors:
+        # The jobs that were waiting for the one that failed report only a broken barrier.
         raise min(errors, key=lambda error: isinstance(error, BrokenBarrierError))
     return [future.result() for future in futures]
 
 
-def _prepare(cores: Sequence[int], line: Barrier) -> None:
-    global _starting_line
-    _starting_line = line
+@cache
+def _cache_folder() -> TemporaryDirectory[str]:
+    folder = TemporaryDirectory(prefix="jaxfts-benchmark-")
+    atexit.register(folder.cleanup)
+    return folder
+
+
+def _prepare(cores: Sequence[int], folder: str | None, line: Barrier, turns: Semaphore) -> None:
+    global _starting_line, _turns
+    _starting_line, _turns = line, turns
     if CAN_PIN:
         os.sched_setaffinity(0, cores)
     import jax
 
-    jax.config.update("jax_num_cpu_devices", len(cores))
+    jax.config.update("jax_compilation_cache_dir", folder)
 
 
-def wait_for_the_others() -> None:
-    """Called by a job once it has compiled, so that jobs run together are timed together."""
-    if _starting_line is not None:
-        _starting_line.wait()
+@contextmanager
+def on_the_clock() -> Iterator[None]:
+    """Wait until every job has compiled, and then for this one's turn."""
+    assert _starting_line is not None, "only a worker can be timed"
+    assert _turns is not None
+    _starting_line.wait()
+    with _turns:
+        yield
 
 
 def peak_gigabytes() -> float:

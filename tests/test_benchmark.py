@@ -9,9 +9,11 @@ import pytest
 from scipy.signal import lfilter
 
 from benchmarks import run, samplers, workers
+from benchmarks.cases import small
 from benchmarks.figures import AGREES, DISAGREES, UNTOLD, Figure, Findings
-from benchmarks.measurements import Sample
+from benchmarks.measurements import Sample, peer_chain
 from benchmarks.mixing import PARAMETERS, disagreement
+from benchmarks.peers.problem import Problem
 from benchmarks.plans import FULL, QUICK
 from benchmarks.sections import sections
 
@@ -108,7 +110,10 @@ def test_a_worker_is_pinned():
 
 @pytest.mark.usefixtures("own_environment")
 def test_a_failed_worker_releases_the_others():
-    jobs = workers.wait_for_the_others, partial(int, "no number")
+    pytest.importorskip("polyagamma")
+    problem = Problem.of(*small())
+    waits = partial(peer_chain, "numpy_sampler", problem, 0, warmup=0, draws=1)
+    jobs = waits, partial(int, "no number")
     with pytest.raises(ValueError, match="no number"):
         workers.together([(job, workers.CORES) for job in jobs])
 
