@@ -12,6 +12,7 @@ _STEPS = {
     "season_step": ("seasons", 0.4, 0.0),
     "basis_step": ("carried_basis", 0.4, 0.0),
     "rotation_step": ("rotation", 0.4, 0.0),
+    "weak_step": ("weak", 0.4, 0.5),
 }
 _SMALLEST_LOG_STEP = -12.0
 

@@ -1,5 +1,7 @@
 """The seasonal shapes: exact Bayesian backfitting on the sphere."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -19,7 +21,7 @@ def update_basis(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     """Ψ | θ, β, σ_ε."""
     if not data.learns_basis:
         return state, {}
-    weight = data.observed / state.noise_scale[:, None, None] ** 2
+    weight = data.observed / state.noise_scale[:, None] ** 2
     slope = weight * (state.theta - linear_predictor(state, data))
     frame, acceptance = backfit(noise, state, data, weight, slope)
     return state.replace(frame=frame), {"basis": acceptance}
@@ -29,8 +31,8 @@ def backfit(
     noise: Noise,
     state: State,
     data: Data,
-    weight: Float[Array, "P n m"],
-    slope: Float[Array, "P n m"],
+    weight: Float[Array, "P cells"],
+    slope: Float[Array, "P cells"],
     step: Array | float = 1.0,
 ) -> tuple[Float[Array, "L K"], Array]:
     """Draw λ, then each ψ_k given the others, under a likelihood that is Gaussian in each cell.
@@ -53,23 +55,17 @@ def backfit(
     roughness = start**2 @ data.penalty
     smoothing = 2 * gamma(noise, jnp.full_like(roughness, data.smoothing_shape)) / roughness
     precision = level + smoothing[:, None] * data.penalty[None] + _SPHERE_RIDGE
-    normal, radial, uniform = (
-        noise.normal(start.shape),
-        noise.normal((factors,)),
-        noise.uniform((factors,)),
-    )
 
-    def update(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        rows, moved = carry
-        drift = (gram[k] * moved).sum(axis=0) @ data.splines
-        row, acceptance = draw_on_sphere(
-            rows, k, precision[k], linear[k] - drift, normal[k], radial[k], uniform[k]
-        )
-        return (rows.at[k].set(row), moved.at[k].set(data.splines @ (row - rows[k]))), acceptance
+    def update(rows: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
+        k, gram, precision, linear = column[:4]
+        drift = (gram * ((rows - start) @ data.splines.T)).sum(axis=0) @ data.splines
+        row, acceptance = draw_on_sphere(rows, k, precision, linear - drift, *column[4:])
+        return jnp.where((index == k)[:, None], row[None], rows), acceptance
 
-    order = jnp.arange(factors)
-    order = jnp.where(noise.uniform() < 0.5, order, order[::-1])
-    (rows, _), acceptance = lax.scan(update, (start, jnp.zeros_like(own)), order)
+    backwards, index = noise.uniform() < 0.5, jnp.arange(factors)
+    ordered = [jnp.where(backwards, x[::-1], x) for x in (index, gram, precision, linear)]
+    draws = noise.normal(start.shape), noise.normal((factors,)), noise.uniform((factors,))
+    rows, acceptance = lax.scan(update, start, (*ordered, *draws))
     return rows.T, acceptance.mean()
 
 
@@ -97,15 +93,36 @@ def draw_on_sphere(
     point -= (others @ point) @ others  # keeps rounding error from building up over sweeps
 
     length = jnp.sqrt(point @ point)
-    both = jnp.stack([rows[k], point / length])
+    both = jnp.stack([(rows - others).sum(axis=0), point / length])
     a = both**2 @ precision
     gap = (both * (precision[None] * both - linear[None])).sum(axis=1)  # a - b
-    radius = jnp.stack([1 - gap[0] / a[0] + radial / jnp.sqrt(a[0]), length])
-    weights = log_weight(a, gap, radius, splines - factors)
+    law = _RadiusLaw(a, gap, splines - factors)
+    centre, spread = law.gaussian()
+    excess = jnp.stack([centre[0] + spread[0] * radial, length - 1])
+    weights = log_weight(law, excess)
     acceptance = probability(weights[1] - weights[0])  # zero where the fresh radius is negative
     return jnp.where(uniform < acceptance, both[1], both[0]), acceptance
 
 
-def log_weight(a: Array, gap: Array, radius: Array, dimension: int) -> Array:
-    """The log of target over proposal for (ψ, ρ), with a = ψ'Qψ and gap = a - ℓ'ψ."""
-    return log(a) / 2 - gap**2 / (2 * a) - dimension * log(radius)
+class _RadiusLaw(NamedTuple):
+    """Along a direction ψ, the proposal's radius has the density ρ^d exp(-aρ²/2 + bρ).
+
+    Here a = ψ'Qψ and b = ℓ'ψ. They are large and nearly equal, so a - b and ρ - 1 are kept.
+    """
+
+    a: Array
+    gap: Array  # a - b
+    d: int  # L - K
+
+    def gaussian(self) -> tuple[Array, Array]:
+        """The Laplace approximation of ρ - 1: its mean and standard deviation."""
+        b = self.a - self.gap
+        centre = 2 * self.d / (jnp.sqrt(b * b + 4 * self.a * self.d) + b) - self.gap / self.a
+        return centre, lax.rsqrt(self.a + self.d / (1 + centre) ** 2)
+
+
+def log_weight(law: _RadiusLaw, excess: Array) -> Array:
+    """The log of target over proposal for (ψ, ρ), where the target gives ρ its Gaussian."""
+    centre, spread = law.gaussian()
+    gaussian = -(((excess - centre) / spread) ** 2) / 2 - log(spread)
+    return gaussian + excess * (law.a * excess / 2 + law.gap) - law.d * jnp.log1p(excess)

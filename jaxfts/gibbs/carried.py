@@ -2,11 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
 
 from jaxfts.gibbs.basis import backfit
 from jaxfts.gibbs.dynamics import autoregression
-from jaxfts.gibbs.laplace import Expansion, expansion
+from jaxfts.gibbs.laplace import Expansion, accept_carried, expansion, season_likelihood
 from jaxfts.gibbs.smoother import following
 from jaxfts.gibbs.state import (
     Data,
@@ -14,6 +13,7 @@ from jaxfts.gibbs.state import (
     State,
     basis,
     coefficients,
+    curves,
     linear_predictor,
     probability,
 )
@@ -28,13 +28,8 @@ def move_basis(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     local = expansion(state, data)
     slope, step = local.slope(linear_predictor(state, data)), jnp.exp(state.tuning.basis_step)
     frame, on_sphere = backfit(noise, state, data, local.weight, slope, step)
-    change = coefficients(state, data) @ (data.splines @ (frame - state.frame)).T
-    theta = state.theta + local.follow * change
-    acceptance = probability((local.error(theta) - local.error(state.theta)).sum())
-    taken = noise.uniform() < acceptance
-    state = state.replace(
-        frame=jnp.where(taken, frame, state.frame), theta=jnp.where(taken, theta, state.theta)
-    )
+    shift = curves(coefficients(state, data), data.splines @ (frame - state.frame))
+    state, acceptance = accept_carried(noise, local, state, state.replace(frame=frame), shift)
     return state, {"basis": on_sphere, "carried_basis": acceptance}
 
 
@@ -44,41 +39,32 @@ def move_seasons(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     Unobserved cells play no part, so an open or missing season is drawn afresh in every sweep.
     Where the stand-in is poor, a step below one keeps part of the old β (Crank-Nicolson).
     """
-    places, seasons, _ = data.counts.shape
+    places, seasons, _ = data.predictors.shape
     local, shapes = expansion(state, data), basis(state, data)
     process = autoregression(state, data)
     carry, precision = process.carry[:places], (process.precision * state.tail_weights)[:places]
-    information = _information(local.weight, shapes)
+    information, gradient = season_likelihood(local, state, data)
     system = information + diagonal(precision + following(carry**2 * precision, axis=1))
-    gradient = local.slope(linear_predictor(state, data)) @ shapes
     step = jnp.exp(state.tuning.season_step)[..., None]
     normal, uniform = noise.normal(gradient.shape), noise.uniform((places, seasons))
     error = local.error(state.theta)
 
-    def half(done: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
-        errors, theta = done
+    def half(errors: Array, turn: Array) -> tuple[Array, Array]:
         pull = precision * process._replace(carry=carry).innovations(errors)
         linear = gradient - pull + following(carry * pull, axis=1)
         change = draw_from_precision(system, (1 - jnp.sqrt(1 - step)) * linear, step**0.5 * normal)
-        proposal = state.theta + local.follow * (change @ shapes.T)
-        acceptance = jnp.where(turn, probability((local.error(proposal) - error).sum(axis=2)), 0)
-        taken = (uniform < acceptance)[..., None]
-        return (errors + jnp.where(taken, change, 0), jnp.where(taken, proposal, theta)), acceptance
+        gain = local.error(state.theta + local.follow * curves(change, shapes)) - error
+        acceptance = jnp.where(turn, probability(data.by_season(gain).sum(axis=2)), 0)
+        return errors + jnp.where((uniform < acceptance)[..., None], change, 0), acceptance
 
     turns = jnp.arange(seasons)[None, None] % 2 == jnp.arange(2)[:, None, None]
-    (errors, theta), acceptance = lax.scan(half, (state.errors[:places], state.theta), turns)
-    state = state.replace(errors=state.errors.at[:places].set(errors), theta=theta)
+    errors, acceptance = lax.scan(half, state.errors[:places], turns)
+    theta = state.theta + local.follow * curves(errors - state.errors[:places], shapes)
+    state = state.replace(errors=jnp.concatenate([errors, state.errors[places:]]), theta=theta)
     info = {"seasons": acceptance.sum(axis=0)}
     if places > 1:
         state, info["season_effect"] = _move_open_effect(noise, state, data, local, information)
     return state, info
-
-
-def _information(weight: Float[Array, "P n m"], shapes: Array) -> Float[Array, "P n K K"]:
-    """F'W_iF."""
-    points, factors = shapes.shape
-    pairs = (shapes[:, :, None] * shapes[:, None, :]).reshape(points, factors**2)
-    return (weight @ pairs).reshape(*weight.shape[:2], factors, factors)
 
 
 def _move_open_effect(
@@ -93,16 +79,12 @@ def _move_open_effect(
     pull, precision = (precisions * process.innovations(state.errors))[:, -1], precisions[:, -1]
     prior = diagonal(precision[:-1])
     follow = jnp.linalg.solve(information[:, -1] + prior, prior)
-    gradient = local.slope(linear_predictor(state, data))[:, -1] @ shapes
+    gradient = data.by_season(local.slope(linear_predictor(state, data)))[:, -1] @ shapes
     system = diagonal(precision[-1]) + (information[:, -1] @ follow).sum(axis=0)
     linear = jnp.einsum("pk,pkj->j", gradient - pull[:-1], follow) + pull[:-1].sum(0) - pull[-1]
     shift = draw_from_precision((system + system.T) / 2, linear, noise.normal(linear.shape))
 
     change = follow @ shift
-    theta = state.theta.at[:, -1].add(local.follow[:, -1] * (change @ shapes.T))
     errors = state.errors.at[:, -1].add(jnp.concatenate([change - shift[None], shift[None]]))
-    acceptance = probability((local.error(theta) - local.error(state.theta))[:, -1].sum())
-    taken = noise.uniform() < acceptance
-    return state.replace(
-        errors=jnp.where(taken, errors, state.errors), theta=jnp.where(taken, theta, state.theta)
-    ), acceptance
+    moved = jnp.zeros_like(state.theta).at[:, -len(shapes) :].set(change @ shapes.T)
+    return accept_carried(noise, local, state, state.replace(errors=errors), moved)

@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from jaxfts.gibbs.dynamics import autoregression
 from jaxfts.gibbs.smoother import following, kalman_filter, simulate_backwards
-from jaxfts.gibbs.state import Data, State, basis, coefficients, per_place
+from jaxfts.gibbs.state import Data, State, basis, coefficients
 from jaxfts.random.gaussian import diagonal, draw_from_precision
 from jaxfts.random.noise import Noise
 
@@ -71,9 +71,10 @@ def _project(
     For a basis that is not orthonormal, an auxiliary Gaussian with precision D - F'F tops the
     information up to a diagonal D, so that the K series are again independent.
     """
-    response = (state.theta - data.offset) @ basis(state, data)
-    scale = per_place(state.noise_scale)
-    weight = jnp.broadcast_to(data.observed.max(axis=2, keepdims=True) / scale**2, response.shape)
+    response = data.by_season(state.theta - data.offset) @ basis(state, data)
+    scale = state.noise_scale[:, None, None]
+    seen = data.by_season(data.observed).max(axis=2, keepdims=True)
+    weight = jnp.broadcast_to(seen / scale**2, response.shape)
     if data.gram_bound is None or data.gram_slack is None:
         return response, weight
     slack = coefficients(state, data) @ data.gram_slack + scale * noise.normal(response.shape)
@@ -83,8 +84,8 @@ def _project(
 
 def _design(data: Data) -> Float[Array, "n C P"]:
     """The intercept, the predictors, and with several places an indicator of each season."""
-    places, seasons, _ = data.counts.shape
-    columns = [jnp.ones_like(data.counts[..., :1]), data.predictors]
+    places, seasons, _ = data.predictors.shape
+    columns = [jnp.ones((places, seasons, 1), data.counts.dtype), data.predictors]
     if places > 1:
         indicators = jnp.eye(seasons, dtype=data.counts.dtype)
         columns.append(jnp.broadcast_to(indicators, (places, seasons, seasons)))

@@ -9,11 +9,14 @@ what the expansion left out.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxfts.gibbs.families import COUNT_FAMILIES, Logistic
-from jaxfts.gibbs.state import Data, State, per_place
+from jaxfts.gibbs.state import Data, State, basis, linear_predictor, per_place, probability
+from jaxfts.random.noise import Noise
 
 
 class Expansion(NamedTuple):
@@ -50,3 +53,31 @@ def expand(data: Data, anchor: Array, dispersion: Array, noise_scale: Array) -> 
 
 def expansion(state: State, data: Data) -> Expansion:
     return expand(data, state.tuning.anchor, state.dispersion, state.noise_scale)
+
+
+def season_likelihood(
+    local: Expansion, state: State, data: Data
+) -> tuple[Float[Array, "P n K K"], Float[Array, "P n K"]]:
+    """The stand-in as a function of each β_i: its precision F'W_iF, and its present gradient."""
+    shapes = basis(state, data)
+    points, factors = shapes.shape
+    gradient = data.by_season(local.slope(linear_predictor(state, data))) @ shapes
+    pairs = (shapes[:, :, None] * shapes[:, None, :]).reshape(points, factors**2)
+    return (data.by_season(local.weight) @ pairs).reshape(*gradient.shape, factors), gradient
+
+
+def accept_carried(
+    noise: Noise, local: Expansion, state: State, proposal: State, shift: Array
+) -> tuple[State, Array]:
+    """Carry θ by a proposal's shift of its mean, and accept or refuse the whole.
+
+    The proposal must come from a kernel that is reversible under the stand-in.
+    """
+    proposal = proposal.replace(theta=state.theta + local.follow * shift)
+    acceptance = probability((local.error(proposal.theta) - local.error(state.theta)).sum())
+    taken = noise.uniform() < acceptance
+
+    def choose(new: Array, old: Array) -> Array:
+        return old if new is old else jnp.where(taken, new, old)
+
+    return jax.tree.map(choose, proposal, state), acceptance

@@ -1,13 +1,12 @@
 """Steps 1 to 4 of the paper's section 3, which turn counts into a Gaussian θ."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfts.gibbs.families import COUNT_FAMILIES, log_normaliser
 from jaxfts.gibbs.state import Data, State, linear_predictor, per_place
 from jaxfts.random import _polya_gamma as polya_gamma
-from jaxfts.random.noise import Noise, with_noise
+from jaxfts.random.noise import Noise, nth_key, with_noise
 from jaxfts.random.slice import slice_step
 from jaxfts.random.special import log, log1p
 
@@ -17,15 +16,14 @@ _LOG_SCALE_WIDTH = 1.0  # the slice bracket for log r and log σ_ε: ample from 
 
 def complete(data: Data, counts: Array) -> Data:
     """The data as if every cell had been observed, with these counts."""
-    return data.replace(
-        counts=counts, observed=jnp.broadcast_to(data.active[None, :, None], counts.shape)
-    )
+    real = data.by_cell(jnp.tile(data.active, (data.places, 1)))
+    return data.replace(counts=counts * real, observed=real)
 
 
 def impute_counts(noise: Noise, state: State, data: Data) -> Data:
     """Step 1: Z | θ, r in each unobserved cell."""
     key, size = noise.key(), min(_IMPUTATION_BLOCK, len(data.gaps))
-    missing = jnp.sum(data.active[None, :, None] > data.observed, dtype=jnp.int32)
+    missing = jnp.sum(complete(data, data.counts).observed > data.observed, dtype=jnp.int32)
     trials = data.counts if data.trials is None else data.trials
     cells_per_place = data.counts[0].size
 
@@ -33,14 +31,14 @@ def impute_counts(noise: Noise, state: State, data: Data) -> Data:
         cells = lax.dynamic_slice(data.gaps, (block * size,), (size,))
         given = state.theta.ravel()[cells], state.dispersion[cells // cells_per_place]
         drawn = with_noise(
-            jax.random.fold_in(key, block),
+            nth_key(key, block),
             lambda noise: COUNT_FAMILIES[data.family].draw(noise, *given, trials.ravel()[cells]),
             noise.dtype,
         )
         return counts.at[cells].set(drawn, unique_indices=True)
 
     drawn = lax.fori_loop(jnp.int32(0), -(-missing // size), fill, data.counts.ravel())
-    imputed = drawn.reshape(data.counts.shape) * data.active[None, :, None]
+    imputed = drawn.reshape(data.counts.shape)
     return complete(data, jnp.where(data.observed > 0, data.counts, imputed))
 
 
@@ -63,7 +61,7 @@ def update_dispersion(noise: Noise, state: State, data: Data) -> State:
     def log_density(log_dispersion: Array) -> Array:
         dispersion = jnp.exp(log_dispersion)
         cells = family.likelihood(data, dispersion).log_likelihood(state.theta)
-        total = (cells + log_normaliser(data, dispersion)).sum(axis=(1, 2))
+        total = (cells + log_normaliser(data, dispersion)).sum(axis=1)
         return total + log_dispersion_prior(log_dispersion, data)
 
     drawn = slice_step(noise, log_density, log(state.dispersion), _LOG_SCALE_WIDTH)
@@ -91,8 +89,8 @@ def update_theta(noise: Noise, state: State, data: Data) -> State:
 
 def update_noise_scale(noise: Noise, state: State, data: Data) -> State:
     """σ_ε | θ, μ over the observed cells, by slice sampling."""
-    squares = (data.observed * (state.theta - linear_predictor(state, data)) ** 2).sum(axis=(1, 2))
-    cells = data.observed.sum(axis=(1, 2))
+    squares = (data.observed * (state.theta - linear_predictor(state, data)) ** 2).sum(axis=1)
+    cells = data.observed.sum(axis=1)
 
     def log_density(log_scale: Array) -> Array:
         prior = log_half_cauchy(log_scale, data.priors["noise_scale"])

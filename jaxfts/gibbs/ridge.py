@@ -36,7 +36,7 @@ def update_ridge(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
         if family.learns_dispersion:
             cells += log_normaliser(data, dispersion)
             prior += log_dispersion_prior(position[0], data)
-        return cells.sum(axis=(1, 2)) + prior, theta
+        return cells.sum(axis=1) + prior, theta
 
     def move(carry: tuple[Array, ...], draw: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
         position, density, theta = carry

@@ -1,7 +1,9 @@
-"""Moves that change the factors and leave every curve as it is, so that only the prior judges.
+"""Rotations change the factors and leave every curve as it is, so that only the prior judges.
 
-Without them a chain keeps the rotation and the order of factors that it started with.
+Without them a chain keeps the rotation that it started with.
 """
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,6 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.gibbs.dynamics import autoregression
-from jaxfts.gibbs.shrinkage import log_shrinkage_prior
 from jaxfts.gibbs.state import Data, Info, State, probability
 from jaxfts.random.noise import Noise
 from jaxfts.random.special import cos_sin, log, log1p
@@ -36,19 +37,11 @@ def rotate_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]
         return state, {}
     process = autoregression(state, data)
     scale = data.active[None, :, None] * process.precision / state.tail_degrees
-    levels = [state.mean[None], state.effects]
-    precisions = [state.mean_precision[None], state.horseshoe.local]
-    if data.places > 1:
-        levels.append(state.place_means)
-        precisions.append(jnp.broadcast_to(state.place_precision, state.place_means.shape))
-    level, level_precision = jnp.concatenate(levels), jnp.concatenate(precisions)
-    roughness = state.frame.T @ (data.penalty[:, None] * state.frame)
+    other_terms = rotation_prior(state, data)
 
     def log_prior(rotation: Float[Array, "K K"]) -> Float[Array, " K"]:
         tails = log1p(scale * process.innovations(state.errors @ rotation) ** 2).sum(axis=(0, 1))
-        squares = (level_precision * (level @ rotation) ** 2).sum(axis=0)
-        smooth = data.smoothing_shape * log((rotation * (roughness @ rotation)).sum(axis=0))
-        return -((state.tail_degrees + 1) * tails + squares) / 2 - smooth
+        return other_terms(rotation) - (state.tail_degrees + 1) * tails / 2
 
     def turn(carry: tuple[Array, Array], draw: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         rotation, density = carry
@@ -70,40 +63,33 @@ def rotate_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]
     draws = jnp.asarray(partner), givens, noise.uniform(partner.shape)[leader]
     start = jnp.asarray(identity)
     (rotation, _), acceptance = lax.scan(turn, (start, log_prior(start)), draws)
-    return _transform(state, rotation), {"rotation": acceptance}
+    return transform(state, rotation), {"rotation": acceptance}
 
 
-def swap_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
-    """Exchange two neighbouring factors with all that is theirs. Only the MGP prefers an order."""
-    factors = len(state.mean)
-    if factors == 1 or not data.learns_basis:
-        return state, {}
-    index = jnp.arange(factors)
-    first = jnp.minimum((noise.uniform() * (factors - 1)).astype(index.dtype), factors - 2)
-    order = jnp.where(index == first, first + 1, jnp.where(index == first + 1, first, index))
-    # σ_μ rests on one value, so it stays where it is, and the mean is judged by it.
-    stays = (jnp.arange(len(state.log_precisions)) == len(state.persistence))[:, None]
-    log_precisions = jnp.where(stays, state.log_precisions, state.log_precisions[:, order])
-    before, after = (
-        log_shrinkage_prior(each, state.shrinkage_shapes).sum()
-        for each in (state.log_precisions, log_precisions)
-    )
-    squares = state.mean_precision @ (state.mean[order] ** 2 - state.mean**2)
-    acceptance = probability(after - before - squares / 2)
-    taken = noise.uniform() < acceptance
-    swap = (index[:, None] == jnp.where(taken, order, index)[None]).astype(state.mean.dtype)
-    horseshoe = state.horseshoe
-    return _transform(state, swap).replace(
-        persistence=state.persistence @ swap,
-        tail_weights=state.tail_weights @ swap,
-        log_precisions=jnp.where(taken, log_precisions, state.log_precisions),
-        horseshoe=horseshoe._replace(
-            local=horseshoe.local @ swap, local_rate=horseshoe.local_rate @ swap
-        ),
-    ), {"swap": acceptance}
+def rotation_prior(state: State, data: Data) -> Callable[[Array], Array]:
+    """Each factor's log prior after a rotation, but for its AR errors."""
+    levels = [state.mean[None], state.effects]
+    precisions = [state.mean_precision[None], state.horseshoe.local]
+    if data.places > 1:
+        levels.append(state.place_means)
+        precisions.append(jnp.broadcast_to(state.place_precision, state.place_means.shape))
+    level, precision = jnp.concatenate(levels), jnp.concatenate(precisions)
+    outer = level[:, :, None, None] * level[:, None, :, None]
+    squares = (outer * precision[:, None, None]).sum(axis=0)
+    frame = state.frame
+    roughness = (data.penalty[:, None, None] * frame[:, :, None] * frame[:, None]).sum(axis=0)
+    forms = jnp.stack([squares, jnp.broadcast_to(roughness[..., None], squares.shape)])
+
+    def log_prior(rotation: Float[Array, "K K"]) -> Float[Array, " K"]:
+        squares, roughness = (forms * (rotation[:, None] * rotation[None])[None]).sum(axis=(1, 2))
+        if not data.learns_basis:
+            return -squares / 2
+        return -squares / 2 - data.smoothing_shape * log(roughness)
+
+    return log_prior
 
 
-def _transform(state: State, matrix: Float[Array, "K K"]) -> State:
+def transform(state: State, matrix: Float[Array, "K K"]) -> State:
     return state.replace(
         frame=state.frame @ matrix,
         mean=state.mean @ matrix,

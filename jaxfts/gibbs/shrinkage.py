@@ -1,5 +1,7 @@
 """Ordered shrinkage of the factors (MGP), and the nested horseshoe on regression effects."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -34,8 +36,10 @@ def update_shrinkage(noise: Noise, state: State, data: Data) -> State:
 
     terms = standard.T, jnp.exp(log_delta.T), remaining.T
     _, grown = lax.scan(update, jnp.ones_like(energy[:, 0]), terms)
-    state = state.replace(log_precisions=state.log_precisions + log(grown.T))
-    return _update_shapes(noise, state, data)
+    log_precisions = state.log_precisions + log(grown.T)
+    log_density = partial(log_shape_density, log_precisions=log_precisions, data=data)
+    drawn = slice_step(noise, log_density, log(state.shrinkage_shapes), _LOG_SHAPE_WIDTH)
+    return state.replace(log_precisions=log_precisions, shrinkage_shapes=jnp.exp(drawn))
 
 
 def _evidence(state: State, data: Data) -> tuple[Float[Array, "2*G K"], Float[Array, "2*G 1"]]:
@@ -59,18 +63,18 @@ def log_shrinkage_prior(log_precisions: Array, shapes: Array) -> Float[Array, "M
     return _shapes_by_factor(shapes, log_delta.shape[1]) * log_delta - jnp.exp(log_delta)
 
 
-def _update_shapes(noise: Noise, state: State, data: Data) -> State:
-    first, last = state.log_precisions[:, 0], state.log_precisions[:, -1]
-    log_deltas = jnp.stack([first, last - first], axis=1)
-    count = jnp.array([[1, len(state.mean) - 1]], first.dtype)
+def shape_evidence(log_precisions: Array) -> tuple[Float[Array, "M 2"], Float[Array, "1 2"]]:
+    """The sum and the number of the log δ that a_1 and that a_2 govern."""
+    first, last = log_precisions[:, :1], log_precisions[:, -1:]
+    count = jnp.array([[1, log_precisions.shape[1] - 1]], first.dtype)
+    return jnp.concatenate([first, last - first], axis=1), count
 
-    def log_density(log_shape: Array) -> Array:
-        shape = jnp.exp(log_shape)
-        prior = data.priors["shrinkage_shape"] * log_shape - data.priors["shrinkage_rate"] * shape
-        return prior + shape * log_deltas - count * log_gamma(shape)
 
-    drawn = slice_step(noise, log_density, log(state.shrinkage_shapes), _LOG_SHAPE_WIDTH)
-    return state.replace(shrinkage_shapes=jnp.exp(drawn))
+def log_shape_density(log_shapes: Array, log_precisions: Array, data: Data) -> Float[Array, "M 2"]:
+    """The terms of the log posterior that hold log a_1 or log a_2."""
+    shapes, (total, count) = jnp.exp(log_shapes), shape_evidence(log_precisions)
+    prior = data.priors["shrinkage_shape"] * log_shapes - data.priors["shrinkage_rate"] * shapes
+    return prior + shapes * total - count * log_gamma(shapes)
 
 
 def update_horseshoe(noise: Noise, state: State, data: Data) -> State:

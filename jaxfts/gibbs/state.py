@@ -19,13 +19,13 @@ class Record(eqx.Module):
 class Data(Record):
     """A data set and the model's constants. It is traced, so only its shapes cause compiling."""
 
-    counts: Float[Array, "P n m"]  # zero where unobserved; the scaled roots for the Gaussian family
-    observed: Float[Array, "P n m"]  # one or zero
-    offset: Float[Array, "P n m"]
-    trials: Float[Array, "P n m"] | None
+    counts: Float[Array, "P cells"]  # zero where unobserved; the scaled roots for the Gaussian family
+    observed: Float[Array, "P cells"]  # one or zero
+    offset: Float[Array, "P cells"]
+    trials: Float[Array, "P cells"] | None
     predictors: Float[Array, "P n p"]  # standardised; p may be zero
     active: Float[Array, " n"]  # zero for the leading seasons that only pad a short data set
-    gaps: Int[Array, " cells"]  # flat indices of all cells, with those to impute first
+    gaps: Int[Array, " P*cells"]  # flat indices of all cells, with those to impute first
     splines: Float[Array, "m L"]  # B; a known basis stands here, with Ψ = I
     penalty: Float[Array, " L"]  # the diagonal of Ω, plus the prior's roughness floor
     smoothing_shape: Float[Array, ""]
@@ -38,6 +38,12 @@ class Data(Record):
     @property
     def places(self) -> int:
         return self.counts.shape[0]
+
+    def by_season(self, cells: Float[Array, "P cells"]) -> Float[Array, "P n m"]:
+        return cells.reshape(self.places, len(self.active), -1)
+
+    def by_cell(self, seasons: Float[Array, "P n"]) -> Float[Array, "P cells"]:
+        return jnp.repeat(seasons, len(self.splines), axis=1)
 
     @property
     def learns_basis(self) -> bool:
@@ -66,17 +72,18 @@ class Horseshoe(NamedTuple):
 class Tuning(Record):
     """The fast kernel's proposals. They adapt in warm-up only, and any values give a valid move."""
 
-    anchor: Float[Array, "P n m"]  # the θ about which each cell's likelihood is expanded
+    anchor: Float[Array, "P cells"]  # the θ about which each cell's likelihood is expanded
     ridge_step: Float[Array, "2 P"]  # log step sizes along and across the (r, σ_ε) ridge
     season_step: Float[Array, "P n"]  # log of the share of β_i's variance that a proposal renews
     basis_step: Float[Array, ""]  # the same for the basis
     rotation_step: Float[Array, "rounds K"]  # log angles
+    weak_step: Float[Array, " moves"]  # log step sizes of the weak factors' moves
 
 
 class State(Record):
     """One chain's position. G is 1, or 2 with several places; S is P, or P + 1 with several."""
 
-    theta: Float[Array, "P n m"]  # θ, offset included
+    theta: Float[Array, "P cells"]  # θ, offset included
     dispersion: Float[Array, " P"]  # r
     noise_scale: Float[Array, " P"]  # σ_ε
     frame: Float[Array, "L K"]  # Ψ
@@ -126,13 +133,18 @@ def coefficients(state: State, data: Data) -> Float[Array, "P n K"]:
     return beta
 
 
-def linear_predictor(state: State, data: Data) -> Float[Array, "P n m"]:
+def linear_predictor(state: State, data: Data) -> Float[Array, "P cells"]:
     """The mean of θ: the offset plus μ_i(τ)."""
-    return data.offset + coefficients(state, data) @ basis(state, data).T
+    return data.offset + curves(coefficients(state, data), basis(state, data))
 
 
-def per_place(values: Float[Array, " P"]) -> Float[Array, "P 1 1"]:
-    return values[:, None, None]
+def curves(beta: Float[Array, "P n K"], shapes: Float[Array, "m K"]) -> Float[Array, "P cells"]:
+    """Fβ_i for each season."""
+    return (beta @ shapes.T).reshape(len(beta), -1)
+
+
+def per_place(values: Float[Array, " P"]) -> Float[Array, "P 1"]:
+    return values[:, None]
 
 
 def probability(log_ratio: Array) -> Array:

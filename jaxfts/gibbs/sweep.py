@@ -16,10 +16,12 @@ from jaxfts.gibbs.observation import (
     update_noise_scale,
     update_theta,
 )
+from jaxfts.gibbs.order import reorder_factors
 from jaxfts.gibbs.ridge import update_ridge
-from jaxfts.gibbs.rotation import rotate_factors, swap_factors
+from jaxfts.gibbs.rotation import rotate_factors
 from jaxfts.gibbs.shrinkage import update_horseshoe, update_shrinkage
 from jaxfts.gibbs.state import Data, Info, State
+from jaxfts.gibbs.weak import move_weak_factors
 from jaxfts.random.noise import Noise, with_noise
 
 
@@ -43,10 +45,11 @@ def fast_sweep(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     state, ridge = update_ridge(noise, state, data)
     state, basis = move_basis(noise, state, data)
     state, seasons = move_seasons(noise, state, data)
-    state, swap = swap_factors(noise, state, data)
+    state, weak = move_weak_factors(noise, state, data)
+    state, order = reorder_factors(noise, state, data)
     state, rotation = rotate_factors(noise, state, data)
     state = update_hyperparameters(noise, state, data)
-    return state, ridge | basis | seasons | swap | rotation
+    return state, ridge | basis | seasons | weak | order | rotation
 
 
 def update_hyperparameters(noise: Noise, state: State, data: Data) -> State:

@@ -1,7 +1,7 @@
-"""Gamma draws without a loop, so that ``vmap`` costs nothing extra."""
+"""Gamma draws at a fixed cost, so that ``vmap`` costs nothing extra."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfts.random.noise import Noise
 from jaxfts.random.special import log, log1p, polynomial
@@ -13,17 +13,21 @@ _TRIES = 6
 def gamma(noise: Noise, shape: Array, tries: int = _TRIES) -> Array:
     """Gamma(shape, 1) for shape ≥ 0, by Marsaglia and Tsang's rejection method.
 
-    All the proposals are made at once, and the last is taken untested if the others are refused.
+    Every element gets the same number of proposals, one of them untested, in case all else fails.
     The method needs a shape of one or more, so it draws Gamma(shape + 1) and multiplies by
     U^(1/shape).
     """
     mode = shape + 2 / 3
-    steps = noise.normal((tries, *shape.shape)) / jnp.sqrt(9 * mode)
-    tested = steps[:-1]
-    accepted = noise.uniform(tested.shape) < jnp.exp(3 * mode * _quartic_remainder(tested))
-    step = steps[-1]
-    for attempt in reversed(range(tries - 1)):
-        step = jnp.where(accepted[attempt], tested[attempt], step)
+    spread = lax.rsqrt(9 * mode)
+
+    def propose(kept: Array, draw: tuple[Array, Array]) -> tuple[Array, None]:
+        step = spread * draw[0]
+        accepted = draw[1] < jnp.exp(3 * mode * _quartic_remainder(step))
+        return jnp.where(accepted, step, kept), None
+
+    tested = (tries - 1, *shape.shape)
+    untested = spread * noise.normal(shape.shape)
+    step, _ = lax.scan(propose, untested, (noise.normal(tested), noise.uniform(tested)))
     return mode * jnp.abs(1 + step) ** 3 * jnp.exp(log(noise.uniform(shape.shape)) / shape)
 
 

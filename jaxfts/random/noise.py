@@ -29,9 +29,8 @@ class Noise:
     see the same numbers at each turn.
     """
 
-    def __init__(self, key: Array, dtype: DTypeLike, blocks: dict[str, Array]) -> None:
-        self.dtype, self.used = jnp.dtype(dtype), {"uniform": 0, "normal": 0, "key": 0}
-        self._key, self._blocks = key, blocks
+    def __init__(self, dtype: DTypeLike, blocks: dict[str, Array]) -> None:
+        self.dtype, self.used, self._blocks = jnp.dtype(dtype), {"uniform": 0, "normal": 0}, blocks
 
     def _take(self, kind: str, shape: Shape) -> Array:
         start = self.used[kind]
@@ -49,33 +48,53 @@ class Noise:
 
     def key(self) -> Array:
         """A key, for a loop whose length is not known beforehand."""
-        self.used["key"] += 1
-        # Folding in a small number would repeat a counter that the blocks have used.
-        return jax.random.fold_in(self._key, 2**32 - self.used["key"])
+        halves = (self.uniform((2, 2)) * 2**16).astype(jnp.uint32)
+        return jax.random.wrap_key_data(halves[0] << 16 | halves[1], impl=GENERATOR)
+
+
+def nth_key(key: Array, index: Array) -> Array:
+    """``fold_in`` without its hashing: Philox gives independent streams for any distinct keys."""
+    words = jax.random.key_data(key)[:2] + jnp.asarray(index).astype(jnp.uint32)
+    return jax.random.wrap_key_data(words, impl=GENERATOR)
 
 
 def with_noise(key: Array, function: Callable[[Noise], Result], dtype: DTypeLike) -> Result:
     """Call ``function`` with as much noise as it takes, which a dry run counts."""
-    counter = Noise(key, dtype, {})
+    counter = Noise(dtype, {})
     jax.eval_shape(lambda: function(counter))
-    uniforms, pairs = counter.used["uniform"], (counter.used["normal"] + 1) // 2
-    first, second = _uniform_pairs(key, pairs + (uniforms + 1) // 2, dtype)
-    blocks = {
-        "uniform": jnp.concatenate([first[pairs:], second[pairs:]]),
-        "normal": _box_muller(first[:pairs], second[:pairs]),
-    }
-    # Without the barrier, XLA fuses a copy of the generator into everything that uses noise.
-    return function(Noise(key, dtype, lax.optimization_barrier(blocks)))
-
-
-def _uniform_pairs(key: Array, count: int, dtype: DTypeLike) -> list[Array]:
+    pairs = (counter.used["normal"] + 1) // 2
+    count = pairs + (counter.used["uniform"] + 1) // 2
     if jax.dtypes.canonicalize_dtype(jnp.uint64) == jnp.uint64:  # twice the bits for the same work
-        wide = lax.optimization_barrier(jax.random.bits(key, (count,), jnp.uint64))
-        words = [wide.astype(jnp.uint32), (wide >> 32).astype(jnp.uint32)]
+        wide = _stored(lambda: jax.random.bits(key, (count,), jnp.uint64))
     else:
-        words = list(lax.optimization_barrier(jax.random.bits(key, (2, count), jnp.uint32)))
-    below_one = 1 - float(jnp.finfo(dtype).epsneg)
-    return [jnp.minimum((word.astype(dtype) + 0.5) * 2.0**-32, below_one) for word in words]
+        wide = _stored(lambda: jax.random.bits(key, (2, count), jnp.uint32))
+
+    def blocks() -> dict[str, Array]:
+        below_one = 1 - float(jnp.finfo(dtype).epsneg)
+        words = wide if wide.ndim == 2 else [x.astype(jnp.uint32) for x in (wide, wide >> 32)]
+        first, second = (jnp.minimum((x.astype(dtype) + 0.5) * 2.0**-32, below_one) for x in words)
+        return {
+            "uniform": jnp.concatenate([first[pairs:], second[pairs:]]),
+            "normal": _box_muller(first[:pairs], second[:pairs]),
+        }
+
+    return function(Noise(dtype, _stored(blocks)))
+
+
+def _stored(compute: Callable[[], Result]) -> Result:
+    """Compute once, into memory.
+
+    XLA's CPU compiler ignores barriers when it fuses, and would copy the generator into each use
+    of its output. It cannot fuse across a branch whose condition a barrier hides.
+    """
+
+    def zeros() -> Result:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(lax.optimization_barrier(True), compute, zeros),
+        default=lambda: lax.optimization_barrier(compute()),
+    )
 
 
 def _box_muller(first: Array, second: Array) -> Array:

@@ -1,6 +1,7 @@
 """Slice sampling of many independent scalars in one loop."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +13,13 @@ from jaxfts.random.special import log
 _MAX_SHRINKS = 24
 
 
+class _Bracket(NamedTuple):
+    turn: Array
+    level: Array
+    low: Array
+    high: Array
+
+
 def slice_step(
     noise: Noise, log_density: Callable[[Array], Array], current: Array, width: float
 ) -> Array:
@@ -20,22 +28,27 @@ def slice_step(
     ``log_density`` acts elementwise, and gives -inf or NaN outside the support. There is no
     stepping out, which would double the sequential work: choose a width above the density's.
     """
+    # The first turn tries the current value, which sets the level; so the density compiles once.
+    offset, depth = noise.uniform(current.shape), log(noise.uniform(current.shape))
     positions = noise.uniform((_MAX_SHRINKS, *current.shape))
-    level = log_density(current) + log(noise.uniform(current.shape))
-    low = current - width * noise.uniform(current.shape)
-    Bracket = tuple[Array, Array, Array, Array, Array]
 
-    def unfinished(bracket: Bracket) -> Array:
-        return (bracket[0] < _MAX_SHRINKS) & ~bracket[1].all()
+    def unfinished(bracket: _Bracket) -> Array:
+        return (bracket.turn < _MAX_SHRINKS) & (bracket.low < bracket.high).any()
 
-    def shrink(bracket: Bracket) -> Bracket:
-        turn, done, value, low, high = bracket
-        proposal = low + (high - low) * positions[turn]
-        inside = log_density(proposal) > level
-        value = jnp.where(inside & ~done, proposal, value)
-        below = proposal < current
-        low, high = jnp.where(below, proposal, low), jnp.where(below, high, proposal)
-        return turn + 1, done | inside, value, low, high
+    def shrink(bracket: _Bracket) -> _Bracket:
+        turn, level, low, high = bracket
+        position = lax.dynamic_index_in_dim(positions, turn, 0, False, allow_negative_indices=False)
+        proposal = jnp.where(turn == 0, current, low + (high - low) * position)
+        density = log_density(proposal)
+        found = (density > level) | (low == high)  # the bracket closes on the value that it finds
+        return _Bracket(
+            turn + 1,
+            jnp.where(turn == 0, density + depth, level),
+            jnp.where(found | (proposal < current), proposal, low),
+            jnp.where(found | (proposal > current), proposal, high),
+        )
 
-    start = jnp.int32(0), jnp.zeros(current.shape, bool), current, low, low + width
-    return lax.while_loop(unfinished, shrink, start)[2]
+    low = current - width * offset
+    start = _Bracket(jnp.int32(0), jnp.full_like(current, jnp.inf), low, low + width)
+    _, _, low, high = lax.while_loop(unfinished, shrink, start)
+    return jnp.where(low == high, low, current)

@@ -1,4 +1,4 @@
-"""Named dimensions and aligned signs for a run's draws."""
+"""Named dimensions and aligned factors for a run's draws."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -26,13 +26,21 @@ _DIMENSIONS = {
     "sigma_place": ("factor",),
 }
 _SIGNED = ("basis", "beta", "mu", "alpha", "place_mean", "season_effect")
+_POSITION = "prior_position"  # where each factor stood in the shrinkage prior's order
+_MATCHING_ROUNDS, _REFERENCE_DRAWS = 3, 500
 
 
 def label(run: "Run") -> tuple[xr.Dataset, xr.Dataset]:
     """The posterior and the sampler's statistics."""
     data, draws = run.data, run.draws
+    stats = {name: (["chain", "draw"], values) for name, values in run.stats.items()}
     if run.model.basis is None:
-        draws = align_signs(draws)
+        size = np.square(draws["beta"]).mean(axis=-2)
+        if data.places is not None:
+            size = size.mean(axis=2)
+        order, signs = match_factors(draws["basis"], size)
+        draws = _rearranged(draws, order, signs)
+        stats[_POSITION] = (["chain", "draw", "factor"], (order + 1).astype(np.int16))
     chains, kept, factors = draws["mu"].shape
     runs: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(kept)}
     coords = {
@@ -50,36 +58,66 @@ def label(run: "Run") -> tuple[xr.Dataset, xr.Dataset]:
         for name, dims in _DIMENSIONS.items()
         if name in draws
     }
-    stats = {name: (list(runs), values) for name, values in run.stats.items()}
-    return xr.Dataset(variables, coords), xr.Dataset(stats, runs)
+    return xr.Dataset(variables, coords), xr.Dataset(stats, {**runs, "factor": coords["factor"]})
 
 
 def unlabel(
     posterior: xr.Dataset, sample_stats: xr.Dataset
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The inverse of ``label``, up to the signs."""
-    return (
-        {str(name): values.to_numpy() for name, values in posterior.items()},
-        {str(name): values.to_numpy() for name, values in sample_stats.items()},
-    )
+    draws, stats = ({str(k): v.to_numpy() for k, v in d.items()} for d in (posterior, sample_stats))
+    if _POSITION in stats:
+        draws = _rearranged(draws, np.argsort(stats.pop(_POSITION), axis=-1))
+    return draws, stats
 
 
-def align_signs(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Flip each draw's factors to agree with one reference, since only their products are known.
+def _rearranged(
+    draws: dict[str, np.ndarray], order: np.ndarray, signs: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    arranged = dict(draws)
+    for name, values in draws.items():
+        if "factor" in _DIMENSIONS[name]:
+            middle = tuple(range(2, values.ndim - 1))
+            arranged[name] = np.take_along_axis(values, np.expand_dims(order, middle), axis=-1)
+            if signs is not None and name in _SIGNED:
+                arranged[name] *= np.expand_dims(signs, middle)
+    return arranged
 
-    The reference is the leading direction of a factor's draws. It does not depend on their signs,
-    so aligning twice changes nothing.
+
+def match_factors(basis: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each draw's order and signs of factors that best match one set of reference shapes.
+
+    The model leaves signs free and only leans towards an order, so raw draws of "factor 1" mix
+    several shapes. The references are found by turns of matching and averaging, and numbered by
+    the mean square of their coefficients. Nothing here depends on the raw signs, so a saved fit labels the same.
     """
-    basis = draws["basis"]
-    signs = np.ones_like(draws["mu"])
-    for k in range(basis.shape[-1]):
-        shapes = basis[..., k].reshape(-1, basis.shape[-2]).copy()
-        reference = np.linalg.eigh(shapes.T @ shapes)[1][:, -1]
-        reference *= np.sign(reference[np.abs(reference).argmax()])
-        signs[..., k] = np.where(basis[..., k] @ reference < 0, -1, 1)
-    return {
-        name: values * np.expand_dims(signs, tuple(range(2, values.ndim - 1)))
-        if name in _SIGNED
-        else values
-        for name, values in draws.items()
-    }
+    lead, (points, factors) = basis.shape[:2], basis.shape[2:]
+    shapes, size = basis.reshape(-1, points, factors), size.reshape(-1, factors)
+    if not len(shapes):
+        return np.zeros((*lead, factors), int), np.ones((*lead, factors), basis.dtype)
+    step = max(len(shapes) // _REFERENCE_DRAWS, 1)
+    sample, size = shapes[::step], size[::step]
+    order = np.argsort(-size, axis=1, kind="stable")
+    for _ in range(_MATCHING_ROUNDS):
+        ranking = np.argsort(-np.median(np.take_along_axis(size, order, 1), axis=0))
+        sorted_shapes = np.take_along_axis(sample, order[:, None, ranking], 2).T
+        reference = np.array([_leading_direction(each) for each in sorted_shapes])
+        order = _greedy_match(reference @ sample)
+    cosines = reference @ shapes
+    order = _greedy_match(cosines)
+    signs = np.where(np.take_along_axis(cosines, order[..., None], 2) < 0, -1, 1)
+    return order.reshape(*lead, factors), signs.reshape(*lead, factors).astype(basis.dtype)
+
+
+def _leading_direction(shapes: np.ndarray) -> np.ndarray:
+    direction = np.linalg.eigh(shapes @ shapes.T)[1][:, -1]
+    return direction * np.sign(direction[np.abs(direction).argmax()])
+
+
+def _greedy_match(cosines: np.ndarray) -> np.ndarray:
+    """Each reference in turn takes the nearest factor that is left, in every draw."""
+    fit, order = np.abs(cosines), np.empty(cosines.shape[:2], int)
+    for k in range(order.shape[1]):
+        order[:, k] = fit[:, k].argmax(axis=1)
+        fit[np.arange(len(fit)), :, order[:, k]] = -1
+    return order

@@ -18,11 +18,13 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxfts.gibbs.families import COUNT_FAMILIES
 from jaxfts.gibbs.state import Data, State, basis, coefficients
 from jaxfts.gibbs.sweep import sweep
-from jaxfts.random.noise import GENERATOR
+from jaxfts.random.noise import GENERATOR, nth_key
 from jaxfts.sampling.start import Start, initial_state
 
 SLOTS = 100  # the draws that one call can record
 AXIS = "lanes"
+# Full-width vectors, and no library calls for products and sums too small to repay them.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
 _MOST_MOVES = 16  # room for every move's acceptance probability
 
 
@@ -66,11 +68,11 @@ def advance(lanes: Lanes, state: State, plan: Array, warmup: Array, kernel: str)
     """For each slot of ``plan``, make that many sweeps in every lane, and record the last."""
 
     def one_lane(data: Data, bits: Array, state: State) -> Output:
+        key = jax.random.wrap_key_data(bits, impl=GENERATOR)
+
         def step(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             state, stats = carry
-            # Philox gives independent streams for any distinct keys, so no hashing is needed.
-            key = jax.random.wrap_key_data(bits + state.sweeps.astype(bits.dtype), impl=GENERATOR)
-            state, info = sweep(key, state, data, warmup, kernel)
+            state, info = sweep(nth_key(key, state.sweeps), state, data, warmup, kernel)
             moves[:] = info
             return state, stats.at[: len(info)].set(jnp.array(list(info.values()), stats.dtype))
 
@@ -112,5 +114,5 @@ def compiled_advance(kernel: str, devices: tuple[Any, ...]) -> Callable[..., Out
             out_specs=split,
             check_vma=False,
         )
-    options = {"xla_cpu_prefer_vector_width": 512} if devices[0].platform == "cpu" else None
+    options = CPU_OPTIONS if devices[0].platform == "cpu" else None
     return jax.jit(function, compiler_options=options)

@@ -15,7 +15,7 @@ from jaxfts.sampling.chunk import Lanes
 from jaxfts.sampling.prepare import prepare
 from jaxfts.sampling.run import Run, SamplingError, Settings
 
-# The axis of seasons in one draw or one chain's state, for the arrays that have one.
+# The axis of seasons, or of cells, in one draw or one chain's state, for the arrays that have one.
 _SEASON_AXIS = {"beta": 1, "season_effect": 0} | dict.fromkeys(
     ("theta", "errors", "tail_weights", "tuning_anchor", "tuning_season_step"), 1
 )
@@ -56,8 +56,8 @@ class Job:
 
     @property
     def bytes_per_draw(self) -> int:
-        places, seasons, points = self.data.counts.shape
-        rows = points + (places + 1) * (seasons + 1) + self.data.predictors.shape[-1] + 8
+        places, seasons, predictors = self.data.predictors.shape
+        rows = len(self.data.splines) + (places + 1) * (seasons + 1) + predictors + 8
         return rows * self.factors * self.data.counts.dtype.itemsize
 
     def lane(self, chain: int, *, starting: bool = False) -> Lanes:
@@ -107,8 +107,9 @@ class Job:
     def _unpadded(self, name: str, values: np.ndarray) -> np.ndarray:
         if name not in _SEASON_AXIS:
             return values
-        seasons = slice(-len(self.curves.seasons), None)
-        return values[(*[slice(None)] * (1 + _SEASON_AXIS[name]), seasons)]
+        axis = 1 + _SEASON_AXIS[name]
+        real = values.shape[axis] // len(self.data.active) * len(self.curves.seasons)
+        return values[(*[slice(None)] * axis, slice(-real, None))]
 
 
 def name_leaves(state: State) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfts.sampling.chunk import AXIS
 
@@ -29,7 +29,7 @@ class Layout(NamedTuple):
 
     def put(self, tree: Any) -> Any:
         if len(self.devices) == 1:
-            return jax.device_put(tree, SingleDeviceSharding(self.devices[0]))
+            return jax.device_put(tree, self.devices[0])
         mesh = Mesh(np.array(self.devices), (AXIS,))
         return jax.device_put(tree, NamedSharding(mesh, PartitionSpec(AXIS)))
 

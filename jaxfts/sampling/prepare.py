@@ -21,6 +21,9 @@ def prepare(
     def padded(cells: np.ndarray) -> np.ndarray:
         return np.pad(np.nan_to_num(cells), ((0, 0), (padding, 0), (0, 0)))
 
+    def flat(cells: np.ndarray) -> np.ndarray:
+        return padded(cells).reshape(len(cells), -1)
+
     values = curves.values.reshape(shape)
     if model.family == "gaussian":
         root = np.sqrt(values / curves.exposure.reshape(shape))
@@ -34,10 +37,10 @@ def prepare(
         priors = replace(priors, dispersion_max=POISSON_DISPERSION)
 
     arrays = {
-        "counts": padded(values),
-        "observed": padded(np.isfinite(values)),
-        "offset": padded(scaling.offset(curves.exposure).reshape(shape)),
-        "trials": None if trials is None else padded(trials),
+        "counts": flat(values),
+        "observed": flat(np.isfinite(values)),
+        "offset": flat(scaling.offset(curves.exposure).reshape(shape)),
+        "trials": None if trials is None else flat(trials),
         "predictors": padded(predictors),
         "active": np.arange(padding + shape[1]) >= padding,
         **_basis_arrays(curves, model),

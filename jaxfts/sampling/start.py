@@ -10,10 +10,12 @@ from jax.typing import ArrayLike
 from jaxfts.gibbs.families import COUNT_FAMILIES
 from jaxfts.gibbs.rotation import pairings
 from jaxfts.gibbs.state import Data, Horseshoe, State, Tuning
+from jaxfts.gibbs.weak import planes
 from jaxfts.model.scaling import snap
 from jaxfts.random.noise import Noise, with_noise
 
 _FILLING_ROUNDS = 10
+_START_TURN = 0.3  # turns each factor by about 35 degrees, when there are six
 _START_SMOOTHING = 1e-3  # halves the roughly eighth spline, so that no start fits noise
 
 
@@ -35,6 +37,7 @@ def rough_fit(data: Data, factors: int) -> Start:
     elif data.family in COUNT_FAMILIES:
         target = np.log(counts + 0.5) - offset
 
+    target, seen = data.by_season(target), data.by_season(seen)
     by_point, points = (target * seen).sum(axis=(0, 1)), np.arange(len(splines))
     reported = seen.sum(axis=(0, 1))
     known = reported > 0
@@ -43,7 +46,7 @@ def rough_fit(data: Data, factors: int) -> Start:
         filled = np.where(seen, target, fitted).reshape(-1, len(splines))
         frame, beta = _low_rank(filled, splines, data, factors)
         fitted = (beta @ (splines @ frame).T).reshape(seen.shape)
-    theta = offset + np.where(seen, target, fitted)
+    theta = offset + np.where(seen, target, fitted).reshape(offset.shape)
     beta = snap(beta).reshape(*seen.shape[:2], factors)
     return Start(*(np.asarray(x, data.counts.dtype) for x in (theta, frame, beta)))
 
@@ -74,7 +77,8 @@ def _scatter(noise: Noise, data: Data, start: Start) -> State:
         return jnp.full(shape, value, noise.dtype)
 
     if data.learns_basis:
-        rotation = jnp.linalg.qr(full(1, factors) * jnp.eye(factors, dtype=noise.dtype) + 0.3 * noise.normal((factors, factors)))[0]
+        turn = jnp.eye(factors, dtype=noise.dtype) + _START_TURN * noise.normal((factors, factors))
+        rotation = jnp.linalg.qr(turn)[0]
         frame, beta = frame @ rotation, beta @ rotation
     mean = beta.mean(axis=(0, 1))
     errors = beta - mean[None, None] + 0.1 * noise.normal(beta.shape)
@@ -108,6 +112,7 @@ def _scatter(noise: Noise, data: Data, start: Start) -> State:
             season_step=full(0, places, seasons),
             basis_step=full(0),
             rotation_step=full(-1, *pairings(factors).shape),
+            weak_step=full(-2, len(planes(factors, data.learns_basis))),
         ),
         sweeps=jnp.int32(0),
     )
