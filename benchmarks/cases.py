@@ -48,10 +48,11 @@ def low_counts() -> tuple[Curves, Model]:
 
 def small() -> tuple[Curves, Model]:
     """Small and noisy enough that even the published sweep mixes within seconds."""
-    data = simulate(seasons=10, points=12, observed=8, typical_count=8.0, noise_scale=0.8)
-    # The cut on r keeps the published sweep, which crawls where r is large, out of that tail.
-    # A shape that can be almost straight is a funnel, in which NUTS diverges and is no oracle.
-    return data, Model(factors=2, priors=Priors(roughness_floor=1, dispersion_max=30))
+    data = simulate(seasons=10, points=12, observed=8, typical_count=12.0, noise_scale=1.2)
+    # The published sweep crawls where σ_ε is small or r large, so the noise is plain to see and r
+    # is cut. A shape that can be almost straight is a funnel, in which NUTS is no oracle.
+    priors = Priors(dispersion_scale=100, dispersion_max=15, roughness_floor=1)
+    return data, Model(factors=2, priors=priors)
 
 
 CASES = {"texas": texas, "london": london, "low-counts": low_counts, "small": small}
