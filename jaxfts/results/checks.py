@@ -63,7 +63,8 @@ def simulate_prior(
         del drawn["r"]
     chain = {name: values[None] for name, values in drawn.items()}
     prior, _ = labels.label(Run(data, model, Settings(), scaling, chain, {}, {}, sweeps=0))
-    return prior.assign(counts=((*prior["beta"].dims[:-1], "point"), counts))
+    # Only the labels are wanted: the factors keep the prior's own order and signs.
+    return prior.copy(data=chain).assign(counts=((*prior["beta"].dims[:-1], "point"), counts))
 
 
 def _parameters(

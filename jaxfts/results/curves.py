@@ -87,7 +87,7 @@ def checked_points(data: Curves, given: ArrayLike) -> np.ndarray:
 
 
 def _warn_if_factors_differ(fit: "Fit") -> None:
-    """Chains can agree on every curve and forecast, yet hold the factors in different orders."""
+    """Chains can agree on every curve and forecast, yet split them into different factors."""
     if fit.model.basis is not None:
         return
     basis = fit.posterior["basis"].values

@@ -259,6 +259,15 @@ def test_the_prior_gives_counts_in_every_family(family):
     assert ((prior["counts"] >= 0) & (prior["counts"] == np.round(prior["counts"]))).all()
 
 
+def test_prior_factors_keep_the_priors_order():
+    """σ_2 > σ_1 when δ_2 < 1. A false alarm has probability 10⁻³."""
+    rng = np.random.default_rng(0)
+    chance = np.mean(rng.gamma(rng.gamma(2, size=100_000)) < 1)
+    prior = jaxfts.simulate_prior(made_up(draws=1).data, Model(factors=2), draws=400)
+    rising = int((prior["sigma_eta"].diff("factor") > 0).sum())
+    assert stats.binomtest(rising, 400, chance).pvalue > 1e-3
+
+
 def test_prior_counts_follow_their_own_parameters_in_the_users_units():
     data = made_up(draws=1).data
     model = Model("poisson", basis=shapes(POINTS), priors=jaxfts.Priors(noise_scale=1e-6))

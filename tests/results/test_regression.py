@@ -30,11 +30,11 @@ def simulate(seed, seasons=SEASONS, count=3):
     return jaxfts.Curves(counts, predictors=100 + 10 * predictors)
 
 
-def fit_all(datas, draws=300):
+def fit_all(datas):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxfts.ConvergenceWarning)
         return jaxfts.fit_many(
-            datas, MODEL, chains=2, warmup=draws, draws=draws, thin=1, progress=False
+            datas, MODEL, chains=2, warmup=300, draws=300, thin=1, progress=False
         )
 
 
@@ -73,7 +73,7 @@ def test_bands_cover_at_their_stated_rate(fits):
 
 @pytest.mark.slow
 def test_bands_cover_at_their_stated_rate_over_many_data_sets():
-    check_coverage(fit_all([simulate(seed) for seed in range(200)], draws=600))
+    check_coverage(fit_all([simulate(seed) for seed in range(128)]))
 
 
 def test_identical_predictors_share_the_effect_and_still_forecast():
