@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfts.gibbs.state import Info, State
+from jaxfts.random.fusing import one_kernel
 
 # For each step size: the move that it belongs to, the acceptance it aims at, and its largest log.
 _STEPS = {
@@ -17,6 +18,7 @@ _STEPS = {
 _SMALLEST_LOG_STEP = -12.0
 
 
+@one_kernel
 def adapt(state: State, info: Info, warmup: Array) -> State:
     """Robbins-Monro updates of the step sizes, and a running mean of θ as the anchor."""
     count, old = (state.sweeps + 1).astype(state.theta.dtype), state.tuning

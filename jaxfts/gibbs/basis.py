@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.gibbs.state import Data, Info, State, coefficients, linear_predictor, probability
+from jaxfts.random.fusing import one_kernel
 from jaxfts.random.gamma import gamma
 from jaxfts.random.gaussian import diagonal, draw_from_precision
 from jaxfts.random.noise import Noise
@@ -17,6 +18,7 @@ from jaxfts.random.special import log
 _SPHERE_RIDGE = 2.0
 
 
+@one_kernel
 def update_basis(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     """Ψ | θ, β, σ_ε."""
     if not data.learns_basis:

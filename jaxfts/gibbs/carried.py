@@ -17,10 +17,12 @@ from jaxfts.gibbs.state import (
     linear_predictor,
     probability,
 )
+from jaxfts.random.fusing import one_kernel
 from jaxfts.random.gaussian import diagonal, draw_from_precision
 from jaxfts.random.noise import Noise
 
 
+@one_kernel
 def move_basis(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     """Backfit Ψ under the stand-in, and accept or refuse all its columns together."""
     if not data.learns_basis:
@@ -33,6 +35,7 @@ def move_basis(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     return state, {"basis": on_sphere, "carried_basis": acceptance}
 
 
+@one_kernel
 def move_seasons(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     """Each season's β given its neighbours: the even seasons at once, and then the odd ones.
 
@@ -78,13 +81,15 @@ def _move_open_effect(
     precisions = process.precision * state.tail_weights
     pull, precision = (precisions * process.innovations(state.errors))[:, -1], precisions[:, -1]
     prior = diagonal(precision[:-1])
-    follow = jnp.linalg.solve(information[:, -1] + prior, prior)
+    joint = jnp.repeat((information[:, -1] + prior)[:, None], prior.shape[-1], axis=1)
+    follow = draw_from_precision(joint, prior, jnp.zeros_like(prior)).mT
     gradient = data.by_season(local.slope(linear_predictor(state, data)))[:, -1] @ shapes
     system = diagonal(precision[-1]) + (information[:, -1] @ follow).sum(axis=0)
     linear = jnp.einsum("pk,pkj->j", gradient - pull[:-1], follow) + pull[:-1].sum(0) - pull[-1]
     shift = draw_from_precision((system + system.T) / 2, linear, noise.normal(linear.shape))
 
     change = follow @ shift
-    errors = state.errors.at[:, -1].add(jnp.concatenate([change - shift[None], shift[None]]))
-    moved = jnp.zeros_like(state.theta).at[:, -len(shapes) :].set(change @ shapes.T)
+    is_last = (jnp.arange(len(data.active)) == len(data.active) - 1)[None, :, None]
+    errors = state.errors + is_last * jnp.concatenate([change - shift[None], shift[None]])[:, None]
+    moved = curves(is_last * change[:, None], shapes)
     return accept_carried(noise, local, state, state.replace(errors=errors), moved)

@@ -7,10 +7,12 @@ from jaxtyping import Float
 from jaxfts.gibbs.dynamics import autoregression
 from jaxfts.gibbs.smoother import following, kalman_filter, simulate_backwards
 from jaxfts.gibbs.state import Data, State, basis, coefficients
+from jaxfts.random.fusing import one_kernel
 from jaxfts.random.gaussian import diagonal, draw_from_precision
 from jaxfts.random.noise import Noise
 
 
+@one_kernel
 def update_coefficients(noise: Noise, state: State, data: Data) -> State:
     """One joint Gaussian draw, for each factor, of everything that makes up β.
 

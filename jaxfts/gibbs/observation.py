@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxfts.gibbs.families import COUNT_FAMILIES, log_normaliser
 from jaxfts.gibbs.state import Data, State, linear_predictor, per_place
 from jaxfts.random import _polya_gamma as polya_gamma
+from jaxfts.random.fusing import one_kernel
 from jaxfts.random.noise import Noise, nth_key, with_noise
 from jaxfts.random.slice import slice_step
 from jaxfts.random.special import log, log1p
@@ -25,14 +26,14 @@ def impute_counts(noise: Noise, state: State, data: Data) -> Data:
     key, size = noise.key(), min(_IMPUTATION_BLOCK, len(data.gaps))
     missing = jnp.sum(complete(data, data.counts).observed > data.observed, dtype=jnp.int32)
     trials = data.counts if data.trials is None else data.trials
-    cells_per_place = data.counts[0].size
+    cells_per_place, draw = data.counts[0].size, one_kernel(COUNT_FAMILIES[data.family].draw)
 
     def fill(block: Array, counts: Array) -> Array:
         cells = lax.dynamic_slice(data.gaps, (block * size,), (size,))
         given = state.theta.ravel()[cells], state.dispersion[cells // cells_per_place]
         drawn = with_noise(
             nth_key(key, block),
-            lambda noise: COUNT_FAMILIES[data.family].draw(noise, *given, trials.ravel()[cells]),
+            lambda noise: draw(noise, *given, trials.ravel()[cells]),
             noise.dtype,
         )
         return counts.at[cells].set(drawn, unique_indices=True)
@@ -52,6 +53,7 @@ def log_dispersion_prior(log_dispersion: Array, data: Data) -> Array:
     return jnp.where(log_dispersion < jnp.log(data.priors["dispersion_max"]), density, -jnp.inf)
 
 
+@one_kernel
 def update_dispersion(noise: Noise, state: State, data: Data) -> State:
     """Step 2: r | Z, θ, by slice sampling."""
     family = COUNT_FAMILIES[data.family]
@@ -68,6 +70,7 @@ def update_dispersion(noise: Noise, state: State, data: Data) -> State:
     return state.replace(dispersion=jnp.exp(drawn))
 
 
+@one_kernel
 def update_theta(noise: Noise, state: State, data: Data) -> State:
     """Steps 3 and 4: ω ~ PG(Z + r, θ - log r), and then θ | ω, Z, which is Gaussian.
 
@@ -87,6 +90,7 @@ def update_theta(noise: Noise, state: State, data: Data) -> State:
     return state.replace(theta=mean + residual)
 
 
+@one_kernel
 def update_noise_scale(noise: Noise, state: State, data: Data) -> State:
     """σ_ε | θ, μ over the observed cells, by slice sampling."""
     squares = (data.observed * (state.theta - linear_predictor(state, data)) ** 2).sum(axis=1)

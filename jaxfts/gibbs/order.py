@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxfts.gibbs.rotation import transform
 from jaxfts.gibbs.shrinkage import log_shape_density, log_shrinkage_prior, shape_evidence
 from jaxfts.gibbs.state import Data, Info, State
+from jaxfts.random.fusing import one_kernel
 from jaxfts.random.noise import Noise
 
 
@@ -27,6 +28,7 @@ def orders(factors: int) -> np.ndarray:
     return np.array(sorted(found | {tuple(range(factors))}))
 
 
+@one_kernel
 def reorder_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     """Draw one of a set of orders, in proportion to its density. Each factor keeps what is its own.
 

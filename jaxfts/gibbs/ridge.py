@@ -8,6 +8,7 @@ from jaxfts.gibbs.families import COUNT_FAMILIES, log_normaliser
 from jaxfts.gibbs.laplace import expand, expansion
 from jaxfts.gibbs.observation import log_dispersion_prior, log_half_cauchy, update_noise_scale
 from jaxfts.gibbs.state import Data, Info, State, linear_predictor, per_place, probability
+from jaxfts.random.fusing import one_kernel
 from jaxfts.random.noise import Noise
 from jaxfts.random.special import log
 
@@ -16,6 +17,7 @@ _DIRECTIONS = (0, 1, 0)  # along the ridge, across it, and along it again
 _STEP_MODE, _STEP_SPREAD = 0.95, 0.31
 
 
+@one_kernel
 def update_ridge(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     """Random-walk moves of (r, σ_ε), holding θ's standardised residuals fixed."""
     if data.family not in COUNT_FAMILIES:
@@ -38,7 +40,9 @@ def update_ridge(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
             prior += log_dispersion_prior(position[0], data)
         return cells.sum(axis=1) + prior, theta
 
-    def move(carry: tuple[Array, ...], draw: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
+    def move(
+        carry: tuple[Array, ...], draw: tuple[Array, Array]
+    ) -> tuple[tuple[Array, ...], Array]:
         position, density, theta = carry
         step, uniform = draw
         proposal = _shift(position, step) if family.learns_dispersion else position + step[::-1]

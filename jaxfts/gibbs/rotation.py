@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxfts.gibbs.dynamics import autoregression
 from jaxfts.gibbs.state import Data, Info, State, probability
+from jaxfts.random.fusing import one_kernel
 from jaxfts.random.noise import Noise
 from jaxfts.random.special import cos_sin, log, log1p
 
@@ -27,6 +28,7 @@ def pairings(factors: int) -> np.ndarray:
     return partner
 
 
+@one_kernel
 def rotate_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     """Givens rotations of every pair (f_j, f_k) with their coefficients.
 
@@ -43,7 +45,9 @@ def rotate_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]
         tails = log1p(scale * process.innovations(state.errors @ rotation) ** 2).sum(axis=(0, 1))
         return other_terms(rotation) - (state.tail_degrees + 1) * tails / 2
 
-    def turn(carry: tuple[Array, Array], draw: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+    def turn(
+        carry: tuple[Array, Array], draw: tuple[Array, ...]
+    ) -> tuple[tuple[Array, ...], Array]:
         rotation, density = carry
         partner, givens, uniform = draw
         proposal = rotation @ givens

@@ -85,7 +85,9 @@ def update_horseshoe(noise: Noise, state: State, data: Data) -> State:
     root = jnp.full((1, 1), predictors / data.priors["effect_scale"] ** 2)
     tree = [root, *state.horseshoe, state.effects**2 / 2]
     levels = range(1, len(tree) - 1)
-    shapes = [(1 + tree[i + 1].size / tree[i].size) / 2 for i in levels for _ in range(tree[i].size)]
+    shapes = [
+        (1 + tree[i + 1].size / tree[i].size) / 2 for i in levels for _ in range(tree[i].size)
+    ]
     standard = gamma(noise, jnp.array(shapes, root.dtype))
     for i in reversed(levels):
         node = tree[i]

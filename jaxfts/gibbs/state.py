@@ -19,7 +19,9 @@ class Record(eqx.Module):
 class Data(Record):
     """A data set and the model's constants. It is traced, so only its shapes cause compiling."""
 
-    counts: Float[Array, "P cells"]  # zero where unobserved; the scaled roots for the Gaussian family
+    counts: Float[
+        Array, "P cells"
+    ]  # zero where unobserved; the scaled roots for the Gaussian family
     observed: Float[Array, "P cells"]  # one or zero
     offset: Float[Array, "P cells"]
     trials: Float[Array, "P cells"] | None

@@ -22,6 +22,7 @@ from jaxfts.gibbs.rotation import rotate_factors
 from jaxfts.gibbs.shrinkage import update_horseshoe, update_shrinkage
 from jaxfts.gibbs.state import Data, Info, State
 from jaxfts.gibbs.weak import move_weak_factors
+from jaxfts.random.fusing import one_kernel
 from jaxfts.random.noise import Noise, with_noise
 
 
@@ -52,6 +53,7 @@ def fast_sweep(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     return state, ridge | basis | seasons | weak | order | rotation
 
 
+@one_kernel
 def update_hyperparameters(noise: Noise, state: State, data: Data) -> State:
     state = update_tails(noise, state, data)
     state = update_persistence(noise, state, data)

@@ -16,6 +16,7 @@ from jaxfts.gibbs.laplace import accept_carried, expansion, season_likelihood
 from jaxfts.gibbs.rotation import rotation_prior, transform
 from jaxfts.gibbs.shrinkage import log_shrinkage_prior
 from jaxfts.gibbs.state import Data, Info, State, basis, curves
+from jaxfts.random.fusing import one_kernel
 from jaxfts.random.noise import Noise
 
 
@@ -31,6 +32,7 @@ def planes(factors: int, rotates: bool) -> np.ndarray:
     return np.array([(j, k) for j in range(factors) for k in range(j, min(j + reach, factors))])
 
 
+@one_kernel
 def move_weak_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     """A run of small moves under the Gaussian stand-in, accepted or refused as one."""
     factors, groups = len(state.mean), len(state.persistence)
@@ -55,7 +57,10 @@ def move_weak_factors(noise: Noise, state: State, data: Data) -> tuple[State, In
 
     def move(old: _Position, draw: tuple[Array, Array, Array]) -> tuple[_Position, Array]:
         givens, stretch, uniform = draw
-        rotation, log_scale = (old.rotation[:, :, None] * givens[None]).sum(1), old.log_scale + stretch
+        rotation, log_scale = (
+            (old.rotation[:, :, None] * givens[None]).sum(1),
+            old.log_scale + stretch,
+        )
         delta = change(rotation, log_scale).ravel()
         density = (delta * (linear - quadratic @ delta / 2)).sum() + log_prior(rotation).sum()
         density += log_shrinkage_prior(rescaled(log_scale), state.shrinkage_shapes).sum()
@@ -73,7 +78,9 @@ def move_weak_factors(noise: Noise, state: State, data: Data) -> tuple[State, In
         for x, still in ((turn, identity), (stretch, 0 * identity[0]))
     ]
     start = _Position(jnp.asarray(identity), jnp.zeros_like(state.mean), noise.dtype.type(-np.inf))
-    (rotation, log_scale, _), taken = lax.scan(move, start, (*draws, noise.uniform((len(size) + 1,))))
+    (rotation, log_scale, _), taken = lax.scan(
+        move, start, (*draws, noise.uniform((len(size) + 1,)))
+    )
 
     proposal = transform(state, rotation).replace(
         errors=state.errors * jnp.exp(log_scale)[None, None], log_precisions=rescaled(log_scale)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxfts.random.fusing import fusing
 from jaxfts.random.special import cos_sin, log
 
 Result = TypeVar("Result")
@@ -61,7 +62,8 @@ def nth_key(key: Array, index: Array) -> Array:
 def with_noise(key: Array, function: Callable[[Noise], Result], dtype: DTypeLike) -> Result:
     """Call ``function`` with as much noise as it takes, which a dry run counts."""
     counter = Noise(dtype, {})
-    jax.eval_shape(lambda: function(counter))
+    with fusing(False):
+        jax.eval_shape(lambda: function(counter))
     pairs = (counter.used["normal"] + 1) // 2
     count = pairs + (counter.used["uniform"] + 1) // 2
     if jax.dtypes.canonicalize_dtype(jnp.uint64) == jnp.uint64:  # twice the bits for the same work

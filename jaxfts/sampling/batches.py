@@ -35,7 +35,9 @@ def sample_many(
             layout, size = None, 1
             for index in indices:
                 try:
-                    job = Job.new(datas[index], model, replace(settings, seed=seeds[index]), seasons)
+                    job = Job.new(
+                        datas[index], model, replace(settings, seed=seeds[index]), seasons
+                    )
                 except ValueError as error:
                     tick(settings.sweeps)
                     yield index, error
@@ -60,16 +62,10 @@ def _by_shape(datas: Sequence[Curves]) -> list[list[int]]:
 
 
 def _plan_batches(job: Job, count: int) -> tuple[Layout, int]:
-    """The layout, and the number of data sets in a batch.
-
-    On a CPU the width depends on the shape alone. A data set's draws are then the same in any
-    company, which lets a resumed study regroup what is left.
-    """
-    chains, cells = job.settings.chains, job.data.counts.size
+    """The layout, and the number of data sets in a batch."""
+    chains = job.settings.chains
     check_memory(job.bytes_per_draw, job.settings)
     room = _BATCH_SHARE * available_memory() // (job.bytes_per_draw * chains * job.settings.draws)
-    layout = choose_layout(None, cells)
-    if layout.devices[0].platform != "cpu":
-        layout = choose_layout(chains * int(np.clip(room, 1, count)), cells)
-    lanes = math.lcm(layout.width * layout.workers, chains)
-    return layout, int(np.clip(room, 1, lanes // chains))
+    most = int(np.clip(room, 1, count))
+    layout = choose_layout(chains * most, job.data.counts.size)
+    return layout, min(most, math.lcm(layout.width * layout.workers, chains) // chains)

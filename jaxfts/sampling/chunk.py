@@ -5,6 +5,7 @@ depends only on its lane and its number. So no setting of length compiles anythi
 of chunks changes a draw.
 """
 
+import logging
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -18,13 +19,12 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxfts.gibbs.families import COUNT_FAMILIES
 from jaxfts.gibbs.state import Data, State, basis, coefficients
 from jaxfts.gibbs.sweep import sweep
+from jaxfts.random.fusing import CPU_OPTIONS, fusing
 from jaxfts.random.noise import GENERATOR, nth_key
 from jaxfts.sampling.start import Start, initial_state
 
 SLOTS = 100  # the draws that one call can record
 AXIS = "lanes"
-# Full-width vectors, and no library calls for products and sums too small to repay them.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
 _MOST_MOVES = 16  # room for every move's acceptance probability
 
 
@@ -37,8 +37,8 @@ class Lanes(NamedTuple):
 
 class Output(NamedTuple):
     state: State
-    draws: dict[str, Array]  # (lane, slot, ...)
-    stats: dict[str, Array]  # (lane, slot)
+    draws: dict[str, Array]  # (slot, lane, ...)
+    stats: dict[str, Array]  # (slot, lane)
 
 
 def parameters(state: State, data: Data) -> dict[str, Array]:
@@ -64,30 +64,31 @@ def parameters(state: State, data: Data) -> dict[str, Array]:
     return kept
 
 
-def advance(lanes: Lanes, state: State, plan: Array, warmup: Array, kernel: str) -> Output:
+def advance(
+    lanes: Lanes, state: State, plan: Array, warmup: Array, kernel: str, fused: bool = False
+) -> Output:
     """For each slot of ``plan``, make that many sweeps in every lane, and record the last."""
+    # The moves' names are known once the sweep is traced; asking first would trace it twice.
+    moves: list[str] = []
+    no_stats = jnp.zeros((len(state.sweeps), _MOST_MOVES), state.theta.dtype)
 
-    def one_lane(data: Data, bits: Array, state: State) -> Output:
-        key = jax.random.wrap_key_data(bits, impl=GENERATOR)
+    def one_lane(data: Data, bits: Array, state: State) -> tuple[State, Array]:
+        key = nth_key(jax.random.wrap_key_data(bits, impl=GENERATOR), state.sweeps)
+        state, info = sweep(key, state, data, warmup, kernel)
+        moves[:] = info
+        stats = jnp.array(list(info.values()), no_stats.dtype)
+        return state, jnp.pad(stats, (0, _MOST_MOVES - len(info)))
 
-        def step(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, stats = carry
-            state, info = sweep(nth_key(key, state.sweeps), state, data, warmup, kernel)
-            moves[:] = info
-            return state, stats.at[: len(info)].set(jnp.array(list(info.values()), stats.dtype))
+    def step(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        return jax.vmap(one_lane)(lanes.data, lanes.keys, carry[0])
 
-        def slot(state: State, sweeps: Array) -> tuple[State, tuple[dict[str, Array], Array]]:
-            state, stats = lax.fori_loop(jnp.int32(0), sweeps, step, (state, no_stats))
-            return state, (parameters(state, data), stats)
+    def slot(state: State, sweeps: Array) -> tuple[State, tuple[dict[str, Array], Array]]:
+        state, stats = lax.fori_loop(jnp.int32(0), sweeps, step, (state, no_stats))
+        return state, (jax.vmap(parameters)(state, lanes.data), stats)
 
-        # The moves' names are known once the sweep is traced; asking first would trace it twice.
-        moves: list[str] = []
-        no_stats = jnp.zeros(_MOST_MOVES, state.theta.dtype)
+    with jax.default_matmul_precision("highest"), fusing(fused):
         state, (draws, stats) = lax.scan(slot, state, plan)
-        return Output(state, draws, {f"accept_{m}": stats[:, i] for i, m in enumerate(moves)})
-
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(one_lane)(lanes.data, lanes.keys, state)
+    return Output(state, draws, {f"accept_{move}": stats[..., i] for i, move in enumerate(moves)})
 
 
 def _start(lanes: Lanes, start: Start) -> State:
@@ -101,18 +102,34 @@ def _start(lanes: Lanes, start: Start) -> State:
 start_lanes = jax.jit(_start)
 
 
+def compile_advance(
+    kernel: str, devices: tuple[Any, ...], *arguments: Any
+) -> Callable[..., Output]:
+    """``advance`` under ``jit``, with its lanes sharded over the devices, ready for such arguments.
+
+    The hints for a CPU are not part of XLA's stable interface, so a refusal only costs their gain.
+    """
+    if devices[0].platform == "cpu":
+        try:
+            (function := _jitted(kernel, devices, fused=True))(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            logging.getLogger("jaxfts").debug("XLA refused the CPU hints: %s", error)
+        else:
+            return function
+    (function := _jitted(kernel, devices, fused=False))(*arguments)
+    return function
+
+
 @cache
-def compiled_advance(kernel: str, devices: tuple[Any, ...]) -> Callable[..., Output]:
-    """``advance`` under ``jit``, with its lanes sharded over the devices."""
-    function: Callable[..., Output] = partial(advance, kernel=kernel)
+def _jitted(kernel: str, devices: tuple[Any, ...], fused: bool) -> Callable[..., Output]:
+    function: Callable[..., Output] = partial(advance, kernel=kernel, fused=fused)
     if len(devices) > 1:
-        split, whole = PartitionSpec(AXIS), PartitionSpec()
+        split, whole, by_slot = PartitionSpec(AXIS), PartitionSpec(), PartitionSpec(None, AXIS)
         function = jax.shard_map(
             function,
             mesh=Mesh(np.array(devices), (AXIS,)),
             in_specs=(split, split, whole, whole),
-            out_specs=split,
+            out_specs=Output(split, by_slot, by_slot),  # type: ignore[arg-type]
             check_vma=False,
         )
-    options = CPU_OPTIONS if devices[0].platform == "cpu" else None
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(function, compiler_options=CPU_OPTIONS if fused else None)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfts.gibbs.state import State
 from jaxfts.sampling.checks import check_memory
-from jaxfts.sampling.chunk import SLOTS, Lanes, compiled_advance, start_lanes
+from jaxfts.sampling.chunk import SLOTS, Lanes, compile_advance, start_lanes
 from jaxfts.sampling.job import Job, name_leaves
 from jaxfts.sampling.layout import Layout, choose_layout
 from jaxfts.sampling.progress import progress_bar
@@ -20,6 +20,7 @@ from jaxfts.sampling.run import Run, SamplingError, Settings
 from jaxfts.sampling.start import rough_fit
 
 CHUNK_SECONDS = 0.25  # chunks grow to about this long, so that Ctrl-C is prompt
+_CALL_SECONDS = 0.05  # but with many groups, each call stays long beside its own overhead
 CHECKPOINT_SECONDS = 10.0
 _CHECKPOINT_SHARE = 0.1  # and checkpoints are spaced to take at most this share of the time
 
@@ -69,17 +70,19 @@ def sample_batch(
 ) -> list[Run | SamplingError]:
     """Run data sets of one shape together. Their settings differ in the seed alone."""
     settings, done = jobs[0].settings, earlier.sweeps if earlier else 0
-    advance = compiled_advance(settings.kernel, layout.devices)
+    groups, warmup = _make_groups(jobs, layout, earlier), np.int32(settings.warmup)
+    with _jax_settings():
+        idle = groups[0].lanes, groups[0].state, np.zeros(SLOTS, np.int32), warmup
+        advance = compile_advance(settings.kernel, layout.devices, *idle)
 
     def work(group: _Group, plan: np.ndarray) -> Any:
         with _jax_settings():
-            output = advance(group.lanes, group.state, plan, np.int32(settings.warmup))
+            output = advance(group.lanes, group.state, plan, warmup)
             group.state = output.state
             return jax.device_get(output)
 
-    groups = _make_groups(jobs, layout, earlier)
-    work(groups[0], np.zeros(SLOTS, np.int32))  # compile once, before the threads ask at once
     budget, next_checkpoint = 1, time.monotonic()
+    seconds = max(CHUNK_SECONDS, _CALL_SECONDS * len(groups) / layout.workers)
     with ThreadPoolExecutor(layout.workers) as pool:
         while done < settings.sweeps and not all(job.failure for job in jobs):
             began, plan = time.monotonic(), plan_chunk(settings, done, budget)
@@ -90,7 +93,7 @@ def sample_batch(
                 _record(jobs, group, output, first, done)
             tick(sweeps * len(jobs))
             now = time.monotonic()
-            budget = max(int(sweeps * min(CHUNK_SECONDS / max(now - began, 1e-6), 10)), 1)
+            budget = max(int(sweeps * min(seconds / max(now - began, 1e-6), 10)), 1)
             if checkpoint and now >= next_checkpoint and not jobs[0].failure:
                 checkpoint(jobs[0].run(_states(groups)[0], done))
                 cost = time.monotonic() - now
@@ -147,10 +150,13 @@ def _restored(fresh: State, run: Run, chains: list[int]) -> State:
 def _record(jobs: Sequence[Job], group: _Group, output: Any, first: int, done: int) -> None:
     kept = jobs[0].settings.kept_after(done) - first
     finite = np.ones(len(output.state.sweeps), bool)
-    for leaf in jax.tree.leaves((output.state, output.draws)):
+    for leaf in [
+        *jax.tree.leaves(output.state),
+        *(x.swapaxes(0, 1) for x in output.draws.values()),
+    ]:
         finite &= np.isfinite(leaf).all(axis=tuple(range(1, leaf.ndim)))
     for lane, (index, chain) in enumerate(group.members):
-        draws, stats = ({k: v[lane, :kept] for k, v in d.items()} for d in output[1:])
+        draws, stats = ({k: v[:kept, lane] for k, v in d.items()} for d in output[1:])
         if finite[lane]:
             jobs[index].record(chain, first, draws, stats)
         else:

@@ -94,10 +94,17 @@ class Job:
         kept = self.settings.kept_after(sweeps)
         draws, stats = ({k: v[:, :kept] for k, v in d.items()} for d in (self.draws, self.stats))
         named = {k: self._unpadded(k, v) for k, v in name_leaves(state).items() if v.size}
-        return Run(self.curves, self.model, self.settings, self.scaling, draws, stats, named, sweeps)
+        return Run(
+            self.curves, self.model, self.settings, self.scaling, draws, stats, named, sweeps
+        )
 
     def _store(
-        self, kept: dict[str, np.ndarray], name: str, where: Any, values: Any, shape: tuple[int, ...]
+        self,
+        kept: dict[str, np.ndarray],
+        name: str,
+        where: Any,
+        values: Any,
+        shape: tuple[int, ...],
     ) -> None:
         if name not in kept:
             lead = self.settings.chains, self.settings.draws

@@ -10,8 +10,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfts.sampling.chunk import AXIS
 
-# On a CPU, more lanes in a call share its fixed costs, until their arrays outgrow the cache.
-_CPU_CELLS, _CPU_LANES = 16_000, 8
 _DEVICE_BYTES_PER_CELL = 1_000  # generous: a sweep's noise, temporaries and recorded draws
 _DEFAULT_DEVICE_BYTES = 2**32
 
@@ -20,7 +18,8 @@ class Layout(NamedTuple):
     """Lanes run in groups of one width, which share one compiled function.
 
     Several devices, or a GPU, take one group at a time, sharded and vmapped. A single CPU device
-    takes a group on each core, from threads: a library may not split it into several devices.
+    takes one lane on each core, from threads, since a library may not split it into several
+    devices. Wider groups are no faster there, and at this width the chains' number compiles nothing.
     """
 
     devices: tuple[Any, ...]
@@ -34,22 +33,16 @@ class Layout(NamedTuple):
         return jax.device_put(tree, NamedSharding(mesh, PartitionSpec(AXIS)))
 
 
-def choose_layout(lanes: int | None, cells: int) -> Layout:
-    """The layout for these many lanes of these many cells, or for an endless supply if None."""
+def choose_layout(lanes: int, cells: int) -> Layout:
+    """The layout for these many lanes of these many cells each."""
     chosen = jax.config.jax_default_device
-    devices = (chosen,) if isinstance(chosen, jax.Device) else tuple(jax.local_devices(backend=chosen))
-    on_cpu = devices[0].platform == "cpu"
-    workers = _cores() if on_cpu and len(devices) == 1 else 1
-    if on_cpu:
-        most = min(max(_CPU_CELLS // cells, 1), _CPU_LANES)
-    else:
-        memory = (devices[0].memory_stats() or {}).get("bytes_limit", _DEFAULT_DEVICE_BYTES)
-        most = max(memory // (_DEVICE_BYTES_PER_CELL * cells), 1)
-    if lanes is not None:
-        units = workers * len(devices)
-        rounds = math.ceil(lanes / (units * most))
-        most = math.ceil(lanes / (units * rounds))
-    return Layout(devices, most * len(devices), workers)
+    devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+    if len(devices) == 1 and devices[0].platform == "cpu":
+        return Layout(tuple(devices), 1, _cores())
+    memory = (devices[0].memory_stats() or {}).get("bytes_limit", _DEFAULT_DEVICE_BYTES)
+    most = max(memory // (_DEVICE_BYTES_PER_CELL * cells), 1)
+    rounds = math.ceil(lanes / (len(devices) * most))
+    return Layout(tuple(devices), math.ceil(lanes / (len(devices) * rounds)) * len(devices), 1)
 
 
 def _cores() -> int:

@@ -24,7 +24,7 @@ class Settings:
 
     chains: int = 4
     warmup: int = 500
-    draws: int = 1500
+    draws: int = 2000
     thin: int = 1
     seed: int = 0
     kernel: str = "fast"
@@ -38,7 +38,9 @@ class Settings:
         for name, smallest in least.items():
             value = getattr(self, name)
             if isinstance(value, bool) or not isinstance(value, Integral) or value < smallest:
-                raise ValueError(f"{name} must be a whole number from {smallest} up, not {value!r}.")
+                raise ValueError(
+                    f"{name} must be a whole number from {smallest} up, not {value!r}."
+                )
             object.__setattr__(self, name, int(value))
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in choices:

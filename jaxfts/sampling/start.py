@@ -29,7 +29,9 @@ class Start(NamedTuple):
 
 def rough_fit(data: Data, factors: int) -> Start:
     """It runs in NumPy, once for a data set."""
-    counts, offset, splines = (np.asarray(x, float) for x in (data.counts, data.offset, data.splines))
+    counts, offset, splines = (
+        np.asarray(x, float) for x in (data.counts, data.offset, data.splines)
+    )
     seen = np.asarray(data.observed) > 0
     target = counts
     if data.trials is not None:
