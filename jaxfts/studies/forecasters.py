@@ -81,9 +81,10 @@ class FTS:
         from jaxfts.sampling.layout import choose_layout
 
         fits = 1 if self.joint else math.prod(tasks.shape[:-2])
-        layout = choose_layout(None, math.prod(tasks.shape) // fits)
-        lanes, chains = layout.width * layout.workers, fits * self.chains
-        return max(1, min(lanes // math.gcd(lanes, chains), _MOST_FITS_IN_A_JOB // fits))
+        most, chains = max(1, _MOST_FITS_IN_A_JOB // fits), fits * self.chains
+        layout = choose_layout(most * chains, math.prod(tasks.shape) // fits)
+        lanes = layout.width * layout.workers
+        return min(lanes // math.gcd(lanes, chains), most)
 
     def forecasts(self, cases: Mapping[int, Case], tasks: Tasks) -> Outcomes:
         """Padding changes a fit's random numbers, so no case may set another's."""
