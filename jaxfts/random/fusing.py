@@ -50,7 +50,7 @@ def one_kernel(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]
             with fusing(False):
                 found[:] = jax.tree.flatten(step(*args, **kwargs))
             changed = [leaf for leaf in found[0] if id(leaf) not in given and leaf.size]
-            # A spare output, since XLA tries to split a kernel with only one over threads, and fails.
+            # A spare output: XLA tries to split a kernel with only one over threads, and fails.
             return [*changed, changed[0].ravel()[0] + 1] if changed else []
 
         outputs = jax.jit(changed_leaves)()

@@ -89,7 +89,7 @@ def match_factors(basis: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.n
 
     The model leaves signs free and only leans towards an order, so raw draws of "factor 1" mix
     several shapes. The references are found by turns of matching and averaging, and numbered by
-    the mean square of their coefficients. Nothing here depends on the raw signs, so a saved fit labels the same.
+    ``size``. Nothing here depends on the raw signs, so a saved fit labels the same.
     """
     lead, (points, factors) = basis.shape[:2], basis.shape[2:]
     shapes, size = basis.reshape(-1, points, factors), size.reshape(-1, factors)

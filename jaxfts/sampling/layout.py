@@ -19,7 +19,7 @@ class Layout(NamedTuple):
 
     Several devices, or a GPU, take one group at a time, sharded and vmapped. A single CPU device
     takes one lane on each core, from threads, since a library may not split it into several
-    devices. Wider groups are no faster there, and at this width the chains' number compiles nothing.
+    devices. Wider groups are no faster there, and one width serves any number of chains.
     """
 
     devices: tuple[Any, ...]

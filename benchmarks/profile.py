@@ -1,0 +1,94 @@
+"""The cost of each step of the sweep on one core, and the sweep's sequential depth.
+
+    python -m benchmarks.profile
+
+Each step runs by itself with its own noise, so the parts sum to a little more than the whole.
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+import jaxfts
+from jaxfts.gibbs import sweep
+from jaxfts.gibbs.state import State
+from jaxfts.random import special
+from jaxfts.random.fusing import CPU_OPTIONS, fusing
+from jaxfts.random.noise import GENERATOR, nth_key, with_noise
+from jaxfts.sampling.job import Job
+from jaxfts.sampling.run import Settings
+from jaxfts.sampling.start import initial_state, rough_fit
+
+STEPS = (
+    *("update_theta", "update_coefficients", "update_ridge", "move_basis", "move_seasons"),
+    *("move_weak_factors", "reorder_factors", "rotate_factors", "update_hyperparameters"),
+)
+REPEATS = 300
+
+
+def microseconds(step: Callable[[Any, Any], Any], start: Any) -> float:
+    """The best of five timings of one turn of a compiled loop."""
+    options = CPU_OPTIONS if (on_cpu := jax.default_backend() == "cpu") else None
+    loop = jax.jit(partial(lax.fori_loop, 0, REPEATS, step), compiler_options=options)
+    times = []
+    with fusing(on_cpu):
+        for _ in range(6):
+            began = time.perf_counter()
+            jax.block_until_ready(loop(start))
+            times.append(time.perf_counter() - began)
+    return 1e6 * min(times[1:]) / REPEATS
+
+
+def loops(jaxpr: core.Jaxpr, turns: int = 1) -> Iterator[tuple[str, int]]:
+    """Each loop's kind, and how many times its body runs (once, for a loop that decides itself)."""
+    for equation in jaxpr.eqns:
+        inner = turns * equation.params.get("length", 1)
+        if equation.primitive.name in ("scan", "while"):
+            yield equation.primitive.name, inner
+        for nested in core.jaxprs_in_params(equation.params):
+            yield from loops(nested, inner)
+
+
+def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    jax.config.update("jax_enable_x64", True)
+    texas = jaxfts.datasets.texas_measles().until(1961, observed=9)
+    job, key = Job.new(texas, jaxfts.Model(), Settings()), jax.random.key(0, impl=GENERATOR)
+    data = jax.device_put(job.data)
+    state = jax.jit(initial_state)(key, data, rough_fit(job.data, job.factors))
+
+    def turn(step: Callable[..., Any], index: Any, carry: Any) -> Any:
+        result = with_noise(nth_key(key, index), lambda noise: step(noise, *carry), float)
+        return result if isinstance(result, State) else result[0], carry[1]
+
+    print("| step | µs | turns of fixed loops | slice loops |\n|---|---|---|---|")
+    for name in STEPS:
+        step = partial(turn, getattr(sweep, name))
+        found = list(loops(jax.make_jaxpr(step)(0, (state, data)).jaxpr))
+        fixed = sum(turns for kind, turns in found if kind == "scan")
+        free = sum(kind == "while" for kind, _ in found)
+        print(
+            f"| `{name}` | {microseconds(step, (state, data)):.0f} | {fixed} | {free} |", flush=True
+        )
+
+    print("\n| function | JAX's time over ours |\n|---|---|")
+    values = jnp.linspace(0.1, 0.9, data.counts.size)
+    pairs = {
+        "log": (jnp.log, special.log),
+        "log-gamma": (lax.lgamma, special.log_gamma),
+        "cosine": (jnp.cos, lambda x: special.cos_sin(x)[0]),
+    }
+    for name, functions in pairs.items():
+        theirs, ours = (microseconds(lambda _, x, f=f: 0.5 + f(x) / 100, values) for f in functions)
+        print(f"| {name} | {theirs / ours:.1f} |")
+
+
+if __name__ == "__main__":
+    main()

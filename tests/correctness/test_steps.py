@@ -1,0 +1,177 @@
+"""The Gaussian steps against dense algebra, and the basis against importance sampling."""
+
+from dataclasses import asdict
+from functools import partial
+from itertools import permutations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+import jaxfts
+from jaxfts.gibbs.basis import draw_on_sphere
+from jaxfts.gibbs.coefficients import update_coefficients
+from jaxfts.gibbs.order import reorder_factors
+from jaxfts.gibbs.rotation import pairings
+from jaxfts.gibbs.shrinkage import log_shape_density
+from jaxfts.gibbs.smoother import kalman_filter, simulate_backwards
+from jaxfts.gibbs.state import basis, coefficients
+from jaxfts.model.prior import draw_frames
+from jaxfts.model.splines import ThinPlate
+from jaxfts.random.noise import Noise, with_noise
+from jaxfts.random.slice import slice_step
+from tests.correctness.joint import PRIORS, Case, draw_joint
+
+
+@pytest.fixture(autouse=True)
+def _float64():
+    with jax.enable_x64(True):
+        yield
+
+
+def ar_covariance(carry, precision):
+    inverse = np.linalg.inv(np.eye(len(carry)) - np.diag(carry[1:], -1))
+    return inverse @ np.diag(1 / precision) @ inverse.T
+
+
+def mean_and_covariance(draw, size):
+    """Of a draw that is linear in its standard normal noise."""
+    drawn = np.asarray(jax.jit(jax.vmap(draw))(np.vstack([np.zeros(size), np.eye(size)])))
+    return drawn[0], (drawn[1:] - drawn[0]).T @ (drawn[1:] - drawn[0])
+
+
+def test_smoother_matches_a_dense_gaussian():
+    rng = np.random.default_rng(0)
+    carry, precision = np.r_[0, np.full(8, 0.8)], rng.gamma(3, size=9)
+    weight, y = rng.gamma(2, size=9) * [0, 1, 1, 0, 0, 1, 1, 1, 0], rng.normal(size=9)
+    filtered = kalman_filter(*map(jnp.asarray, (carry, precision, weight, y[:, None])))
+    mean, covariance = mean_and_covariance(
+        lambda z: simulate_backwards(carry, precision, filtered.mean[:, 0], filtered.variance, z), 9
+    )
+    prior, seen = ar_covariance(carry, precision), weight > 0
+    dense = np.linalg.inv(np.linalg.inv(prior) + np.diag(weight))
+    np.testing.assert_allclose(covariance, dense, atol=1e-12)
+    np.testing.assert_allclose(mean, dense @ (weight * y), atol=1e-12)
+    marginal = prior[seen][:, seen] + np.diag(1 / weight[seen])
+    assert (filtered.surprise**2).sum() == pytest.approx(
+        y[seen] @ np.linalg.solve(marginal, y[seen])
+    )
+
+
+@pytest.mark.parametrize("places", [1, 3])
+def test_coefficients_match_a_dense_gaussian(places):
+    job = Case(places=places, predictors=2, factors=2).job()
+    state = jax.tree.map(lambda x: x[0], draw_joint(np.random.default_rng(1), job, 20)[0])
+    data, seasons, size = job.data, 5, 100
+
+    def first_factor(normal):
+        drawn = update_coefficients(
+            Noise(float, {"normal": normal}), *jax.device_put((state, data))
+        )
+        return coefficients(drawn, data)[..., 0].ravel()
+
+    mean, covariance = mean_and_covariance(first_factor, size)
+
+    def series(index, group):
+        phi, precision = state.persistence[group, 0], np.exp(state.log_precisions[group, 0])
+        first = np.arange(seasons) == 0
+        weights = state.tail_weights[index, :, 0] * np.where(first, 1 - phi**2, 1)
+        return ar_covariance(phi * ~first, precision * weights)
+
+    x = data.predictors.reshape(-1, 2)
+    prior = linalg.block_diag(*(series(place, 0) for place in range(places)))
+    prior += 1 / float(state.mean_precision[0]) + x / state.horseshoe.local[:, 0] @ x.T
+    if places > 1:
+        prior += np.kron(np.ones((places, places)), series(places, 1))
+        prior += np.kron(np.eye(places), np.ones((seasons, seasons))) / float(
+            state.place_precision[0]
+        )
+    weight = (data.by_season(data.observed).max(axis=2) / state.noise_scale[:, None] ** 2).ravel()
+    y = (data.by_season(state.theta - data.offset) @ basis(state, data)[:, 0]).ravel()
+    dense = np.linalg.inv(np.linalg.inv(prior) + np.diag(weight))
+    np.testing.assert_allclose(covariance, dense, atol=1e-8)
+    np.testing.assert_allclose(mean, dense @ (weight * y), atol=1e-8)
+
+
+def z_against_importance_sampling(sampled, uniform, log_weight):
+    weight = np.exp(log_weight - log_weight.max())[:, None]
+    weight /= weight.sum()
+    mean = (weight * uniform).sum(axis=0)
+    variance = (weight**2 * (uniform - mean) ** 2).sum(axis=0) + stats.sem(sampled) ** 2
+    return np.abs(sampled.mean(axis=0) - mean) / np.sqrt(variance)
+
+
+@pytest.mark.parametrize("signal", [0.0, 1.0, 6.0])
+def test_basis_step_matches_importance_sampling_on_a_small_sphere(signal):
+    """Ten moments in each of three cases, with a false-alarm rate of 0.1% in all."""
+    rng, lanes = np.random.default_rng(2), 40_000
+    frame = np.linalg.qr(rng.normal(size=(5, 5))).Q.T
+    precision, linear = np.array([2, 2.5, 4, 9, 20]) + signal, signal * rng.normal(size=5)
+    step = jax.jit(jax.vmap(draw_on_sphere, (0, None, None, None, 0, 0, 0)))
+    rows = np.tile(frame[:2], (lanes, 1, 1))
+    for _ in range(40):
+        noise = rng.normal(size=(lanes, 5)), rng.normal(size=lanes), rng.random(lanes)
+        rows[:, 1] = step(rows, 1, precision, linear, *noise)[0]
+    np.testing.assert_allclose(rows @ rows.mT, np.tile(np.eye(2), (lanes, 1, 1)), atol=1e-12)
+
+    uniform = stats.uniform_direction(4).rvs(10**6, random_state=rng) @ frame[1:]
+    moments = [np.hstack([psi, psi**2]) for psi in (rows[:, 1], uniform)]
+    scores = z_against_importance_sampling(*moments, uniform @ linear - uniform**2 @ precision / 2)
+    assert scores.max() < stats.norm.isf(1e-3 / 2 / 30)
+
+
+def test_prior_frames_match_importance_sampling():
+    """Ten moments, with a false-alarm rate of 0.1% in all."""
+    rng, splines = np.random.default_rng(3), ThinPlate.at(np.arange(5))
+    frames = draw_frames(rng, PRIORS, splines, draws=5000, factors=2)
+    uniform = np.linalg.qr(rng.normal(size=(10**6, 5, 2))).Q
+    tilt = -splines.smoothing_shape * np.log(
+        (splines.penalty + PRIORS.roughness_floor) @ uniform**2
+    )
+    moments = [(each**2).reshape(len(each), -1) for each in (frames, uniform)]
+    assert z_against_importance_sampling(*moments, tilt.sum(1)).max() < stats.norm.isf(
+        1e-3 / 2 / 10
+    )
+
+
+@pytest.mark.parametrize("factors", range(2, 10))
+def test_rotations_meet_every_pair_once(factors):
+    partner = pairings(factors)
+    assert (np.take_along_axis(partner, partner, axis=1) == np.arange(factors)).all()
+    met = sorted((j, int(k)) for row in partner for j, k in enumerate(row) if j < k)
+    assert met == [(j, k) for j in range(factors) for k in range(j + 1, factors)]
+
+
+def test_orders_are_visited_in_proportion_to_their_exact_mass():
+    """All 720 orders of Texas-like factors, with the shapes integrated out by quadrature.
+
+    Lanes start in decreasing order, as a chain does. The strongest factor's position is tested,
+    with a false-alarm rate of 0.1%. That factor is last more often than first.
+    """
+    lanes, job = 1500, Case(factors=6, points=9).job()
+    data = job.data.replace(priors=asdict(jaxfts.Priors()))
+    log_precisions = -2 * np.log([[4.2, 2.6, 1.4, 0.9, 0.8, 0.7], [1.0] * 6])
+    one = jax.tree.map(lambda x: x[0], draw_joint(np.random.default_rng(0), job, 20)[0])
+    one = one.replace(log_precisions=log_precisions)
+
+    def step(state, key):
+        def moves(noise):
+            moved, _ = reorder_factors(noise, state, data)
+            density = partial(log_shape_density, log_precisions=moved.log_precisions, data=data)
+            shapes = slice_step(noise, density, jnp.log(moved.shrinkage_shapes), 2.5)
+            return moved.replace(shrinkage_shapes=jnp.exp(shapes))
+
+        return with_noise(key, moves, float), None
+
+    keys = jax.random.split(jax.random.key(0), (lanes, 120))
+    ends = jax.jit(jax.vmap(lambda keys: jax.lax.scan(step, one, keys)[0].log_precisions[0]))(keys)
+
+    orders, a = np.array(list(permutations(range(6)))), np.linspace(0.005, 25, 2500)[:, None, None]
+    delta = np.exp(np.diff(log_precisions[0][orders], prepend=0))
+    terms, prior = delta * stats.gamma(a).pdf(delta), stats.gamma(2).pdf(a[..., 0])
+    mass = (prior * terms[..., 0]).sum(0) * (prior * terms[..., 1:].prod(-1)).sum(0)
+    exact = np.bincount(orders.argmin(axis=1), mass / mass.sum())
+    assert exact[-1] > exact[0]
+    assert stats.chisquare(np.bincount(np.argmin(ends, axis=1)), lanes * exact).pvalue > 1e-3

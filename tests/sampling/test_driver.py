@@ -1,0 +1,246 @@
+"""What ``fit`` and ``fit_many`` promise, on London's shape so that one compilation serves."""
+
+import logging
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfts
+from jaxfts.gibbs import sweep
+from jaxfts.results.labels import label, match_factors, unlabel
+from jaxfts.sampling import checks, chunk, driver, layout
+from jaxfts.sampling.job import Job
+from jaxfts.sampling.run import Settings
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+SHORT = {"chains": 2, "warmup": 30, "draws": 40, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def london():
+    return jaxfts.datasets.london_measles()
+
+
+@pytest.mark.smoke
+@pytest.mark.filterwarnings("error::jaxfts.ConvergenceWarning")
+def test_london_converges_with_the_defaults(london, caplog):
+    with caplog.at_level(logging.DEBUG, "jaxfts"):
+        fit = jaxfts.fit(london)
+    assert "refused" not in caplog.text
+    assert fit.forecast().draws.shape == (Settings.chains, Settings.draws, 40)
+    assert not jax.config.jax_enable_x64
+    assert fit.posterior["r"].dtype == np.float64
+
+
+def test_draws_depend_on_the_seed_and_not_on_chunks_or_chains(london, monkeypatch):
+    options = SHORT | {"draws": 120, "thin": 2}
+    whole = jaxfts.fit(london, **options)._run.draws
+    monkeypatch.setattr(driver, "CHUNK_SECONDS", 0)
+    monkeypatch.setattr(driver, "_CALL_SECONDS", 0)
+    by_single_sweeps = jaxfts.fit(london, **options | {"chains": 3})._run.draws
+    for name, values in whole.items():
+        np.testing.assert_array_equal(values, by_single_sweeps[name][:2])
+    assert (
+        len({*whole["r"][:, -1], *jaxfts.fit(london, **options, seed=1)._run.draws["r"][:, -1]})
+        == 4
+    )
+
+
+def test_thinning_keeps_every_nth_sweep(london):
+    every, third = (jaxfts.fit(london, **SHORT | {"draws": 30 // n, "thin": n}) for n in (1, 3))
+    np.testing.assert_array_equal(every.posterior["r"][:, 2::3], third.posterior["r"])
+
+
+@pytest.mark.parametrize("unit", [1e6, 1e-6])
+def test_the_units_of_exposure_change_no_forecast(london, unit):
+    scaled = london.replace(exposure=london.exposure * unit)
+    forecasts = [jaxfts.fit(data, **SHORT).forecast().draws for data in (london, scaled)]
+    np.testing.assert_array_equal(*forecasts)
+
+
+def test_only_a_new_shape_compiles(london, monkeypatch):
+    jaxfts.fit(london, **SHORT)
+    traces = []
+
+    def counted(*arguments):
+        traces.append(1)
+        raise InterruptedError
+
+    monkeypatch.setitem(sweep.KERNELS, "fast", counted)
+    other = london.replace(values=np.roll(london.values, 3, axis=0) * london.values**0 + 2)
+    model = jaxfts.Model(priors=jaxfts.Priors(phi_a=2, nu_max=30, roughness_floor=1))
+    jaxfts.fit(other, model, chains=3, warmup=7, draws=11, thin=2, seed=2**40, progress=False)
+    jaxfts.fit_many([london.since(1950), other, london.since(1960)], **SHORT)
+    assert not traces
+    with pytest.raises(InterruptedError):
+        jaxfts.fit(london.since(1951), **SHORT)
+    assert traces
+
+
+def test_fit_many_gives_each_data_set_its_own_fit(london):
+    empty = london.replace(values=london.values * 0)
+    datas = [london.since(1955), empty, london]
+    short, error, whole = jaxfts.fit_many(datas, **SHORT, seed=[4, 5, 6], errors="return")
+    assert "zero" in str(error)
+    assert list(short.posterior["season"]) == list(range(1955, 1966))
+    assert whole.posterior.equals(jaxfts.fit(london, **SHORT, seed=6).posterior)
+    with pytest.raises(ValueError, match=r"Data set 1: Every observed count is zero"):
+        jaxfts.fit_many(datas, **SHORT)
+
+
+def test_a_padded_fit_can_draw_more(london):
+    padded = jaxfts.fit_many([london.since(1955), london], **SHORT)[0]._run
+    job = Job.continuing(padded)
+    assert padded.state["theta"].shape == (2, *job.data.counts.shape)
+    assert padded.state["errors"].shape == (2, 1, 11, 6)
+
+
+def test_a_chain_that_turns_non_finite_never_reaches_a_result(london):
+    healthy, broken = (
+        Job.new(london, jaxfts.Model(), Settings(chains=2, warmup=5, draws=5)) for _ in "ab"
+    )
+    run = driver.sample(healthy)
+    state = run.state | {"mean": run.state["mean"] * [[1], [np.nan]]}
+    with pytest.raises(jaxfts.SamplingError, match="Chain 1"):
+        driver.resume(replace(run, state=state, settings=replace(run.settings, draws=10**4)))
+    broken.data = broken.data.replace(
+        smoothing_shape=np.array(np.nan), active=broken.data.active * np.nan
+    )
+    results = driver.sample_batch([broken, healthy], layout.choose_layout(4, 1), lambda _: None)
+    assert [type(result).__name__ for result in results] == ["SamplingError", "Run"]
+
+
+def test_ctrl_c_stops_a_long_run_between_chunks(london):
+    made = []
+
+    def interrupt(sweeps):
+        made.append(sweeps)
+        if len(made) == 5:
+            raise KeyboardInterrupt
+
+    job = Job.new(london, jaxfts.Model(), Settings(warmup=10**9))
+    with pytest.raises(KeyboardInterrupt):
+        driver.sample_batch([job], layout.choose_layout(4, 1), interrupt)
+    assert sum(made) <= 11_111  # a chunk is at most ten times the last
+
+
+def test_a_run_too_large_for_memory_is_refused_with_the_thin_that_fits(london, monkeypatch):
+    monkeypatch.setattr(checks, "available_memory", lambda: 5_000_000)
+    with pytest.raises(MemoryError, match=r"thin=(\d+) with draws=(\d+) would fit") as refusal:
+        jaxfts.fit(london, draws=400)
+    thin, draws = (int(word.split("=")[1]) for word in str(refusal.value).split() if "=" in word)
+    assert 400 - thin < thin * draws <= 400
+    assert jaxfts.fit(london, warmup=0, draws=draws, thin=thin).settings.thin == thin
+    with pytest.raises(MemoryError):
+        jaxfts.fit(london, draws=400 // (thin - 1), thin=thin - 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"chains": 0}, "chains"),
+        ({"draws": 1.5}, "draws"),
+        ({"seed": -1}, "seed"),
+        ({"kernel": "nuts"}, "fast or paper"),
+        ({"precision": "half"}, "float64 or float32"),
+        ({"superchains": 3}, "equal groups"),
+        ({"thin": 2**31}, "below"),
+    ],
+)
+def test_bad_settings_are_refused(london, options, message):
+    with pytest.raises(ValueError, match=message):
+        jaxfts.fit(london, **options)
+
+
+def test_a_checkpoint_of_another_run_is_refused_and_kept(london, tmp_path):
+    path = tmp_path / "run.nc"
+    first = jaxfts.fit(london, **SHORT, checkpoint=path)
+    with pytest.raises(ValueError, match="other sampler settings"):
+        jaxfts.fit(london, **SHORT, seed=1, checkpoint=path)
+    assert jaxfts.fit(london, **SHORT, checkpoint=path).posterior.equals(first.posterior)
+
+
+def test_many_short_chains_share_starts_within_a_superchain(london):
+    job = Job.new(london, jaxfts.Model(), Settings(chains=6, superchains=2))
+    groups = driver._make_groups([job], layout.choose_layout(6, 1), None)
+    starts = driver._states(groups)[0].dispersion[:, 0]
+    assert len(set(starts[:3])) == len(set(starts[3:])) == 1
+    assert starts[0] != starts[3]
+    fit = jaxfts.fit(london, chains=64, superchains=8, warmup=100, draws=4)
+    assert len(np.unique(fit.posterior["r"][:, -1])) == 64
+    assert fit.diagnostics()["r_hat"].notna().all()
+
+
+def test_factors_are_matched_across_draws_whatever_their_order_and_sign():
+    rng = np.random.default_rng(0)
+    shapes = np.linalg.qr(rng.normal(size=(20, 4))).Q
+    order = rng.permuted(np.tile(np.arange(4), (2, 50, 1)), axis=-1)
+    basis = np.moveaxis(shapes[:, order], 0, 2) * rng.choice([-1, 1], (2, 50, 1, 4))
+    size = np.array([4, 3, 2, 1.0])[order] + rng.normal(0, 0.5, order.shape)
+    found, signs = match_factors(basis + rng.normal(0, 0.02, basis.shape), size)
+    matched = np.take_along_axis(basis, found[:, :, None], -1) * signs[:, :, None]
+    np.testing.assert_allclose(np.ptp(matched, axis=(0, 1)), 0)
+    np.testing.assert_allclose(np.abs(matched[0, 0]), np.abs(shapes))
+
+
+def test_labelling_changes_no_curve_and_can_be_undone(london_fit):
+    run, posterior = london_fit._run, london_fit.posterior
+    curves = posterior["beta"].values @ posterior["basis"].values.mT
+    np.testing.assert_allclose(curves, run.draws["beta"] @ run.draws["basis"].mT, atol=1e-12)
+    draws, _ = unlabel(*label(run))
+    np.testing.assert_array_equal(draws["phi"], run.draws["phi"])
+
+
+def test_the_sweep_runs_without_the_hints_if_xla_refuses_them(monkeypatch):
+    monkeypatch.setattr(chunk, "CPU_OPTIONS", {"xla_cpu_no_such_option": True})
+    monkeypatch.setattr(chunk, "advance", lambda x, kernel, fused: x + fused)
+    monkeypatch.setattr(chunk, "_jitted", chunk._jitted.__wrapped__)
+    assert chunk.compile_advance("fast", tuple(jax.devices()), 1)(1) == 1
+
+
+SHARDED = """
+import warnings, jax, numpy as np, jaxfts
+from jaxfts.sampling import driver
+jax.config.update("jax_num_cpu_devices", 2)
+warnings.simplefilter("ignore", jaxfts.ConvergenceWarning)
+seen, record = [], driver._record
+def spy(jobs, group, *rest):
+    seen.append([shard.data.shape[0] for shard in group.state.mean.addressable_shards])
+    record(jobs, group, *rest)
+driver._record = spy
+fit = jaxfts.fit(jaxfts.datasets.london_measles(), chains=3, warmup=0, draws=3)
+assert seen[-1] == [2, 2], seen
+print(*fit.posterior["sigma_eps"].values.ravel())
+"""
+
+
+def test_three_chains_on_two_devices_give_the_draws_of_one_device(london):
+    done = subprocess.run([sys.executable, "-c", SHARDED], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    alone = jaxfts.fit(london, chains=3, warmup=0, draws=3).posterior["sigma_eps"]
+    np.testing.assert_allclose(
+        np.array(done.stdout.split(), float), alone.values.ravel(), rtol=1e-6
+    )
+
+
+CACHED = """
+import sys, jax, jaxfts
+jax.jit(lambda x: x + 1)(1)
+jaxfts.enable_compilation_cache(sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+jax.jit(lambda x: x * 3)(1)
+"""
+
+
+def test_a_second_process_finds_the_compilation_cache(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, "-c", CACHED, tmp_path / "cache"]
+    first, second = (subprocess.check_output(command, env=environment, text=True) for _ in "ab")
+    assert "cache_hits" not in first
+    assert "cache_hits" in second
