@@ -31,6 +31,7 @@ def _short_runs(monkeypatch):
 
 @pytest.mark.usefixtures("_short_runs")
 @pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
