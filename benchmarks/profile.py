@@ -21,7 +21,7 @@ from jaxfts.gibbs import sweep
 from jaxfts.gibbs.state import State
 from jaxfts.random import special
 from jaxfts.random.fusing import CPU_OPTIONS, fusing
-from jaxfts.random.noise import GENERATOR, nth_key, with_noise
+from jaxfts.random.noise import CPU_GENERATOR, nth_key, with_noise
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
 from jaxfts.sampling.start import initial_state, rough_fit
@@ -60,7 +60,7 @@ def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
     texas = jaxfts.datasets.texas_measles().until(1961, observed=9)
-    job, key = Job.new(texas, jaxfts.Model(), Settings()), jax.random.key(0, impl=GENERATOR)
+    job, key = Job.new(texas, jaxfts.Model(), Settings()), jax.random.key(0, impl=CPU_GENERATOR)
     data = jax.device_put(job.data)
     state = jax.jit(initial_state)(key, data, rough_fit(job.data, job.factors))
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxfts.gibbs.families import COUNT_FAMILIES, log_normaliser
 from jaxfts.gibbs.laplace import expand, expansion
 from jaxfts.gibbs.observation import log_dispersion_prior, log_half_cauchy, update_noise_scale
-from jaxfts.gibbs.state import Data, Info, State, linear_predictor, per_place, probability
+from jaxfts.gibbs.state import Arrays, Data, Info, State, linear_predictor, per_place, probability
 from jaxfts.random.fusing import one_kernel
 from jaxfts.random.noise import Noise
 from jaxfts.random.special import log
@@ -40,9 +40,7 @@ def update_ridge(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
             prior += log_dispersion_prior(position[0], data)
         return cells.sum(axis=1) + prior, theta
 
-    def move(
-        carry: tuple[Array, ...], draw: tuple[Array, Array]
-    ) -> tuple[tuple[Array, ...], Array]:
+    def move(carry: Arrays, draw: Arrays) -> tuple[Arrays, Array]:
         position, density, theta = carry
         step, uniform = draw
         proposal = _shift(position, step) if family.learns_dispersion else position + step[::-1]
@@ -63,8 +61,9 @@ def update_ridge(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
     size = _STEP_SPREAD * noise.normal(shape) + jnp.sign(noise.uniform(shape) - 0.5) * _STEP_MODE
     steps = size[:, None] * axes[..., None] * jnp.exp(state.tuning.ridge_step)[None]
     position = log(jnp.stack([state.dispersion, state.noise_scale]))
-    start = position, jnp.full_like(state.dispersion, -jnp.inf), state.theta
-    (position, _, theta), acceptance = lax.scan(move, start, (steps, noise.uniform(shape)))
+    start: Arrays = position, jnp.full_like(state.dispersion, -jnp.inf), state.theta
+    draws: Arrays = steps, noise.uniform(shape)
+    (position, _, theta), acceptance = lax.scan(move, start, draws)
 
     state = state.replace(theta=theta, noise_scale=jnp.exp(position[1]))
     if family.learns_dispersion:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.gibbs.dynamics import autoregression
-from jaxfts.gibbs.state import Data, Info, State, probability
+from jaxfts.gibbs.state import Arrays, Data, Info, State, probability
 from jaxfts.random.fusing import one_kernel
 from jaxfts.random.noise import Noise
 from jaxfts.random.special import cos_sin, log, log1p
@@ -45,9 +45,7 @@ def rotate_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]
         tails = log1p(scale * process.innovations(state.errors @ rotation) ** 2).sum(axis=(0, 1))
         return other_terms(rotation) - (state.tail_degrees + 1) * tails / 2
 
-    def turn(
-        carry: tuple[Array, Array], draw: tuple[Array, ...]
-    ) -> tuple[tuple[Array, ...], Array]:
+    def turn(carry: Arrays, draw: Arrays) -> tuple[Arrays, Array]:
         rotation, density = carry
         partner, givens, uniform = draw
         proposal = rotation @ givens
@@ -64,9 +62,10 @@ def rotate_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]
     cos, sin = cos_sin(sign * jnp.clip(size[leader], -np.pi / 2, np.pi / 2))
     identity = np.eye(factors, dtype=size.dtype)
     givens = cos[..., None] * identity[None] + sin[..., None] * identity[partner]
-    draws = jnp.asarray(partner), givens, noise.uniform(partner.shape)[leader]
-    start = jnp.asarray(identity)
-    (rotation, _), acceptance = lax.scan(turn, (start, log_prior(start)), draws)
+    draws: Arrays = jnp.asarray(partner), givens, noise.uniform(partner.shape)[leader]
+    unturned = jnp.asarray(identity)
+    start: Arrays = unturned, log_prior(unturned)
+    (rotation, _), acceptance = lax.scan(turn, start, draws)
     return transform(state, rotation), {"rotation": acceptance}
 
 

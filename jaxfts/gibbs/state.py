@@ -118,6 +118,7 @@ class State(Record):
 
 # Each Metropolis move's acceptance probabilities, by name, in the shape of its step size.
 Info = dict[str, Array]
+Arrays = tuple[Array, ...]
 
 
 def basis(state: State, data: Data) -> Float[Array, "m K"]:

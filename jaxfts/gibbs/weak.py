@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxfts.gibbs.laplace import accept_carried, expansion, season_likelihood
 from jaxfts.gibbs.rotation import rotation_prior, transform
 from jaxfts.gibbs.shrinkage import log_shrinkage_prior
-from jaxfts.gibbs.state import Data, Info, State, basis, curves
+from jaxfts.gibbs.state import Arrays, Data, Info, State, basis, curves
 from jaxfts.random.fusing import one_kernel
 from jaxfts.random.noise import Noise
 
@@ -55,7 +55,7 @@ def move_weak_factors(noise: Noise, state: State, data: Data) -> tuple[State, In
     def rescaled(log_scale: Array) -> Array:
         return state.log_precisions - 2 * is_innovation * log_scale[None]
 
-    def move(old: _Position, draw: tuple[Array, Array, Array]) -> tuple[_Position, Array]:
+    def move(old: _Position, draw: Arrays) -> tuple[_Position, Array]:
         givens, stretch, uniform = draw
         rotation, log_scale = (
             (old.rotation[:, :, None] * givens[None]).sum(1),
@@ -77,7 +77,8 @@ def move_weak_factors(noise: Noise, state: State, data: Data) -> tuple[State, In
         jnp.concatenate([still[None], jnp.where(backwards, x[::-1], x)])
         for x, still in ((turn, identity), (stretch, 0 * identity[0]))
     ]
-    start = _Position(jnp.asarray(identity), jnp.zeros_like(state.mean), noise.dtype.type(-np.inf))
+    nowhere = jnp.array(-jnp.inf, noise.dtype)
+    start = _Position(jnp.asarray(identity), jnp.zeros_like(state.mean), nowhere)
     (rotation, log_scale, _), taken = lax.scan(
         move, start, (*draws, noise.uniform((len(size) + 1,)))
     )

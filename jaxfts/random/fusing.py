@@ -6,7 +6,7 @@ The hint changes no result. It needs compiler options that a user's own ``jit`` 
 unless the driver turns it on.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
@@ -14,6 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 Arguments = ParamSpec("Arguments")
@@ -39,27 +40,47 @@ def fusing(enabled: bool) -> Iterator[None]:
 
 
 def one_kernel(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Mark a function whose arguments and result are pytrees of arrays, or are closed over."""
+
     @wraps(step)
     def marked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if not _ENABLED.get():
             return step(*args, **kwargs)
         given = {id(leaf) for leaf in jax.tree.leaves(args)}
-        found: list[Any] = []
+        traced: list[Any] = []
 
-        def changed_leaves() -> list[jax.Array]:
+        def changed_leaves() -> list[Array]:
             with fusing(False):
-                found[:] = jax.tree.flatten(step(*args, **kwargs))
-            changed = [leaf for leaf in found[0] if id(leaf) not in given and leaf.size]
-            # A spare output: XLA tries to split a kernel with only one over threads, and fails.
-            return [*changed, changed[0].ravel()[0] + 1] if changed else []
+                traced[:] = jax.tree.flatten(step(*args, **kwargs))
+            return [leaf for leaf in traced[0] if id(leaf) not in given]
 
-        outputs = jax.jit(changed_leaves)()
-        outputs = set_xla_metadata(outputs, xla_cpu_small_call=True, inlineable=False)
-        changed = iter(jax.lax.optimization_barrier(outputs))
-        leaves, structure = found
-        return structure.unflatten(
-            x if id(x) in given else next(changed) if x.size else jnp.zeros(x.shape, x.dtype)
-            for x in leaves
-        )
+        changed = iter(_call_as_kernel(jax.make_jaxpr(changed_leaves)()))
+        leaves, structure = traced
+        return structure.unflatten(x if id(x) in given else next(changed) for x in leaves)
 
     return marked
+
+
+def _call_as_kernel(program: Any) -> list[Array]:
+    """Run a traced program with no inputs but its constants, within what XLA can emit.
+
+    XLA aborts the process on a kernel that ignores an operand, and fails on one with a single
+    output. So a spare output reads every operand, barriers keep XLA from folding constants in or
+    dropping that output, and empty arrays stay outside.
+    """
+    if not program.out_avals:
+        return []
+
+    def with_empties(arrays: Sequence[Array], like: Sequence[Any]) -> list[Array]:
+        rest = iter(arrays)
+        return [next(rest) if x.size else jnp.zeros(x.shape, x.dtype) for x in like]
+
+    @jax.jit
+    def kernel(operands: list[Array]) -> list[Array]:
+        outputs = jax.core.eval_jaxpr(program.jaxpr, with_empties(operands, program.consts))
+        spare = sum(x.ravel()[0].astype(jnp.float32) for x in operands)
+        return [*(x for x in outputs if x.size), jnp.asarray(spare)]
+
+    outputs = kernel(lax.optimization_barrier([x for x in program.consts if x.size]))
+    outputs = set_xla_metadata(outputs, xla_cpu_small_call=True, inlineable=False)
+    return with_empties(lax.optimization_barrier(outputs), program.out_avals)

@@ -20,7 +20,9 @@ from jaxfts.random.special import cos_sin, log
 Result = TypeVar("Result")
 Shape = tuple[int, ...]
 
-GENERATOR = "philox4x32"  # of JAX's generators with a 64-bit key, the fastest on a CPU
+# Of JAX's generators with a 64-bit key, this is the fastest on a CPU. JAX 0.10 cannot shard it.
+CPU_GENERATOR = "philox4x32"
+DEFAULT_GENERATOR = "threefry2x32"
 
 
 class Noise:
@@ -50,13 +52,13 @@ class Noise:
     def key(self) -> Array:
         """A key, for a loop whose length is not known beforehand."""
         halves = (self.uniform((2, 2)) * 2**16).astype(jnp.uint32)
-        return jax.random.wrap_key_data(halves[0] << 16 | halves[1], impl=GENERATOR)
+        return jax.random.wrap_key_data(halves[0] << 16 | halves[1], impl=DEFAULT_GENERATOR)
 
 
 def nth_key(key: Array, index: Array) -> Array:
-    """``fold_in`` without its hashing: Philox gives independent streams for any distinct keys."""
-    words = jax.random.key_data(key)[:2] + jnp.asarray(index).astype(jnp.uint32)
-    return jax.random.wrap_key_data(words, impl=GENERATOR)
+    """``fold_in`` without its hashing: both generators are sound for any distinct keys."""
+    words = jax.random.key_data(key) + jnp.asarray(index).astype(jnp.uint32)
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 
 
 def with_noise(key: Array, function: Callable[[Noise], Result], dtype: DTypeLike) -> Result:

@@ -116,8 +116,8 @@ def _leading_direction(shapes: np.ndarray) -> np.ndarray:
 
 def _greedy_match(cosines: np.ndarray) -> np.ndarray:
     """Each reference in turn takes the nearest factor that is left, in every draw."""
-    fit, order = np.abs(cosines), np.empty(cosines.shape[:2], int)
-    for k in range(order.shape[1]):
+    fit, order = np.abs(cosines), np.empty(cosines.shape[:-1], int)
+    for k in range(cosines.shape[-1]):
         order[:, k] = fit[:, k].argmax(axis=1)
         fit[np.arange(len(fit)), :, order[:, k]] = -1
     return order

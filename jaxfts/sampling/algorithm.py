@@ -40,7 +40,7 @@ def gibbs_sampler(
     carries its data, so states of data sets of one shape can be stacked and stepped under one
     ``vmap``. Proposals adapt during a state's first ``warmup`` steps: discard those.
     """
-    precision = "float64" if jax.config.jax_enable_x64 else "float32"
+    precision = jax.dtypes.canonicalize_dtype(float).name
     settings = Settings(kernel=kernel, warmup=warmup, precision=precision)
     job = Job.new(data, model or Model(), settings)
     start = rough_fit(job.data, job.factors)

@@ -20,7 +20,7 @@ from jaxfts.gibbs.families import COUNT_FAMILIES
 from jaxfts.gibbs.state import Data, State, basis, coefficients
 from jaxfts.gibbs.sweep import sweep
 from jaxfts.random.fusing import CPU_OPTIONS, fusing
-from jaxfts.random.noise import GENERATOR, nth_key
+from jaxfts.random.noise import CPU_GENERATOR, DEFAULT_GENERATOR, nth_key
 from jaxfts.sampling.start import Start, initial_state
 
 SLOTS = 100  # the draws that one call can record
@@ -65,7 +65,13 @@ def parameters(state: State, data: Data) -> dict[str, Array]:
 
 
 def advance(
-    lanes: Lanes, state: State, plan: Array, warmup: Array, kernel: str, fused: bool = False
+    lanes: Lanes,
+    state: State,
+    plan: Array,
+    warmup: Array,
+    kernel: str,
+    fused: bool = False,
+    generator: str = DEFAULT_GENERATOR,
 ) -> Output:
     """For each slot of ``plan``, make that many sweeps in every lane, and record the last."""
     # The moves' names are known once the sweep is traced; asking first would trace it twice.
@@ -73,7 +79,7 @@ def advance(
     no_stats = jnp.zeros((len(state.sweeps), _MOST_MOVES), state.theta.dtype)
 
     def one_lane(data: Data, bits: Array, state: State) -> tuple[State, Array]:
-        key = nth_key(jax.random.wrap_key_data(bits, impl=GENERATOR), state.sweeps)
+        key = nth_key(jax.random.wrap_key_data(bits, impl=generator), state.sweeps)
         state, info = sweep(key, state, data, warmup, kernel)
         moves[:] = info
         stats = jnp.array(list(info.values()), no_stats.dtype)
@@ -82,18 +88,19 @@ def advance(
     def step(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         return jax.vmap(one_lane)(lanes.data, lanes.keys, carry[0])
 
-    def slot(state: State, sweeps: Array) -> tuple[State, tuple[dict[str, Array], Array]]:
+    def slot(state: State, sweeps: Array) -> tuple[State, Any]:
         state, stats = lax.fori_loop(jnp.int32(0), sweeps, step, (state, no_stats))
         return state, (jax.vmap(parameters)(state, lanes.data), stats)
 
     with jax.default_matmul_precision("highest"), fusing(fused):
-        state, (draws, stats) = lax.scan(slot, state, plan)
+        state, recorded = lax.scan(slot, state, plan)
+    draws, stats = recorded
     return Output(state, draws, {f"accept_{move}": stats[..., i] for i, move in enumerate(moves)})
 
 
 def _start(lanes: Lanes, start: Start) -> State:
     def one_lane(data: Data, bits: Array, start: Start) -> State:
-        return initial_state(jax.random.wrap_key_data(bits, impl=GENERATOR), data, start)
+        return initial_state(jax.random.wrap_key_data(bits, impl=DEFAULT_GENERATOR), data, start)
 
     with jax.default_matmul_precision("highest"):
         return jax.vmap(one_lane)(lanes.data, lanes.keys, start)
@@ -122,7 +129,11 @@ def compile_advance(
 
 @cache
 def _jitted(kernel: str, devices: tuple[Any, ...], fused: bool) -> Callable[..., Output]:
-    function: Callable[..., Output] = partial(advance, kernel=kernel, fused=fused)
+    one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
+    generator = CPU_GENERATOR if one_cpu else DEFAULT_GENERATOR
+    function: Callable[..., Output] = partial(
+        advance, kernel=kernel, fused=fused, generator=generator
+    )
     if len(devices) > 1:
         split, whole, by_slot = PartitionSpec(AXIS), PartitionSpec(), PartitionSpec(None, AXIS)
         function = jax.shard_map(

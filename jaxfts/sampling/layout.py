@@ -35,7 +35,7 @@ class Layout(NamedTuple):
 
 def choose_layout(lanes: int, cells: int) -> Layout:
     """The layout for these many lanes of these many cells each."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
     if len(devices) == 1 and devices[0].platform == "cpu":
         return Layout(tuple(devices), 1, _cores())

@@ -39,7 +39,7 @@ def rough_fit(data: Data, factors: int) -> Start:
     elif data.family in COUNT_FAMILIES:
         target = np.log(counts + 0.5) - offset
 
-    target, seen = data.by_season(target), data.by_season(seen)
+    target, seen = (x.reshape(data.places, len(data.active), -1) for x in (target, seen))
     by_point, points = (target * seen).sum(axis=(0, 1)), np.arange(len(splines))
     reported = seen.sum(axis=(0, 1))
     known = reported > 0

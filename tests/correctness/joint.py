@@ -21,6 +21,7 @@ from jaxfts.model import POISSON_DISPERSION
 from jaxfts.model.prior import draw_frames, draw_prior
 from jaxfts.model.splines import ThinPlate
 from jaxfts.random.fusing import CPU_OPTIONS
+from jaxfts.random.noise import CPU_GENERATOR
 from jaxfts.sampling.chunk import Lanes, advance
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
@@ -243,7 +244,10 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
         scaled = np.array([(found[name] - q[1]) / (q[2] - q[0]) for name, q in quartiles.items()])
         return np.stack([np.tanh(scaled), np.tanh(scaled) ** 2], axis=1)
 
-    step = jax.jit(partial(advance, kernel=kernel, fused=True), compiler_options=CPU_OPTIONS)
+    step = jax.jit(
+        partial(advance, kernel=kernel, fused=True, generator=CPU_GENERATOR),
+        compiler_options=CPU_OPTIONS,
+    )
     tiled = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (lanes, *leaf.shape)), data)
     keys, later = rng.integers(0, 2**32, (lanes, 2), dtype=np.uint32), []
     for turn in range(rounds):

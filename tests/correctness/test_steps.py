@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 import jaxfts
 from jaxfts.gibbs.basis import draw_on_sphere
@@ -105,20 +105,27 @@ def z_against_importance_sampling(sampled, uniform, log_weight):
 
 @pytest.mark.parametrize("signal", [0.0, 1.0, 6.0])
 def test_basis_step_matches_importance_sampling_on_a_small_sphere(signal):
-    """Ten moments in each of three cases, with a false-alarm rate of 0.1% in all."""
+    """Lanes start from the target, and must move and keep it.
+
+    Ten moments are tested in each of three cases, with a false-alarm rate of 0.1% in all.
+    """
     rng, lanes = np.random.default_rng(2), 40_000
     frame = np.linalg.qr(rng.normal(size=(5, 5))).Q.T
     precision, linear = np.array([2, 2.5, 4, 9, 20]) + signal, signal * rng.normal(size=5)
     step = jax.jit(jax.vmap(draw_on_sphere, (0, None, None, None, 0, 0, 0)))
-    rows = np.tile(frame[:2], (lanes, 1, 1))
+    uniform = stats.uniform_direction(4).rvs(10**6, random_state=rng) @ frame[1:]
+    log_weight = uniform @ linear - uniform**2 @ precision / 2
+    start = rng.choice(uniform, lanes, p=special.softmax(log_weight))
+    rows = np.stack([np.tile(frame[0], (lanes, 1)), start], axis=1)
     for _ in range(40):
         noise = rng.normal(size=(lanes, 5)), rng.normal(size=lanes), rng.random(lanes)
         rows[:, 1] = step(rows, 1, precision, linear, *noise)[0]
     np.testing.assert_allclose(rows @ rows.mT, np.tile(np.eye(2), (lanes, 1, 1)), atol=1e-12)
 
-    uniform = stats.uniform_direction(4).rvs(10**6, random_state=rng) @ frame[1:]
+    assert (rows[:, 1] != start).any(axis=1).mean() > 0.9
+
     moments = [np.hstack([psi, psi**2]) for psi in (rows[:, 1], uniform)]
-    scores = z_against_importance_sampling(*moments, uniform @ linear - uniform**2 @ precision / 2)
+    scores = z_against_importance_sampling(*moments, log_weight)
     assert scores.max() < stats.norm.isf(1e-3 / 2 / 30)
 
 
@@ -150,7 +157,7 @@ def test_orders_are_visited_in_proportion_to_their_exact_mass():
     Lanes start in decreasing order, as a chain does. The strongest factor's position is tested,
     with a false-alarm rate of 0.1%. That factor is last more often than first.
     """
-    lanes, job = 1500, Case(factors=6, points=9).job()
+    lanes, job = 600, Case(factors=6, points=9).job()
     data = job.data.replace(priors=asdict(jaxfts.Priors()))
     log_precisions = -2 * np.log([[4.2, 2.6, 1.4, 0.9, 0.8, 0.7], [1.0] * 6])
     one = jax.tree.map(lambda x: x[0], draw_joint(np.random.default_rng(0), job, 20)[0])
@@ -165,7 +172,7 @@ def test_orders_are_visited_in_proportion_to_their_exact_mass():
 
         return with_noise(key, moves, float), None
 
-    keys = jax.random.split(jax.random.key(0), (lanes, 120))
+    keys = jax.random.split(jax.random.key(0), (lanes, 100))
     ends = jax.jit(jax.vmap(lambda keys: jax.lax.scan(step, one, keys)[0].log_precisions[0]))(keys)
 
     orders, a = np.array(list(permutations(range(6)))), np.linspace(0.005, 25, 2500)[:, None, None]

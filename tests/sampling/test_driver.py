@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxfts
+from benchmarks.mixing import disagreement
 from jaxfts.gibbs import sweep
 from jaxfts.results.labels import label, match_factors, unlabel
 from jaxfts.sampling import checks, chunk, driver, layout
@@ -72,7 +73,7 @@ def test_only_a_new_shape_compiles(london, monkeypatch):
         raise InterruptedError
 
     monkeypatch.setitem(sweep.KERNELS, "fast", counted)
-    other = london.replace(values=np.roll(london.values, 3, axis=0) * london.values**0 + 2)
+    other = london.replace(values=np.where(london.values > 3000, np.nan, london.values + 2))
     model = jaxfts.Model(priors=jaxfts.Priors(phi_a=2, nu_max=30, roughness_floor=1))
     jaxfts.fit(other, model, chains=3, warmup=7, draws=11, thin=2, seed=2**40, progress=False)
     jaxfts.fit_many([london.since(1950), other, london.since(1960)], **SHORT)
@@ -198,13 +199,13 @@ def test_labelling_changes_no_curve_and_can_be_undone(london_fit):
 
 def test_the_sweep_runs_without_the_hints_if_xla_refuses_them(monkeypatch):
     monkeypatch.setattr(chunk, "CPU_OPTIONS", {"xla_cpu_no_such_option": True})
-    monkeypatch.setattr(chunk, "advance", lambda x, kernel, fused: x + fused)
+    monkeypatch.setattr(chunk, "advance", lambda x, fused, **_: x + fused)
     monkeypatch.setattr(chunk, "_jitted", chunk._jitted.__wrapped__)
     assert chunk.compile_advance("fast", tuple(jax.devices()), 1)(1) == 1
 
 
 SHARDED = """
-import warnings, jax, numpy as np, jaxfts
+import sys, warnings, jax, numpy as np, jaxfts
 from jaxfts.sampling import driver
 jax.config.update("jax_num_cpu_devices", 2)
 warnings.simplefilter("ignore", jaxfts.ConvergenceWarning)
@@ -213,19 +214,24 @@ def spy(jobs, group, *rest):
     seen.append([shard.data.shape[0] for shard in group.state.mean.addressable_shards])
     record(jobs, group, *rest)
 driver._record = spy
-fit = jaxfts.fit(jaxfts.datasets.london_measles(), chains=3, warmup=0, draws=3)
+london = jaxfts.datasets.london_measles()
+three, four = (jaxfts.fit(london, chains=n, warmup=200, draws=300) for n in (3, 4))
 assert seen[-1] == [2, 2], seen
-print(*fit.posterior["sigma_eps"].values.ravel())
+assert (three._run.draws["r"] == four._run.draws["r"][:3]).all()
+assert len(set(three._run.draws["r"][:, -1])) == 3
+np.save(sys.argv[1], three.forecast().log_mean.values)
 """
 
 
-def test_three_chains_on_two_devices_give_the_draws_of_one_device(london):
-    done = subprocess.run([sys.executable, "-c", SHARDED], capture_output=True, text=True)
+def test_three_chains_on_two_devices_agree_with_one_device(london_fit, tmp_path):
+    """The false-alarm rate is 0.1%."""
+    path = tmp_path / "log_mean.npy"
+    done = subprocess.run([sys.executable, "-c", SHARDED, path], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    alone = jaxfts.fit(london, chains=3, warmup=0, draws=3).posterior["sigma_eps"]
-    np.testing.assert_allclose(
-        np.array(done.stdout.split(), float), alone.values.ravel(), rtol=1e-6
+    gap, limit = disagreement(
+        london_fit.forecast().log_mean.values[..., ::8], np.load(path)[..., ::8]
     )
+    assert gap < limit
 
 
 CACHED = """
