@@ -3,7 +3,7 @@
     python -m benchmarks.places --out runs            # measles from 1951, and polio
     python -m benchmarks.places --out runs --tuning   # measles to 1950, for modelling choices
 
-It resumes from its folder, and reports on every method that the folder holds.
+It resumes from its folder, and reports on every block and method that the folder holds.
 """
 
 import argparse
@@ -37,7 +37,7 @@ def most_complete(data: jaxfts.Curves, count: int) -> jaxfts.Curves:
     return data.select([data.places[index] for index in sorted(order)])
 
 
-def run(options: argparse.Namespace, folder: Path) -> Blocks:
+def run(options: argparse.Namespace, folder: Path) -> None:
     joint = FTS(
         jaxfts.Model(factors=options.factors),
         chains=options.chains,
@@ -46,23 +46,25 @@ def run(options: argparse.Namespace, folder: Path) -> Blocks:
     )
     methods = {JOINT: joint, SEPARATE: replace(joint, joint=False), ENDEMIC: "Endemic-epidemic"}
     periods = TUNING if options.tuning else REPORTED
-    blocks = {}
     for disease in [disease for disease in periods if disease in options.diseases]:
         first, last = periods[disease]
         data = most_complete(jaxfts.datasets.tycho(disease).until(last), options.states)
         print(f"{disease}: {', '.join(data.places)}", flush=True)
         for history in options.histories:
-            out = folder / f"{disease}-{history}"
             jaxfts.backtest(
                 data,
                 {name: methods[name] for name in options.methods},
                 seasons=np.unique(np.linspace(first, last, options.seasons).round().astype(int)),
                 observed=options.origins,
                 history=history,
-                out=out,
+                out=folder / f"{disease}-{history}",
             )
-            blocks[disease, history] = load_study(out)
-    return blocks
+
+
+def load_blocks(folder: Path) -> Blocks:
+    names = (path.parent.name.split("-") for path in folder.glob("*/study.json"))
+    found = sorted((disease, int(history)) for disease, history in names)
+    return {block: load_study(folder / f"{block[0]}-{block[1]}") for block in found}
 
 
 def targets(study: Study) -> pd.DataFrame:
@@ -165,7 +167,8 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error("--tuning uses measles alone")
 
     name = ("places-tuning" if options.tuning else "places") + ("-quick" if options.quick else "")
-    report(run(options, options.out / name), options.out / name)
+    run(options, options.out / name)
+    report(load_blocks(options.out / name), options.out / name)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfts.gibbs.state import Data, Info, State, coefficients, linear_predictor, probability
+from jaxfts.gibbs.state import (
+    Arrays,
+    Data,
+    Info,
+    State,
+    coefficients,
+    linear_predictor,
+    probability,
+)
 from jaxfts.random.fusing import one_kernel
 from jaxfts.random.gamma import gamma
 from jaxfts.random.gaussian import diagonal, draw_from_precision
@@ -58,16 +66,19 @@ def backfit(
     smoothing = 2 * gamma(noise, jnp.full_like(roughness, data.smoothing_shape)) / roughness
     precision = level + smoothing[:, None] * data.penalty[None] + _SPHERE_RIDGE
 
-    def update(rows: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
-        k, gram, precision, linear = column[:4]
-        drift = (gram * ((rows - start) @ data.splines.T)).sum(axis=0) @ data.splines
-        row, acceptance = draw_on_sphere(rows, k, precision, linear - drift, *column[4:])
-        return jnp.where((index == k)[:, None], row[None], rows), acceptance
+    def update(carry: Arrays, column: Arrays) -> tuple[Arrays, Array]:
+        rows, moved = carry  # ``moved`` is the change so far in each f_k, at the points
+        k, gram, precision, linear, before = column[:5]
+        drift = (gram * moved).sum(axis=0) @ data.splines
+        row, acceptance = draw_on_sphere(rows, k, precision, linear - drift, *column[5:])
+        mine, change = (index == k)[:, None], data.splines @ (row - before)
+        return (jnp.where(mine, row[None], rows), jnp.where(mine, change[None], moved)), acceptance
 
     backwards, index = noise.uniform() < 0.5, jnp.arange(factors)
-    ordered = [jnp.where(backwards, x[::-1], x) for x in (index, gram, precision, linear)]
+    ordered = [jnp.where(backwards, x[::-1], x) for x in (index, gram, precision, linear, start)]
     draws = noise.normal(start.shape), noise.normal((factors,)), noise.uniform((factors,))
-    rows, acceptance = lax.scan(update, start, (*ordered, *draws))
+    unmoved: Arrays = start, jnp.zeros_like(own)
+    (rows, _), acceptance = lax.scan(update, unmoved, (*ordered, *draws))
     return rows.T, acceptance.mean()
 
 
