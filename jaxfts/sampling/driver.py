@@ -83,8 +83,7 @@ def sample_batch(
 
     budget, next_checkpoint = 1, time.monotonic()
     seconds = max(CHUNK_SECONDS, _CALL_SECONDS * len(groups) / layout.workers)
-    # Twice the threads, so that a core has a group waiting while the last one's draws are copied.
-    with ThreadPoolExecutor(2 * layout.workers) as pool:
+    with ThreadPoolExecutor(layout.workers) as pool:
         while done < settings.sweeps and not all(job.failure for job in jobs):
             began, plan = time.monotonic(), plan_chunk(settings, done, budget)
             first, sweeps = settings.kept_after(done), int(plan.sum())
