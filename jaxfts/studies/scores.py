@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-# The forecast hubs' 23 levels: the median, and the ends of 11 central intervals.
-QUANTILE_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
+from jaxfts.results.hub import QUANTILE_LEVELS
 
 
 def absolute_error(truth: ArrayLike, point: ArrayLike) -> np.ndarray:
