@@ -6,23 +6,22 @@ Names load on first use, so that importing the package, as ``jaxfts --help`` doe
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxfts._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from jaxfts import datasets, random, studies
     from jaxfts.data.curves import Curves
     from jaxfts.data.reader import read_counts
     from jaxfts.fitting import fit, fit_many
     from jaxfts.model import Model, Priors
-    from jaxfts.results.checks import simulate_prior
     from jaxfts.results.diagnostics import ConvergenceWarning
-    from jaxfts.results.fit import Fit
+    from jaxfts.results.fit import Fit, load
     from jaxfts.results.forecast import Forecast
-    from jaxfts.results.storage import load
+    from jaxfts.results.prior_predictive import simulate_prior
     from jaxfts.sampling.algorithm import gibbs_sampler
     from jaxfts.sampling.cache import enable_compilation_cache
     from jaxfts.sampling.run import SamplingError
     from jaxfts.studies.backtesting import backtest
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
@@ -59,9 +58,9 @@ _HOMES = {
     "fit": "fitting",
     "fit_many": "fitting",
     "gibbs_sampler": "sampling.algorithm",
-    "load": "results.storage",
+    "load": "results.fit",
     "read_counts": "data.reader",
-    "simulate_prior": "results.checks",
+    "simulate_prior": "results.prior_predictive",
 }
 
 

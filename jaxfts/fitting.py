@@ -14,7 +14,7 @@ import numpy as np
 from jaxfts.data.curves import Curves
 from jaxfts.model import Model
 from jaxfts.results import diagnostics, storage
-from jaxfts.results.fit import Fit
+from jaxfts.results.fit import Fit, assess, warn_if_poor
 from jaxfts.sampling import driver
 from jaxfts.sampling.batches import sample_many
 from jaxfts.sampling.checks import check_memory
@@ -77,7 +77,7 @@ def fit(
             run = driver.sample(job, progress=progress, checkpoint=save)
         save(run)
     result = Fit(run)
-    diagnostics.warn_if_poor(result)
+    warn_if_poor(result)
     return result
 
 
@@ -192,7 +192,7 @@ def _warn_of_poor_fits(results: list[Any]) -> None:
     poor = [
         repr(result.data.name) if result.data.name else str(index)
         for index, result in enumerate(results)
-        if isinstance(result, Fit) and not diagnostics.assess(result).ok
+        if isinstance(result, Fit) and not assess(result).ok
     ]
     if poor:
         names = ", ".join(poor[:_NAMED_IN_A_WARNING]) + ", ..." * (len(poor) > _NAMED_IN_A_WARNING)

@@ -12,7 +12,7 @@ import typer
 import jaxfts
 from jaxfts import studies
 from jaxfts.cli.app import app
-from jaxfts.results.peak import Peak
+from jaxfts.results.forecasts.peak import Peak
 from jaxfts.sampling.run import Settings
 
 ROOT = Path(__file__).parents[1]

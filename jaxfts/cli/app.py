@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-import jaxfts
+from jaxfts._version import __version__
 from jaxfts.cli import backtest, console, forecast
 from jaxfts.cli.options import expand_groups
 
@@ -30,7 +30,7 @@ def _root(
 ) -> None:
     """Bayesian forecasts of seasonal counts."""
     if version:
-        typer.echo(f"jaxfts {jaxfts.__version__}")
+        typer.echo(f"jaxfts {__version__}")
         raise typer.Exit
     if context.invoked_subcommand is None:
         typer.echo(context.get_help())

@@ -8,12 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import jaxfts
 from jaxfts.cli import console, preparation
 from jaxfts.cli.options import SamplerOptions, TableOptions, option
 from jaxfts.files import atomic_folder
 
 if TYPE_CHECKING:
+    from jaxfts.data.curves import Curves
     from jaxfts.studies import Study
 
 EXAMPLES = """Examples:
@@ -82,10 +82,12 @@ def backtest(
 
     Writes forecasts.csv, scores.csv, peaks.csv, runs.csv and a plot.
     """
+    from jaxfts.studies import backtesting
+
     data = table.read()
     preparation.check_folder(out, NAMES, inputs=[table.file, table.exposure])
     run = partial(
-        jaxfts.backtest,
+        backtesting.backtest,
         data,
         seasons=None if origins.seasons is None else _seasons(origins.seasons, data),
         observed=None if origins.observed is None else _numbers(origins.observed),
@@ -102,9 +104,11 @@ def study(
     out: _Out = Path("study"),
 ) -> None:
     """Score each method on data simulated as in the paper's section 5."""
-    generator = partial(jaxfts.studies.simulate, dispersion=dispersion)
+    from jaxfts.studies import run_study, simulate
+
+    generator = partial(simulate, dispersion=dispersion)
     generator(0)  # refuses a bad design once, instead of in every replicate
-    run = partial(jaxfts.studies.run_study, generator, replicates=replicates)
+    run = partial(run_study, generator, replicates=replicates)
     _compare(run, comparison, sampler, out, joint=True)
 
 
@@ -115,6 +119,7 @@ def _compare(
     out: Path,
     joint: bool,
 ) -> None:
+    from jaxfts.studies import load_study
     from jaxfts.studies.forecasters import FTS, Sampled, by_name
 
     settings = sampler.keywords()
@@ -128,7 +133,7 @@ def _compare(
     preparation.configure_process()
     with _client(options.scheduler) as client:
         run(methods, level=options.level, seed=seed, out=out, client=client)
-    _report(jaxfts.studies.load_study(out), out)
+    _report(load_study(out), out)
 
 
 def _report(study: "Study", out: Path) -> None:
@@ -156,7 +161,7 @@ def _client(address: str | None) -> AbstractContextManager[Any]:
     return Client(address)
 
 
-def _seasons(text: str, data: "jaxfts.Curves") -> list[Any]:
+def _seasons(text: str, data: "Curves") -> list[Any]:
     """Read a list such as "1950:1963,1965". 1950-1963 is a range too, unless it is a label."""
     labels, chosen = data.seasons.tolist(), []
     for item in map(str.strip, text.split(",")):

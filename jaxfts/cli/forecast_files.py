@@ -9,10 +9,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxfts import Curves, Fit, Forecast
-from jaxfts.cli.forecast import ForecastOptions, OutputOptions
+from jaxfts.cli.forecast_options import ForecastOptions, OutputOptions
+from jaxfts.data.curves import Curves
 from jaxfts.files import atomic_folder, write_csv
-from jaxfts.results import hub
+from jaxfts.results.fit import Fit
+from jaxfts.results.forecast import Forecast, latest_report, plot_forecasts
+from jaxfts.results.forecasts import hub
 
 NAMES = ("forecast.csv", "peak.csv", "total.csv", "hub.csv", "forecast.png", "fit.nc")
 PLAIN_NUMBERS = "%.15g"  # a count is 1258, not 1258.0
@@ -78,7 +80,7 @@ class Results:
         return pd.concat(tables, ignore_index=True)
 
     def _hub_table(self, output: OutputOptions) -> pd.DataFrame:
-        reference = output.reference_date or max(map(hub.latest_report, self.forecasts))
+        reference = output.reference_date or latest_report(self.forecasts)
         tables = (
             forecast.to_hubverse(
                 reference,
@@ -95,12 +97,8 @@ class Results:
     def _plot(self, path: Path, truth: Curves) -> None:
         import matplotlib.pyplot as plt
 
-        from jaxfts.results.fan import plot_forecasts
-
-        first = self.forecasts[0]
-        singles = [first.place(name) for name in first.places or ()] or self.forecasts
         level, interval = self.wanted.level, self.wanted.interval
-        figure = plot_forecasts(singles, truth=truth, level=level, interval=interval)
+        figure = plot_forecasts(self.forecasts, truth=truth, level=level, interval=interval)
         figure.savefig(path, dpi=DOTS_PER_INCH)
         plt.close(figure)
 

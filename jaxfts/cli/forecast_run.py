@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 
-import jaxfts
-from jaxfts import ConvergenceWarning, Curves, Fit, Model
+from jaxfts import fitting
 from jaxfts.cli import console, forecast_files, preparation, report
-from jaxfts.cli.forecast import ForecastOptions, OutputOptions
+from jaxfts.cli.forecast_options import ForecastOptions, OutputOptions
 from jaxfts.cli.options import ModelOptions, SamplerOptions, TableOptions
-from jaxfts.results import future, hub, intervals
+from jaxfts.data.curves import Curves
+from jaxfts.model import Model
+from jaxfts.results import intervals
+from jaxfts.results.diagnostics import ConvergenceWarning
+from jaxfts.results.fit import Fit
+from jaxfts.results.forecasts import hub
+from jaxfts.results.forecasts.seasons import plan, upcoming
 
 
 def run(
@@ -29,9 +34,7 @@ def run(
     if data.places and wanted.joint:
         wanted = _reaching_every_place(data, model, wanted)
     # A long run must not end in an error that could have been seen now.
-    planned, _ = future.plan(
-        data, model, wanted.seasons, **_inputs(everything, data, model, wanted)
-    )
+    planned, _ = plan(data, model, wanted.seasons, **_inputs(everything, data, model, wanted))
     _check_hub(data, planned[0].dates, output)
     preparation.check_folder(output.out, forecast_files.NAMES, inputs=[table.file, table.exposure])
 
@@ -42,7 +45,7 @@ def run(
         if data.places and not wanted.joint:
             fits = _fit_separately(data, model, settings, output)
         else:
-            fits = [jaxfts.fit(data, model, checkpoint=output.checkpoint, **settings)]
+            fits = [fitting.fit(data, model, checkpoint=output.checkpoint, **settings)]
 
     forecasts = [
         fit.forecast(wanted.seasons, **_inputs(everything, fit.data, model, wanted)) for fit in fits
@@ -82,7 +85,7 @@ def _reporting_places(data: Curves) -> Curves:
 
 def _reaching_every_place(data: Curves, model: Model, wanted: ForecastOptions) -> ForecastOptions:
     """One late place keeps a season open, and would leave the others with nothing to forecast."""
-    (season,) = future.upcoming(data, 1)
+    (season,) = upcoming(data, 1)
     finished = int((~season.ahead.any(axis=1)).sum())
     if not finished or wanted.seasons > 1:
         return wanted
@@ -98,7 +101,7 @@ def _inputs(
     everything: Curves, data: Curves, model: Model, wanted: ForecastOptions
 ) -> dict[str, Any]:
     """Exposure, predictors and trials of the seasons past `data`, if the table has them all."""
-    new = sum(season.is_new for season in future.upcoming(data, wanted.seasons))
+    new = sum(season.is_new for season in upcoming(data, wanted.seasons))
     rows = slice(len(data.seasons), len(data.seasons) + new)
     if not new or rows.stop > len(everything.seasons):
         return {}
@@ -132,7 +135,7 @@ def _fit_separately(
     if output.checkpoint is not None:
         raise ValueError("--checkpoint holds one run: use it with --joint, or with one --place")
     names = data.places or ()
-    results = jaxfts.fit_many(
+    results = fitting.fit_many(
         [data.place(name) for name in names], model, errors="return", **settings
     )
     for name, result in zip(names, results, strict=True):

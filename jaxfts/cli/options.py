@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import jaxfts
-
 if TYPE_CHECKING:
-    from jaxfts import Curves, Model
+    from jaxfts.data.curves import Curves
+    from jaxfts.model import Model
 
 
 def option(panel: str, text: str, *flags: str, metavar: str | None = None, **rest: Any) -> Any:
@@ -70,6 +69,9 @@ class TableOptions:
 
     def read(self) -> "Curves":
         """The data, which has a places axis only if there are several."""
+        from jaxfts.data.reader import read_counts
+        from jaxfts.datasets import london_measles
+
         given = _given(self)
         file, since = given.pop("file", None), given.pop("since", None)
         if not self.absent_as_zero:
@@ -79,11 +81,11 @@ class TableOptions:
                 given[name] = given[name][0]
 
         if file is not None:
-            data = jaxfts.read_counts(file, all_places=True, **given)
+            data = read_counts(file, all_places=True, **given)
         elif given:
             raise ValueError(f"`{next(iter(given))}=` says how to read a table: name the file too")
         else:
-            data = jaxfts.datasets.london_measles()
+            data = london_measles()
         return data if since is None else data.since(since)
 
 
@@ -97,7 +99,9 @@ class ModelOptions:
     ] = None
 
     def build(self) -> "Model":
-        return jaxfts.Model(family=self.family.replace("-", "_"), factors=self.factors)
+        from jaxfts.model import Model
+
+        return Model(family=self.family.replace("-", "_"), factors=self.factors)
 
 
 @dataclass(frozen=True)

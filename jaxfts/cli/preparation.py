@@ -5,8 +5,6 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
-import jaxfts
-
 
 def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str | None]) -> None:
     """Refuse a folder that cannot be written, or whose results would replace an input."""
@@ -25,5 +23,7 @@ def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str
 
 def configure_process() -> None:
     """Settings of the whole process, which the library leaves to its caller."""
+    from jaxfts.sampling.cache import enable_compilation_cache
+
     os.environ.setdefault("MPLBACKEND", "Agg")
-    jaxfts.enable_compilation_cache()
+    enable_compilation_cache()

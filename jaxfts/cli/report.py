@@ -7,7 +7,8 @@ import pandas as pd
 
 from jaxfts.cli import console
 from jaxfts.cli.forecast_files import Results
-from jaxfts.results import diagnostics
+from jaxfts.results.diagnostics import Verdict
+from jaxfts.results.fit import assess
 
 MAX_ROWS = 8
 MAX_LISTED_FILES = 6
@@ -16,7 +17,7 @@ MAX_LISTED_FILES = 6
 def show(results: Results, paths: list[Path]) -> None:
     percent = f"{100 * results.wanted.level:g}%"
     lines = _places(results, percent) if results.has_places else _one_place(results, percent)
-    verdicts = [diagnostics.assess(fit) for fit in results.fits]
+    verdicts = [assess(fit) for fit in results.fits]
     listed = ", ".join(path.name for path in paths[:MAX_LISTED_FILES])
     more = f" and {len(paths) - MAX_LISTED_FILES} more" if paths[MAX_LISTED_FILES:] else ""
     lines += [_diagnostics(results, verdicts), f"Wrote {listed}{more} in {paths[0].parent}"]
@@ -69,7 +70,7 @@ def _places(results: Results, percent: str) -> list[str]:
     return [f"Forecast of {len(peaks)} places, {how}. The largest peaks:", "", _grid(columns), ""]
 
 
-def _diagnostics(results: Results, verdicts: list[diagnostics.Verdict]) -> str:
+def _diagnostics(results: Results, verdicts: list[Verdict]) -> str:
     settings = results.fits[0].settings
     rhat, ess = np.max([each.rhat for each in verdicts]), np.min([each.ess for each in verdicts])
     figures = "too few to judge"

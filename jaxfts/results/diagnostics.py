@@ -6,11 +6,9 @@ are rotated, so those mix slowly at no cost to a forecast: they are tabulated, b
 """
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,11 +16,11 @@ import xarray as xr
 from scipy.special import chdtri
 
 from jaxfts.model import POISSON_DISPERSION
-from jaxfts.results import ahead, arviz_compat, future
-
-if TYPE_CHECKING:
-    from jaxfts.results.fit import Fit
-    from jaxfts.sampling.run import Settings
+from jaxfts.results import arviz_compat
+from jaxfts.results.forecasts.path import Path
+from jaxfts.results.forecasts.seasons import upcoming
+from jaxfts.results.posterior import Posterior
+from jaxfts.sampling.run import Settings
 
 # The limits that Vehtari et al. (2021) recommend.
 MAX_RHAT = 1.01
@@ -61,38 +59,35 @@ class Verdict:
         return self.problem is None
 
 
-def warn_if_poor(fit: "Fit") -> None:
-    verdict = assess(fit)
-    if verdict.ok:
-        return
+def advice(verdict: Verdict, settings: Settings) -> str:
+    """What is wrong and what to do, in the library's terms."""
     changes = ", ".join(f"{name}={value!r}" for name, value in verdict.changes.items())
-    advice = f"Fit again with {changes}"
+    cure = f"Fit again with {changes}"
     if list(verdict.changes) == ["draws"]:
-        advice += f", or call fit.extend({int(verdict.changes['draws']) - fit.settings.draws})"
-    message = f"{verdict.problem} {advice}; fit.diagnostics() has the details."
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        cure += f", or call fit.extend({int(verdict.changes['draws']) - settings.draws})"
+    return f"{verdict.problem} {cure}"
 
 
-def assess(fit: "Fit") -> Verdict:
-    judged = fit.diagnostics().query("judged")
+def judge(posterior: Posterior, table: pd.DataFrame) -> Verdict:
+    judged = table.query("judged")
     rhat, ess = (judged[name].to_numpy() for name in ("r_hat", "ess_bulk"))
     if judged["ok"].all():
         return Verdict(rhat.max(), ess.min(), None, {})
-    changes = _changes(fit.settings, rhat.max(), ess.min())
-    return Verdict(rhat.max(), ess.min(), _problem(fit, judged), changes)
+    changes = _changes(posterior.settings, rhat.max(), ess.min())
+    return Verdict(rhat.max(), ess.min(), _problem(posterior, judged), changes)
 
 
-def tabulate(fit: "Fit") -> pd.DataFrame:
+def tabulate(posterior: Posterior) -> pd.DataFrame:
     """One row for each quantity: r_hat, ess_bulk, whether they are ok, and whether it is judged."""
-    superchains = fit.settings.superchains
+    superchains = posterior.settings.superchains
     tables = []
-    for name, draws in _quantities(fit):
+    for name, draws in _quantities(posterior):
         values = draws.values.reshape(*draws.shape[:2], -1)
         rhat = nested_rhat(values, superchains) if superchains else arviz_compat.rhat(values)
         ess = arviz_compat.ess(values)
         if superchains and values.shape[1] < arviz_compat.MIN_DRAWS:
             ess = np.full_like(rhat, len(values))  # a chain past warm-up is worth one draw or more
-        ok = (rhat < _rhat_limit(fit, ess)) & (ess > MIN_ESS)
+        ok = (rhat < _rhat_limit(posterior, ess)) & (ess > MIN_ESS)
         columns = {"quantity": name, "at": _labels(draws), "r_hat": rhat, "ess_bulk": ess}
         tables.append(pd.DataFrame(columns).assign(ok=ok, judged=name in DESCRIPTIONS))
     return pd.concat(tables, ignore_index=True)
@@ -115,13 +110,13 @@ def nested_rhat(draws: np.ndarray, superchains: int) -> np.ndarray:
         return np.sqrt(1 + variance(chain_means.mean(axis=1), 0) / within.mean(axis=0))
 
 
-def _rhat_limit(fit: "Fit", ess: np.ndarray) -> np.ndarray | float:
+def _rhat_limit(posterior: Posterior, ess: np.ndarray) -> np.ndarray | float:
     """MAX_RHAT, raised by as much as chains that have converged would pass it by chance.
 
     For those, R-hat² - 1 is a scaled χ² whose degrees of freedom count the groups compared.
     """
-    chains, superchains = fit.settings.chains, fit.settings.superchains
-    places = len(fit.data.places or [None])
+    chains, superchains = posterior.settings.chains, posterior.settings.superchains
+    places = len(posterior.data.places or [None])
     if superchains:
         freedom = max(superchains - 1, 1)
         noise = chdtri(freedom, FALSE_ALARM / places) / freedom
@@ -130,39 +125,39 @@ def _rhat_limit(fit: "Fit", ess: np.ndarray) -> np.ndarray | float:
     return 1 + (MAX_RHAT - 1) * chdtri(freedom, FALSE_ALARM / places) / chdtri(freedom, FALSE_ALARM)
 
 
-def _quantities(fit: "Fit") -> Iterator[tuple[str, xr.DataArray]]:
-    posterior = fit.posterior.assign_coords(point=ahead.point_labels(fit))
-    for curves in _forecast_curves(fit):
+def _quantities(posterior: Posterior) -> Iterator[tuple[str, xr.DataArray]]:
+    parameters = posterior.draws.assign_coords(point=posterior.point_labels)
+    for curves in _forecast_curves(posterior):
         yield "log_mean", curves
-    if "alpha" in posterior:
-        effects = xr.dot(posterior["alpha"], posterior["basis"], dim="factor")
+    if "alpha" in parameters:
+        effects = xr.dot(parameters["alpha"], parameters["basis"], dim="factor")
         effects = effects.transpose("chain", "draw", "predictor", "point")
         yield "regression", _thinned(effects, effects.sizes["predictor"])
-    total = posterior["sigma_eps"] ** 2
-    if fit.model.family in ("negative_binomial", "poisson"):
-        total = total + 1 / posterior.get("r", POISSON_DISPERSION)
+    total = parameters["sigma_eps"] ** 2
+    if posterior.model.family in ("negative_binomial", "poisson"):
+        total = total + 1 / parameters.get("r", POISSON_DISPERSION)
     yield "overdispersion", total
-    yield from ((name, posterior[name]) for name in PARAMETERS if name in posterior)
+    yield from ((name, parameters[name]) for name in PARAMETERS if name in parameters)
 
 
-def _forecast_curves(fit: "Fit") -> Iterator[xr.DataArray]:
+def _forecast_curves(posterior: Posterior) -> Iterator[xr.DataArray]:
     """Each place's curve at its forecast points, with any unknown inputs held at the last known."""
-    seasons = future.upcoming(fit.data, 1)
-    curves = ahead.Path(fit, ahead.generator(fit, None)).curve(seasons[0])
-    points = ahead.point_labels(fit)[seasons[0].exists]
+    seasons = upcoming(posterior.data, 1)
+    curves = Path(posterior, posterior.generator(None)).curve(seasons[0])
+    points = posterior.point_labels[seasons[0].exists]
     for index, wanted in enumerate(seasons[0].ahead[:, seasons[0].exists]):
         if wanted.any():
             dims = ("chain", "draw", "point")
             curve = xr.DataArray(curves[:, :, index, wanted], {"point": points[wanted]}, dims)
-            if fit.data.places:
-                curve = curve.expand_dims(place=[fit.data.places[index]], axis=2)
+            if posterior.data.places:
+                curve = curve.expand_dims(place=[posterior.data.places[index]], axis=2)
             yield _thinned(curve, curves.shape[2])
 
 
 def _thinned(curves: xr.DataArray, count: int) -> xr.DataArray:
     points = curves.sizes["point"]
-    kept = min(points, max(MAX_CELLS // count, MIN_POINTS_PER_CURVE))
-    return curves.isel(point=np.linspace(0, points - 1, kept).round().astype(int))
+    size = min(points, max(MAX_CELLS // count, MIN_POINTS_PER_CURVE))
+    return curves.isel(point=np.linspace(0, points - 1, size).round().astype(int))
 
 
 def _labels(draws: xr.DataArray) -> list[str]:
@@ -173,7 +168,7 @@ def _labels(draws: xr.DataArray) -> list[str]:
     return [", ".join(parts) for parts in product(*axes)]
 
 
-def _problem(fit: "Fit", judged: pd.DataFrame) -> str:
+def _problem(posterior: Posterior, judged: pd.DataFrame) -> str:
     if judged[["r_hat", "ess_bulk"]].isna().any(axis=None):
         return "There are too few distinct draws to tell whether the chains have converged."
 
@@ -181,11 +176,11 @@ def _problem(fit: "Fit", judged: pd.DataFrame) -> str:
         return DESCRIPTIONS[row["quantity"]] + (f" ({row['at']})" if row["at"] else "")
 
     sentences = []
-    limit = _rhat_limit(fit, judged["ess_bulk"].to_numpy())
+    limit = _rhat_limit(posterior, judged["ess_bulk"].to_numpy())
     worst = judged.assign(limit=limit).iloc[(judged["r_hat"] - limit).argmax()]
     if worst["r_hat"] >= worst["limit"]:
-        kind = "nested R-hat" if fit.settings.superchains else "R-hat"
-        who = "The chains" if fit.settings.chains > 1 else "The chain's two halves"
+        kind = "nested R-hat" if posterior.settings.superchains else "R-hat"
+        who = "The chains" if posterior.settings.chains > 1 else "The chain's two halves"
         sentences.append(
             f"{who} disagree about {subject(worst)}: {kind} is {worst['r_hat']:.3f}, "
             f"and should be under {worst['limit']:.3f}."
@@ -199,7 +194,7 @@ def _problem(fit: "Fit", judged: pd.DataFrame) -> str:
     return " ".join(sentences)
 
 
-def _changes(settings: "Settings", rhat: float, ess: float) -> dict[str, int | str]:
+def _changes(settings: Settings, rhat: float, ess: float) -> dict[str, int | str]:
     if settings.kernel == "paper":
         return {"kernel": "fast"}
     if math.isnan(rhat) or math.isnan(ess):

@@ -1,6 +1,7 @@
 """The result of `jaxfts.fit`: a posterior, and the next questions that one asks of it."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -13,25 +14,16 @@ from numpy.typing import ArrayLike
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
 from jaxfts.model import Model
-from jaxfts.results import (
-    arviz_compat,
-    cells,
-    checks,
-    covariance,
-    curves,
-    diagnostics,
-    labels,
-    likelihood,
-    storage,
-)
-from jaxfts.results.ahead import simulate_forecast
+from jaxfts.results import arviz_compat, diagnostics, labels, storage
 from jaxfts.results.forecast import Forecast
-from jaxfts.results.future import plan
+from jaxfts.results.forecasts.seasons import plan
+from jaxfts.results.forecasts.simulation import simulate_forecast
+from jaxfts.results.posterior import Posterior
+from jaxfts.results.summaries import cells, comparison, covariance, curves, predictive_checks
+from jaxfts.sampling.run import Run, Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxfts.sampling.run import Run, Settings
 
 # The basis and the coefficients have hundreds of entries: these are the rest.
 SUMMARY_VARIABLES = (
@@ -43,7 +35,7 @@ SUMMARY_VARIABLES = (
 class Fit:
     """Posterior draws, with the data, model and settings that gave them."""
 
-    def __init__(self, run: "Run") -> None:
+    def __init__(self, run: Run) -> None:
         self._run = run
 
     @property
@@ -55,19 +47,25 @@ class Fit:
         return self._run.model
 
     @property
-    def settings(self) -> "Settings":
+    def settings(self) -> Settings:
         return self._run.settings
 
-    @cached_property
+    @property
     def posterior(self) -> xr.Dataset:
         """The parameters' draws, with named dimensions."""
-        posterior = labels.label(self._run)[0]
-        if not posterior.sizes["draw"]:
+        return self._posterior.draws
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        draws, sample_stats = labels.label(self._run)
+        if not draws.sizes["draw"]:
             raise ValueError(
                 "this checkpoint was written during warm-up and holds no draws yet: "
                 "finish it with fit.extend()"
             )
-        return posterior
+        return Posterior(
+            self.data, self.model, self.settings, self._run.scaling, draws, sample_stats
+        )
 
     @cached_property
     def idata(self) -> Any:
@@ -96,7 +94,7 @@ class Fit:
         planned, notes = plan(
             self.data, self.model, seasons, exposure=exposure, predictors=predictors, trials=trials
         )
-        return simulate_forecast(self, planned, notes, seed)
+        return Forecast(simulate_forecast(self._posterior, planned, seed), notes)
 
     def basis_functions(
         self,
@@ -110,11 +108,11 @@ class Fit:
         Holds the `mean`, pointwise `lower` and `upper`, and simultaneous `band_lower` and
         `band_upper`. `interval` is "equal_tailed" or "shortest".
         """
-        return curves.basis_functions(self, points, level, interval)
+        return curves.basis_functions(self._posterior, points, level, interval)
 
     def coefficients(self, *, level: float = 0.95, interval: str = "equal_tailed") -> xr.Dataset:
         """β_k by ([place,] season, factor), as `basis_functions`; a band covers all seasons."""
-        return curves.coefficients(self, level, interval)
+        return curves.coefficients(self._posterior, level, interval)
 
     def regression_functions(
         self,
@@ -124,7 +122,7 @@ class Fit:
         interval: str = "equal_tailed",
     ) -> xr.Dataset:
         """α_j(τ), the effect of one unit, by (predictor, point), as `basis_functions`."""
-        return curves.regression_functions(self, points, level, interval)
+        return curves.regression_functions(self._posterior, points, level, interval)
 
     def expected_counts(
         self,
@@ -139,11 +137,11 @@ class Fit:
         At other points they are still counts for one of the data's periods, and take the nearest
         point's exposure. NaN marks a cell that the calendar lacks, or whose trials are unknown.
         """
-        return cells.expected_counts(self, points, place, level, interval)
+        return cells.expected_counts(self._posterior, points, place, level, interval)
 
     def imputed_counts(self, *, thin: int = 1, seed: int | None = None) -> xr.DataArray:
         """Draws of every missing count, (chain, draw, cell), from every `thin`-th draw."""
-        return cells.draw_counts(self, observed=False, thin=thin, seed=seed)
+        return cells.draw_counts(self._posterior, observed=False, thin=thin, seed=seed)
 
     def covariance(
         self,
@@ -157,11 +155,11 @@ class Fit:
 
         It is by ([place,] point, other_point), or with `between_places` that of any two places.
         """
-        return covariance.covariance(self, lag, between_places, level, interval)
+        return covariance.covariance(self._posterior, lag, between_places, level, interval)
 
     def predictive_check(
         self,
-        statistics: Mapping[str, checks.Statistic] | None = None,
+        statistics: Mapping[str, predictive_checks.Statistic] | None = None,
         *,
         level: float = 0.95,
         thin: int = 1,
@@ -171,19 +169,21 @@ class Fit:
 
         A statistic maps one place's counts, seasons by points with NaN where missing, to a number.
         """
-        return checks.tabulate(checks.replicate_statistics(self, statistics, thin, seed), level)
+        return predictive_checks.tabulate(
+            predictive_checks.replicate_statistics(self._posterior, statistics, thin, seed), level
+        )
 
     def to_arviz(self, *, thin: int = 1, seed: int | None = None) -> Any:
         """The posterior with replicates and the log-likelihood, for `az.loo` and `az.compare`."""
-        return likelihood.to_arviz(self, thin, seed)
+        return comparison.to_arviz(self._posterior, thin, seed)
 
     def plot(
         self, what: str = "basis", *, place: str | None = None, level: float = 0.95
     ) -> "Figure":
         """Draw "data", "basis", "regression", "expected", "covariance" or "check"."""
-        from jaxfts.results import figures  # matplotlib is slow to import
+        from jaxfts.results.plots import figures
 
-        return figures.plot(self, what, place, level)
+        return figures.plot(self._posterior, what, place, level)
 
     def diagnostics(self) -> pd.DataFrame:
         """R-hat and bulk ESS of the forecast, and of the main parameters."""
@@ -191,7 +191,7 @@ class Fit:
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        return diagnostics.tabulate(self)
+        return diagnostics.tabulate(self._posterior)
 
     def summary(self) -> pd.DataFrame:
         """ArviZ's summary of the parameters other than the basis and its coefficients."""
@@ -208,7 +208,7 @@ class Fit:
         total = self.settings.draws + whole_number("draws", draws, least=0)
         longer = replace(self._run, settings=replace(self.settings, draws=total))
         fit = Fit(resume(longer, progress=progress))
-        diagnostics.warn_if_poor(fit)
+        warn_if_poor(fit)
         return fit
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -219,3 +219,20 @@ class Fit:
         chains, draws = next(iter(self._run.draws.values())).shape[:2]
         unfinished = f" of {self.settings.draws}" if draws < self.settings.draws else ""
         return f"<Fit: {self.model.family}, {chains} chains of {draws}{unfinished} draws>"
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Restore a fit from a file that `Fit.save` wrote, or from a checkpoint."""
+    return Fit(storage.load_run(path))
+
+
+def assess(fit: Fit) -> diagnostics.Verdict:
+    """Whether the chains have converged, and if not, what to change."""
+    return diagnostics.judge(fit._posterior, fit.diagnostics())
+
+
+def warn_if_poor(fit: Fit) -> None:
+    """Warn, at the line that called the caller, if the chains have not converged."""
+    if not (verdict := assess(fit)).ok:
+        message = f"{diagnostics.advice(verdict, fit.settings)}; fit.diagnostics() has the details."
+        warnings.warn(message, diagnostics.ConvergenceWarning, stacklevel=3)

@@ -1,6 +1,7 @@
 """A forecast: joint predictive draws of the counts, and what one reads from them."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp
 
-from jaxfts.results import hub, intervals
-from jaxfts.results.peak import Peak
+from jaxfts.results import intervals
+from jaxfts.results.forecasts import hub
+from jaxfts.results.forecasts.draws import ForecastDraws
+from jaxfts.results.forecasts.peak import Peak
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,44 +29,34 @@ class Forecast:
     `date`. With places it starts after the last report of the place that is furthest behind.
     """
 
-    def __init__(
-        self,
-        cells: xr.Dataset,
-        *,
-        name: str | None,
-        notes: Iterable[str],
-        date_before: np.datetime64,
-    ) -> None:
-        # The cells cover whole seasons: those before the forecast have a time of 0 or less.
-        self._cells = cells
-        self._future = cells.sel(time=slice(1, None))
+    def __init__(self, draws: ForecastDraws, notes: Iterable[str]) -> None:
+        self._draws = draws
         self._notes = tuple(notes)
-        self._date_before = date_before
-        self.name = name
+        self.name = draws.name
 
     @property
     def draws(self) -> xr.DataArray:
         """Predictive counts, (chain, draw, [place,] time). An observed cell holds its count."""
-        return self._future["draws"]
+        return self._draws.future["draws"]
 
     @property
     def log_mean(self) -> xr.DataArray:
         """Draws of the smooth curve log E + μ(τ), shaped like `draws`."""
-        return self._future["log_mean"]
+        return self._draws.future["log_mean"]
 
     @property
     def mean(self) -> xr.DataArray:
         """The paper's point forecast, the posterior mean of E exp(μ(τ) + σ_ε² / 2)."""
-        return self._future["mean"]
+        return self._draws.future["mean"]
 
     @property
     def observed(self) -> xr.DataArray:
         """True where a place has already reported the cell, ([place,] time)."""
-        return self._future["observed"]
+        return self._draws.future["observed"]
 
     @property
     def places(self) -> tuple[str, ...] | None:
-        return tuple(self._cells["place"].values.tolist()) if "place" in self._cells.dims else None
+        return self._draws.places
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
@@ -92,7 +84,7 @@ class Forecast:
         labels = ["place"] * bool(self.places) + ["season", "point", "date"]
         columns = {name: self.mean[name].broadcast_like(self.mean).values for name in labels}
         columns |= {"mean": self.mean.values, "median": median, "lower": lower, "upper": upper}
-        ahead = self._future["ahead"].values
+        ahead = self._draws.future["ahead"].values
         return pd.DataFrame({name: values[ahead] for name, values in columns.items()})
 
     def peak(self, season: Any = None, *, whole_season: bool = False) -> Peak:
@@ -101,14 +93,7 @@ class Forecast:
         As in the paper, it is the peak of the forecast points; `whole_season` lets the points
         already observed count too. `season` is a label, by default that of the first season.
         """
-        labels = list(dict.fromkeys(self._cells["season"].values.tolist()))
-        season = labels[0] if season is None else season
-        if season not in labels:
-            raise ValueError(f"season must be one of those forecast, {labels}, not {season!r}")
-        cells = self._cells.isel(time=self._cells["season"].values == season)
-        # A place that has reported the whole season has a peak too: the one that it saw.
-        eligible = cells["ahead"] | whole_season | ~cells["ahead"].any("time")
-        return Peak(cells["draws"], eligible)
+        return self._draws.peak(season, whole_season=whole_season)
 
     def apply(
         self, function: Callable[[np.ndarray], ArrayLike], *, whole_season: bool = False
@@ -118,7 +103,7 @@ class Forecast:
         The curve runs along `time`. With `whole_season` it starts at the season's first point,
         with the observed counts in place and the gaps between them drawn.
         """
-        draws = (self._cells if whole_season else self._future)["draws"]
+        draws = (self._draws.cells if whole_season else self._draws.future)["draws"]
         curves = draws.values.reshape(-1, draws.sizes["time"]).copy()  # the function may sort
         values = np.array([function(curve) for curve in curves])
         extra = [f"value_{axis}" for axis in range(values.ndim - 1)]
@@ -128,8 +113,7 @@ class Forecast:
 
     def place(self, name: str) -> "Forecast":
         """One place's forecast, on the same time axis."""
-        self._check_places([name])
-        return self._derived(self._cells.sel(place=name, drop=True), name)
+        return Forecast(self._draws.place(name), self._notes)
 
     def total(
         self, places: Sequence[str] | Mapping[str, Sequence[str]] | None = None
@@ -139,11 +123,15 @@ class Forecast:
         A mapping from names to groups of places gives a forecast whose places are the groups.
         """
         if isinstance(places, Mapping):
-            sums = [self._sum(group) for group in places.values()] or [self._sum([])]
+            sums = [self._draws.summed(group) for group in places.values()] or [
+                self._draws.summed([])
+            ]
             cells = xr.concat(sums, "place", coords="minimal", compat="override")
             cells = cells.assign_coords(place=[str(name) for name in places])
             return self._derived(cells.transpose("chain", "draw", "place", "time"), self.name)
-        return self._derived(self._sum(self.places or () if places is None else places), "total")
+        return self._derived(
+            self._draws.summed(self.places or () if places is None else places), "total"
+        )
 
     def plot(
         self,
@@ -159,14 +147,12 @@ class Forecast:
         Several places get a small chart each, unless `place` names one. `truth` is a `Curves`
         that holds what happened, to draw over the forecast.
         """
-        from jaxfts.results import fan
-
         if place is None and self.places is None:
             chosen = [self]
         else:
             names = [place] if isinstance(place, str) else place or self.places or ()
             chosen = [self.place(name) for name in names]
-        return fan.plot_forecasts(chosen, truth=truth, level=level, interval=interval, title=title)
+        return plot_forecasts(chosen, truth=truth, level=level, interval=interval, title=title)
 
     def to_hubverse(
         self,
@@ -189,7 +175,7 @@ class Forecast:
             peaks: Whether to add the whole season's peak.
         """
         return hub.model_output(
-            self,
+            self._named(),
             reference_date,
             target=target,
             location=location,
@@ -198,33 +184,35 @@ class Forecast:
             peaks=peaks,
         )
 
-    def _sum(self, places: Sequence[str]) -> xr.Dataset:
-        places = [places] if isinstance(places, str) else list(places)
-        self._check_places(places)
-        if not places or len(set(places)) < len(places):
-            raise ValueError(f"a total needs one or more places, each once, not {places}")
-        cells = self._cells.sel(place=places)
-        return (
-            cells[["draws", "mean"]]
-            .sum("place")
-            .assign(
-                log_mean=cells["log_mean"].reduce(logsumexp, "place"),
-                observed=cells["observed"].all("place"),
-                ahead=cells["ahead"].any("place"),
-            )
-        )
-
-    def _check_places(self, names: Sequence[str]) -> None:
-        if self.places is None:
-            raise ValueError("this forecast has no places: it is of a single series")
-        if unknown := [name for name in names if name not in self.places]:
-            raise ValueError(f"no place {unknown[0]!r}: the places are {', '.join(self.places)}")
+    def _named(self) -> ForecastDraws:
+        """The draws under the present `name`, which a user may have changed."""
+        return replace(self._draws, name=self.name)
 
     def _derived(self, cells: xr.Dataset, name: str | None) -> "Forecast":
-        return Forecast(cells, name=name, notes=self._notes, date_before=self._date_before)
+        return Forecast(replace(self._draws, cells=cells, name=name), self._notes)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self.draws.sizes.items())
         start = self.mean.isel(time=0)
         where = f"from point {start['point'].item()} of {start['season'].item()}"
         return "\n".join([f"<Forecast {where} ({sizes})>", *self.notes])
+
+
+def plot_forecasts(
+    forecasts: Sequence[Forecast],
+    *,
+    truth: Any,
+    level: float,
+    interval: str,
+    title: str | None = None,
+) -> "Figure":
+    """One figure for every place of these forecasts, which may come from separate fits."""
+    from jaxfts.results.plots import fan
+
+    singles = [single for each in forecasts for single in each._named().each_place()]
+    return fan.plot_forecasts(singles, truth=truth, level=level, interval=interval, title=title)
+
+
+def latest_report(forecasts: Iterable[Forecast]) -> np.datetime64:
+    """The last date that any of these forecasts has a report for: a hub table's horizon 0."""
+    return max(each._draws.latest_report for each in forecasts)

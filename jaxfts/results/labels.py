@@ -46,8 +46,8 @@ def label(run: "Run") -> tuple[xr.Dataset, xr.Dataset]:
         order, signs = match_factors(draws["basis"], size)
         draws = _rearranged(draws, order, signs)
         stats[_POSITION] = (["chain", "draw", "factor"], (order + 1).astype(np.int16))
-    chains, kept, factors = draws["mu"].shape
-    runs: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(kept)}
+    chains, length, factors = draws["mu"].shape
+    runs: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(length)}
     coords = {
         **runs,
         "factor": np.arange(1, factors + 1),

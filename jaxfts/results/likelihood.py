@@ -4,17 +4,11 @@ Given θ itself, each count has a parameter of its own, and leave-one-out estima
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 from scipy.special import betaln, expit, log_ndtr
 
-from jaxfts.results import arviz_compat, cells
 from jaxfts.results.predictive import Binomial, Gaussian, NegativeBinomial, Predictive
-
-if TYPE_CHECKING:
-    from jaxfts.results.fit import Fit
 
 # A wide ε makes the integrand lopsided at a count of zero, so the nodes grow with σ_ε. The log
 # probability is then within 1e-4 of the integral for σ_ε up to 3.
@@ -22,23 +16,6 @@ FEWEST_NODES, NODES_PER_SCALE, MOST_NODES = 5, 12, 100
 # The mode only centres the nodes, so it need not be exact: this is in standard deviations.
 MODE_TOLERANCE = 1e-2
 MOST_NEWTON_STEPS = 200
-
-
-def to_arviz(fit: "Fit", thin: int, seed: int | None) -> Any:
-    """The posterior, with replicates, log-likelihood and data on one dimension of cells."""
-    log_likelihood = pointwise(fit, thin)
-    replicates = cells.draw_counts(fit, observed=True, thin=thin, seed=seed)
-    groups = {
-        "posterior": fit.posterior.sel(draw=replicates["draw"]),
-        "log_likelihood": log_likelihood.to_dataset(),
-        "posterior_predictive": replicates.to_dataset(),
-        "observed_data": cells.observed_counts(fit).to_dataset(),
-    }
-    return arviz_compat.to_inference_data(groups)
-
-
-def pointwise(fit: "Fit", thin: int) -> xr.DataArray:
-    return cells.map_cells(fit, log_probability, observed=True, thin=thin)
 
 
 def log_probability(family: Predictive, linear: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -6,12 +6,12 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 import numpy as np
 import xarray as xr
 
-import jaxfts
+from jaxfts._version import __version__
 from jaxfts.data.curves import Curves
 from jaxfts.files import atomic_path
 from jaxfts.model import specification
@@ -19,21 +19,11 @@ from jaxfts.model.scaling import Scaling
 from jaxfts.results import labels
 from jaxfts.sampling.run import Run, Settings
 
-if TYPE_CHECKING:
-    from jaxfts.results.fit import Fit
-
 # Raise this with any change that an earlier release would misread, and keep reading the old ones.
 FORMAT_VERSION = 1
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data", "sampler_state")
-
-
-def load(path: str | os.PathLike[str]) -> "Fit":
-    """Restore a fit from a file that `Fit.save` wrote, or from a checkpoint."""
-    from jaxfts.results.fit import Fit  # which imports this module
-
-    return Fit(load_run(path))
 
 
 def arviz_groups(run: Run) -> dict[str, xr.Dataset]:
@@ -52,7 +42,7 @@ def save_run(run: Run, path: str | os.PathLike[str]) -> None:
     groups = arviz_groups(run) | {"sampler_state": _pack_state(run.state)}
     attributes = {
         "jaxfts_format": FORMAT_VERSION,
-        "jaxfts_version": jaxfts.__version__,
+        "jaxfts_version": __version__,
         "model": specification.to_json(run.model),
         "settings": json.dumps(asdict(run.settings), default=np.generic.item),
         "scaling": run.scaling.to_json(),

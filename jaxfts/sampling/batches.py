@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfts.data.curves import Curves
+from jaxfts.memory import available_memory
 from jaxfts.model import Model
-from jaxfts.sampling.checks import available_memory, check_memory
+from jaxfts.sampling.checks import check_memory
 from jaxfts.sampling.driver import sample_batch
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.layout import Layout, choose_layout

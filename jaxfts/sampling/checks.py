@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-import psutil
 
 from jaxfts.data.curves import Curves
+from jaxfts.memory import available_memory
 from jaxfts.model import Model
 from jaxfts.model.specification import factor_count
 from jaxfts.model.splines import ThinPlate
@@ -103,13 +103,3 @@ def check_memory(bytes_per_draw: int, settings: Settings) -> None:
         f"The results would need {each * settings.draws / 1e9:.3g} GB of memory, and "
         f"{free / 1e9:.3g} GB is free; {cure}."
     )
-
-
-def available_memory() -> int:
-    """Free bytes, within the limit of a container or a batch job if there is one."""
-    free = int(psutil.virtual_memory().available)
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(free, int(limit.read()) - psutil.Process().memory_info().rss)
-    except (OSError, ValueError):  # no such file, or "max"
-        return free

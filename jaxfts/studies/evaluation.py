@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxfts.results.arviz_compat import hdi
-from jaxfts.results.peak import Peak
+from jaxfts.results.forecasts.peak import Peak
 from jaxfts.studies import scores
 from jaxfts.studies.method import Prediction
 from jaxfts.studies.tasks import Case

@@ -1,6 +1,6 @@
 """Plots that compare a study's methods."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -8,29 +8,26 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-if TYPE_CHECKING:
-    from jaxfts.studies.study import Study
-
 _LINE_STYLES = ("-", "--", ":")
 _COLOURS = 10  # in Matplotlib's default cycle
 _LOG_RANGE = 30  # the ratio of largest to smallest from which an axis is logarithmic
 
 
-def comparison(study: "Study") -> Figure:
-    """The paper's three comparisons, and the WIS by horizon."""
+def comparison(scores_by: Callable[[list[str]], pd.DataFrame], unit: str, level: float) -> Figure:
+    """The paper's three comparisons, and the WIS by horizon. `scores_by` is `Study.scores`."""
     figure, axes = plt.subplots(2, 2, figsize=(11, 7.5), layout="constrained")
-    scores = _by_method(study, [])
+    scores = _by_method(scores_by, [])
     styles = {
         method: {"color": f"C{i % _COLOURS}", "ls": _LINE_STYLES[i // _COLOURS % len(_LINE_STYLES)]}
         for i, method in enumerate(scores.index)
     }
-    _boxes(axes[0, 0], _by_method(study, [study.unit])["mae"], styles)
-    axes[0, 0].set_title(f"Mean absolute error of each {study.unit}")
-    _lines(axes[0, 1], _by_method(study, ["point"])["mae"], styles)
+    _boxes(axes[0, 0], _by_method(scores_by, [unit])["mae"], styles)
+    axes[0, 0].set_title(f"Mean absolute error of each {unit}")
+    _lines(axes[0, 1], _by_method(scores_by, ["point"])["mae"], styles)
     axes[0, 1].set(title="Mean absolute error through the season", xlabel="Point in the season")
     _widths(axes[1, 0], scores.dropna(subset="shortest_width"), styles)
-    axes[1, 0].set_title(f"Shortest {100 * study.level:g}% intervals: median width, and coverage")
-    _lines(axes[1, 1], _by_method(study, ["horizon"])["log_wis"], styles)
+    axes[1, 0].set_title(f"Shortest {100 * level:g}% intervals: median width, and coverage")
+    _lines(axes[1, 1], _by_method(scores_by, ["horizon"])["log_wis"], styles)
     axes[1, 1].set(title="Weighted interval score on log(1 + count)", xlabel="Horizon")
 
     labels = [_literal(method) for method in styles]
@@ -40,8 +37,8 @@ def comparison(study: "Study") -> Figure:
     return figure
 
 
-def _by_method(study: "Study", by: list[str]) -> pd.DataFrame:
-    scores = study.scores(by)
+def _by_method(scores_by: Callable[[list[str]], pd.DataFrame], by: list[str]) -> pd.DataFrame:
+    scores = scores_by(by)
     return scores.droplevel("scope") if "scope" in scores.index.names else scores
 
 

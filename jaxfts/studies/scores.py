@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfts.results.hub import QUANTILE_LEVELS
+from jaxfts.results.forecasts.hub import QUANTILE_LEVELS
 
 
 def absolute_error(truth: ArrayLike, point: ArrayLike) -> np.ndarray:

@@ -112,7 +112,8 @@ class Study:
         from jaxfts.studies.plots import comparison
 
         self._check_columns((), self.forecasts)
-        return comparison(self.select(scope="place") if "scope" in self.forecasts else self)
+        shown = self.select(scope="place") if "scope" in self.forecasts else self
+        return comparison(shown.scores, self.unit, self.level)
 
     def to_csv(self, folder: str | os.PathLike[str]) -> None:
         """Write forecasts.csv, peaks.csv, runs.csv and scores.csv."""

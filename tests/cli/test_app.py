@@ -30,7 +30,7 @@ def test_help_and_version_import_nothing_heavy(arguments, expected):
 def folder(tmp_path, monkeypatch):
     """A working folder with a table in it, where any attempt to sample is an error."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(jaxfts, "fit", lambda *_, **__: pytest.fail("sampled"))
+    monkeypatch.setattr("jaxfts.fitting.fit", lambda *_, **__: pytest.fail("sampled"))
     months = pd.date_range("2015-01-01", periods=60, freq="MS")
     table = pd.DataFrame({"date": months, "cases": range(60), "rain": months.year % 3})
     table.to_csv("forecast.csv", index=False)
@@ -72,8 +72,8 @@ def test_a_mistake_is_one_line_before_any_sampling(folder, capsys, arguments, st
 def test_a_late_place_leaves_the_others_a_forecast(folder, monkeypatch, capsys):
     table = pd.read_csv("forecast.csv").assign(late=[*range(59), None])
     table.to_csv("two.csv", index=False)
-    monkeypatch.setattr(jaxfts, "fit", lambda data, *_, **__: fake_fit(data, draws=20))
-    monkeypatch.setattr(jaxfts, "enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("jaxfts.fitting.fit", lambda data, *_, **__: fake_fit(data, draws=20))
+    monkeypatch.setattr("jaxfts.sampling.cache.enable_compilation_cache", lambda: None)
     monkeypatch.setattr(jaxfts.Fit, "save", lambda _, path: path.touch())
     assert main(["forecast", "two.csv", "--count", "cases", "--count", "late", "--joint"]) == 0
     assert "the next season is forecast too" in capsys.readouterr().err

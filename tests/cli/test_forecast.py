@@ -17,7 +17,7 @@ PLACES = ["01", "=1+1", "../$up$"]
 def _in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The cache is a setting of the whole process, and would outlive the test.
-    monkeypatch.setattr(jaxfts, "enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("jaxfts.sampling.cache.enable_compilation_cache", lambda: None)
 
 
 def forecast(arguments):
@@ -72,7 +72,7 @@ def test_a_failure_while_writing_leaves_the_earlier_result(
     def full_disk(*_):
         raise OSError(28, "No space left on device", "fit.nc")
 
-    monkeypatch.setattr(jaxfts, "fit", lambda *_, **__: london_fit)
+    monkeypatch.setattr("jaxfts.fitting.fit", lambda *_, **__: london_fit)
     assert forecast("") == 0
     before = files(tmp_path / "forecast")
     monkeypatch.setattr(jaxfts.Fit, "save", full_disk)
@@ -107,7 +107,7 @@ def test_a_place_that_cannot_be_fitted_is_named_and_the_rest_go_on(
     table, tmp_path, capsys, monkeypatch, sampled
 ):
     if not sampled:
-        monkeypatch.setattr(jaxfts, "fit_many", made_up_fits)
+        monkeypatch.setattr("jaxfts.fitting.fit_many", made_up_fits)
         monkeypatch.setattr(jaxfts.Fit, "save", lambda _, path: path.touch())
     assert forecast(f"{table} --separate --origin 2016-04-15 --seasons 2") == 0
     assert "warning: Quiet is left out" in capsys.readouterr().err

@@ -7,6 +7,7 @@ import xarray as xr
 
 from jaxfts import Curves, Fit, Model
 from jaxfts.model.scaling import Scaling
+from jaxfts.results.posterior import Posterior
 
 SEASONS, POINTS = 4, 12
 BASIS = np.linalg.qr(np.c_[np.ones(POINTS), np.cos(2 * np.pi * np.arange(POINTS) / POINTS)])[0]
@@ -63,12 +64,14 @@ def fake_fit(data, family="negative_binomial", *, chains=4, draws=1000, settings
 
     model = Model(family=family, factors=2)
     chosen = {"seed": 0, "warmup": 500, "kernel": "fast", "superchains": None, **dict(settings)}
-    run = SimpleNamespace(
-        data=data,
-        model=model,
-        scaling=Scaling.of(data, model),
-        settings=SimpleNamespace(chains=chains, draws=draws, **chosen),
+    settings = SimpleNamespace(chains=chains, draws=draws, **chosen)
+    return fit_of(
+        Posterior(data, model, settings, Scaling.of(data, model), posterior, xr.Dataset())
     )
-    fit = Fit(run)
-    fit.posterior = posterior
+
+
+def fit_of(posterior):
+    """A fit with this posterior, which also stands in for the run that it lacks."""
+    fit = Fit(posterior)
+    fit._posterior = posterior
     return fit

@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 from jaxfts import ConvergenceWarning
 from jaxfts.results import arviz_compat, diagnostics
+from jaxfts.results.fit import assess, warn_if_poor
 from tests.results.synthetic import POINTS, SEASONS, curves, fake_fit
 
 
@@ -28,7 +29,7 @@ def apart(values):
 
 def warning_of(fit):
     with pytest.warns(ConvergenceWarning) as caught:
-        diagnostics.warn_if_poor(fit)
+        warn_if_poor(fit)
     return str(caught[0].message)
 
 
@@ -44,7 +45,7 @@ def test_the_table_is_arvizs_verdict_on_the_forecast():
     assert rows["at"].tolist() == ["point 10", "point 11", "point 12"]
     np.testing.assert_allclose(rows["r_hat"], arviz_compat.arviz().rhat(curve)["log_mean"])
     np.testing.assert_allclose(rows["ess_bulk"], arviz_compat.arviz().ess(curve)["log_mean"])
-    assert diagnostics.assess(fit).ok
+    assert assess(fit).ok
 
 
 def test_chains_that_disagree_are_told_to_warm_up():
@@ -55,7 +56,7 @@ def test_chains_that_disagree_are_told_to_warm_up():
 
 def test_slow_chains_are_told_how_many_draws_to_add():
     fit = noisy_fit(change=lambda beta: lfilter([1], [1, -0.9], beta, axis=1))
-    verdict = diagnostics.assess(fit)
+    verdict = assess(fit)
     assert verdict.changes["draws"] / 1000 * verdict.ess >= 800
     assert f"fit.extend({verdict.changes['draws'] - 1000})" in warning_of(fit)
 
@@ -67,9 +68,7 @@ def test_the_papers_kernel_is_told_to_change():
 def test_only_the_total_overdispersion_is_judged():
     total = np.random.default_rng(1).uniform(0.1, 0.2, (4, 1000))
     share = np.array([[0.2], [0.4], [0.6], [0.8]])
-    assert diagnostics.assess(
-        noisy_fit(r=1 / (share * total), sigma_eps=((1 - share) * total) ** 0.5)
-    ).ok
+    assert assess(noisy_fit(r=1 / (share * total), sigma_eps=((1 - share) * total) ** 0.5)).ok
     assert "the overdispersion" in warning_of(noisy_fit(r=10 * share))
 
 
@@ -85,12 +84,12 @@ def test_one_stuck_place_among_many_is_named():
         return beta
 
     data = curves((10, 11, 10, POINTS, 10, 10))
-    assert diagnostics.assess(noisy_fit(data)).ok
+    assert assess(noisy_fit(data)).ok
     assert "the forecast (C, point" in warning_of(noisy_fit(data, change=stick))
 
 
 def test_one_chain_is_judged_by_its_halves():
-    assert diagnostics.assess(noisy_fit(chains=1, draws=4000)).ok
+    assert assess(noisy_fit(chains=1, draws=4000)).ok
     drift = np.linspace(0, 5, 4000)[:, None, None]
     assert "two halves" in warning_of(
         noisy_fit(chains=1, draws=4000, change=lambda beta: beta + drift)
@@ -120,5 +119,5 @@ def test_nested_rhat_matches_arviz():
 
 def test_many_chains_of_one_draw_are_judged_by_nested_rhat():
     options = {"chains": 1024, "draws": 1, "settings": {"superchains": 8}}
-    assert diagnostics.assess(noisy_fit(**options)).ok
+    assert assess(noisy_fit(**options)).ok
     assert "nested R-hat" in warning_of(noisy_fit(change=apart, **options))

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from jaxfts.results import fan
+from jaxfts.results.plots import fan
 from tests.results.synthetic import POINTS, curves, fake_fit, weekly_dates
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from jaxfts.results.peak import Peak
+from jaxfts.results.forecasts.peak import Peak
 from tests.results.synthetic import POINTS, curves, fake_fit
 
 

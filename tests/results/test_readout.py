@@ -12,7 +12,10 @@ from scipy import stats
 import jaxfts
 from jaxfts import Curves, Fit, Model
 from jaxfts.model.scaling import Scaling
-from jaxfts.results import arviz_compat, bands, cells
+from jaxfts.results import arviz_compat
+from jaxfts.results.posterior import Posterior
+from jaxfts.results.summaries import bands, cells
+from tests.results.synthetic import fit_of
 
 POINTS = np.arange(1.0, 25)
 PLOTS = ("data", "basis", "regression", "expected", "covariance", "check")
@@ -67,9 +70,8 @@ def made_up(places=None, family="negative_binomial", draws=200, **values):
     uses_exposure = family in ("negative_binomial", "poisson")
     scaling = Scaling(level, np.full(lead, 0.05), np.zeros(2), np.ones(2), uses_exposure)
     settings = SimpleNamespace(seed=0)
-    fit = Fit(SimpleNamespace(data=data, model=Model(family), scaling=scaling, settings=settings))
-    fit.posterior = xr.Dataset(variables, coords | ({"place": places} if places else {}))
-    return fit
+    labelled = xr.Dataset(variables, coords | ({"place": places} if places else {}))
+    return fit_of(Posterior(data, Model(family), settings, scaling, labelled, xr.Dataset()))
 
 
 def expected_draws(fit):

@@ -17,7 +17,9 @@ QUICK = ["--methods", "RW-FDA"]
 def cache_calls(monkeypatch):
     """The cache is a setting of the whole process, and would outlive the test."""
     calls = []
-    monkeypatch.setattr(jaxfts, "enable_compilation_cache", lambda: calls.append(None))
+    monkeypatch.setattr(
+        "jaxfts.sampling.cache.enable_compilation_cache", lambda: calls.append(None)
+    )
     return calls
 
 
@@ -60,7 +62,7 @@ def test_compiled_code_is_kept_between_runs(tmp_path, cache_calls, command):
 
 
 def test_a_forecast_and_a_backtest_share_a_folder(table, tmp_path, monkeypatch):
-    monkeypatch.setattr(jaxfts, "fit", lambda data, *_, **__: fake_fit(data, draws=20))
+    monkeypatch.setattr("jaxfts.fitting.fit", lambda data, *_, **__: fake_fit(data, draws=20))
     monkeypatch.setattr(jaxfts.Fit, "save", lambda _, path: path.touch())
     both = [str(table), "--count", "cases", "--out", str(tmp_path / "out")]
     assert main(["forecast", *both]) == main(["backtest", *both, *QUICK]) == 0

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
@@ -15,9 +14,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from jaxfts.data.curves import Curves
 from jaxfts.results import intervals
-
-if TYPE_CHECKING:
-    from jaxfts.results.forecast import Forecast
+from jaxfts.results.forecasts.draws import ForecastDraws
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, PALE_BLUE, ORANGE, INK = "#0072B2", "#B8D7E9", "#D55E00", "#222222"
@@ -32,7 +29,7 @@ MAX_PANELS, MAX_COLUMNS = 60, 5
 
 
 def plot_forecasts(
-    forecasts: Sequence["Forecast"],
+    forecasts: Sequence[ForecastDraws],
     *,
     truth: Curves | None = None,
     level: float = 0.95,
@@ -46,13 +43,13 @@ def plot_forecasts(
     title = title or f"Forecasts for {_seasons(forecasts[0])}"
     if len(forecasts) > MAX_PANELS:
         title += f": the {MAX_PANELS} largest of {len(forecasts):,} places"
-        ranked = sorted(forecasts, key=lambda each: -each.quantile(0.5).values.sum())
+        ranked = sorted(forecasts, key=_median_total, reverse=True)
         forecasts = ranked[:MAX_PANELS]
     return _panels(forecasts, [_outcome(each, truth) for each in forecasts], level, interval, title)
 
 
 def _panels(
-    forecasts: Sequence["Forecast"],
+    forecasts: Sequence[ForecastDraws],
     outcomes: list[xr.DataArray],
     level: float,
     interval: str,
@@ -77,7 +74,7 @@ def _panels(
 
 
 def _single(
-    forecast: "Forecast", outcome: xr.DataArray, level: float, interval: str, title: str | None
+    forecast: ForecastDraws, outcome: xr.DataArray, level: float, interval: str, title: str | None
 ) -> Figure:
     figure, axes = plt.subplot_mosaic(
         [["fan", "fan"], ["time", "size"]],
@@ -104,9 +101,15 @@ def _single(
 
 
 def _fan(
-    axes: Axes, forecast: "Forecast", outcome: xr.DataArray, level: float, kind: str, *, ticks: int
+    axes: Axes,
+    forecast: ForecastDraws,
+    outcome: xr.DataArray,
+    level: float,
+    kind: str,
+    *,
+    ticks: int,
 ) -> None:
-    cells = forecast._cells
+    cells = forecast.cells
     x, ahead, observed = _positions(cells["mean"]), cells["ahead"].values, cells["observed"].values
     dots = partial(axes.plot, marker="o", linestyle="none", markersize=3.5 if ticks > 4 else 2)
     if observed.any():
@@ -172,9 +175,9 @@ def _peak_size(axes: Axes, sizes: np.ndarray, level: float, kind: str) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _outcome(forecast: "Forecast", truth: Curves | None) -> xr.DataArray:
+def _outcome(forecast: ForecastDraws, truth: Curves | None) -> xr.DataArray:
     """What `truth` holds for the forecast points, and NaN elsewhere."""
-    cells = forecast._cells
+    cells = forecast.cells
     outcome = xr.full_like(cells["mean"], np.nan)
     if truth is None:
         return outcome
@@ -226,8 +229,12 @@ def _heading(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", fontsize="medium")
 
 
-def _seasons(forecast: "Forecast") -> str:
-    first, last = forecast.mean["season"].values[[0, -1]]
+def _median_total(forecast: ForecastDraws) -> float:
+    return intervals.quantiles(forecast.future["draws"].values, 0.5).sum()
+
+
+def _seasons(forecast: ForecastDraws) -> str:
+    first, last = forecast.future["season"].values[[0, -1]]
     return str(first) if first == last else f"{first} to {last}"
 
 

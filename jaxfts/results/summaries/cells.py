@@ -6,7 +6,7 @@ Arrays here are (place, season, point), with one place if the data has none.
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,14 +15,11 @@ from scipy.spatial import KDTree
 
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
+from jaxfts.memory import available_memory
 from jaxfts.results import intervals
-from jaxfts.results.ahead import generator
-from jaxfts.results.curves import basis_at, checked_points
+from jaxfts.results.posterior import Posterior
 from jaxfts.results.predictive import Predictive, predictive
-from jaxfts.sampling.checks import available_memory
-
-if TYPE_CHECKING:
-    from jaxfts.results.fit import Fit
+from jaxfts.results.summaries.curves import basis_at, checked_points
 
 # ArviZ copies what it is given, so a result may take only this share of the free memory.
 MEMORY_SHARE = 0.5
@@ -34,52 +31,57 @@ CellFunction = Callable[[Predictive, np.ndarray, np.ndarray], np.ndarray]
 class Surface:
     """The distribution of the counts on each curve, at the data's points or at others."""
 
-    def __init__(self, fit: "Fit", points: ArrayLike | None = None, thin: int = 1) -> None:
-        data, self._fit = fit.data, fit
-        kept = {"draw": slice(None, None, whole_number("thin", thin, least=1))}
-        self.posterior = fit.posterior.isel(kept)
-        self.basis = basis_at(fit, points).isel(kept)
-        trials = np.ones_like(data.values) if fit.model.family != "binomial" else data.trials
+    def __init__(
+        self, posterior: Posterior, points: ArrayLike | None = None, thin: int = 1
+    ) -> None:
+        data, self._posterior = posterior.data, posterior
+        thinned = {"draw": slice(None, None, whole_number("thin", thin, least=1))}
+        self.draws = posterior.draws.isel(thinned)
+        self.basis = basis_at(posterior, points).isel(thinned)
+        trials = np.ones_like(data.values) if posterior.model.family != "binomial" else data.trials
         known = np.where(data.exists, np.asarray(trials), np.nan)
         nearest = slice(None) if points is None else _nearest(data, checked_points(data, points))
         exposure = data.exposure[..., nearest]
         self.exposure, self.trials = by_place(exposure), by_place(known[..., nearest])
-        self.offset = by_place(fit._run.scaling.offset(exposure))
+        self.offset = by_place(posterior.scaling.offset(exposure))
         # A cell has no distribution if the calendar lacks it, or if its trials are unknown.
         self.defined = ~np.isnan(self.trials)
 
-    def curve(self, place: int, season: int, kept: np.ndarray) -> tuple[Predictive, np.ndarray]:
-        """The distribution, and the linear predictor (chain, draw, point), at the kept points."""
-        own = self.posterior.isel(place=place, season=season, missing_dims="ignore")
-        cells = (place, season, kept)
+    def curve(self, place: int, season: int, mask: np.ndarray) -> tuple[Predictive, np.ndarray]:
+        """The distribution, and the linear predictor (chain, draw, point), at the masked points."""
+        own = self.draws.isel(place=place, season=season, missing_dims="ignore")
+        cells = (place, season, mask)
         distribution = predictive(
-            self._fit.model.family,
+            self._posterior.model.family,
             noise_scale=own["sigma_eps"].values[..., None],
             dispersion=own["r"].values[..., None] if "r" in own else None,
             exposure=self.exposure[cells],
             trials=self.trials[cells],
-            root_scale=np.ravel(self._fit._run.scaling.root_scale)[place],
+            root_scale=np.ravel(self._posterior.scaling.root_scale)[place],
         )
-        smooth = (self.basis.values @ own["beta"].values[..., None])[:, :, kept, 0]
+        smooth = (self.basis.values @ own["beta"].values[..., None])[:, :, mask, 0]
         return distribution, self.offset[cells] + smooth
 
 
 def expected_counts(
-    fit: "Fit", points: ArrayLike | None, place: str | None, level: float, interval: str
+    posterior: Posterior, points: ArrayLike | None, place: str | None, level: float, interval: str
 ) -> xr.Dataset:
     """The posterior of E[Z | μ, σ_ε], the paper's smooth surface."""
-    surface = Surface(fit, points)
-    wanted = range(len(surface.defined)) if place is None else [fit.data._place_index(place)]
+    surface = Surface(posterior, points)
+    wanted = range(len(surface.defined)) if place is None else [posterior.data._place_index(place)]
     summary = np.full((3, *surface.defined[wanted].shape), np.nan)
     for row, season in np.argwhere(surface.defined[wanted].any(axis=-1)):
-        kept = surface.defined[wanted[row], season]
-        distribution, linear = surface.curve(wanted[row], season, kept)
+        mask = surface.defined[wanted[row], season]
+        distribution, linear = surface.curve(wanted[row], season, mask)
         draws = distribution.mean(linear)
         rows = draws.mean(axis=(0, 1)), *intervals.interval(draws, level, interval)
-        summary[:, row, season, kept] = rows
-    coords: dict[str, Any] = {"season": fit.data.seasons, "point": surface.basis["point"].values}
-    if fit.data.places and place is None:
-        coords = {"place": list(fit.data.places), **coords}
+        summary[:, row, season, mask] = rows
+    coords: dict[str, Any] = {
+        "season": posterior.data.seasons,
+        "point": surface.basis["point"].values,
+    }
+    if posterior.data.places and place is None:
+        coords = {"place": list(posterior.data.places), **coords}
     else:
         summary = summary[:, 0]
     parts = zip(("mean", "lower", "upper"), summary, strict=True)
@@ -88,50 +90,54 @@ def expected_counts(
     )
 
 
-def draw_counts(fit: "Fit", *, observed: bool, thin: int, seed: int | None) -> xr.DataArray:
+def draw_counts(
+    posterior: Posterior, *, observed: bool, thin: int, seed: int | None
+) -> xr.DataArray:
     """Predictive counts for the observed cells, or for the missing ones."""
-    rng = generator(fit, seed)
+    rng = posterior.generator(seed)
 
     def draw(distribution: Predictive, linear: np.ndarray, _: np.ndarray) -> np.ndarray:
         return np.rint(distribution.draw(linear, rng))  # the Gaussian family's are not whole
 
-    return map_cells(fit, draw, observed=observed, thin=thin)
+    return map_cells(posterior, draw, observed=observed, thin=thin)
 
 
-def map_cells(fit: "Fit", function: CellFunction, *, observed: bool, thin: int) -> xr.DataArray:
+def map_cells(
+    posterior: Posterior, function: CellFunction, *, observed: bool, thin: int
+) -> xr.DataArray:
     """Apply a function to the observed or the missing cells, giving (chain, draw, cell)."""
-    surface, counts = Surface(fit, thin=thin), by_place(fit.data.values)
+    surface, counts = Surface(posterior, thin=thin), by_place(posterior.data.values)
     chosen = surface.defined & (np.isnan(counts) != observed)
     shape = (*surface.basis.shape[:2], int(chosen.sum()))
     _check_memory(shape, thin)
     result, start = np.empty(shape), 0
     for place, season in np.argwhere(chosen.any(axis=-1)):
-        kept = chosen[place, season]
-        distribution, linear = surface.curve(place, season, kept)
-        if "shock" in surface.posterior:
-            linear = linear + surface.posterior["shock"].values[:, :, season, kept]
-        block = function(distribution, linear, counts[place, season, kept])
+        mask = chosen[place, season]
+        distribution, linear = surface.curve(place, season, mask)
+        if "shock" in surface.draws:
+            linear = linear + surface.draws["shock"].values[:, :, season, mask]
+        block = function(distribution, linear, counts[place, season, mask])
         result[..., start : start + block.shape[-1]] = block
         start += block.shape[-1]
     coords = {name: surface.basis[name].values for name in ("chain", "draw")}
     dims = ("chain", "draw", "cell")
-    return xr.DataArray(result, coords | _cell_coords(fit, chosen), dims, name="counts")
+    return xr.DataArray(result, coords | _cell_coords(posterior, chosen), dims, name="counts")
 
 
-def observed_counts(fit: "Fit") -> xr.DataArray:
+def observed_counts(posterior: Posterior) -> xr.DataArray:
     """The data on the flat dimension of observed cells."""
-    counts = by_place(fit.data.values)
+    counts = by_place(posterior.data.values)
     chosen = ~np.isnan(counts)
-    return xr.DataArray(counts[chosen], _cell_coords(fit, chosen), "cell", name="counts")
+    return xr.DataArray(counts[chosen], _cell_coords(posterior, chosen), "cell", name="counts")
 
 
 def by_place(cells: np.ndarray) -> np.ndarray:
     return cells.reshape(-1, *cells.shape[-2:])
 
 
-def _cell_coords(fit: "Fit", chosen: np.ndarray) -> dict[str, Any]:
-    data, (place, season, point) = fit.data, np.nonzero(chosen)
-    labels = {"season": data.seasons[season], "point": fit.posterior["point"].values[point]}
+def _cell_coords(posterior: Posterior, chosen: np.ndarray) -> dict[str, Any]:
+    data, (place, season, point) = posterior.data, np.nonzero(chosen)
+    labels = {"season": data.seasons[season], "point": posterior.draws["point"].values[point]}
     if data.places:
         labels["place"] = np.array(data.places)[place]
     if data.dates is not None:

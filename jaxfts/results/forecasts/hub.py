@@ -1,7 +1,7 @@
 """Forecasts as a hubverse model-output table, with the task columns that FluSight uses."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,7 @@ import pandas as pd
 from jaxfts.data.calendars import SHORTEST_MONTH
 from jaxfts.data.validation import whole_number
 from jaxfts.results import intervals
-
-if TYPE_CHECKING:
-    from jaxfts.results.forecast import Forecast
+from jaxfts.results.forecasts.draws import ForecastDraws
 
 COLUMNS = [
     *("reference_date", "target", "horizon", "target_end_date", "location"),
@@ -24,7 +22,7 @@ LEVEL_NAMES = [str(level) for level in QUANTILE_LEVELS]
 
 
 def model_output(
-    forecast: "Forecast",
+    forecast: ForecastDraws,
     reference_date: Any,
     *,
     target: str,
@@ -33,8 +31,8 @@ def model_output(
     samples: int,
     peaks: bool,
 ) -> pd.DataFrame:
-    check_dates(forecast._cells["date"].values, reference_date)
-    reference = latest_report(forecast) if reference_date is None else _date(reference_date)
+    check_dates(forecast.cells["date"].values, reference_date)
+    reference = forecast.latest_report if reference_date is None else _date(reference_date)
     horizon = _horizons(forecast, reference)
     wanted = np.isin(horizon, horizon if horizons is None else list(horizons))
     if not wanted.any():
@@ -44,7 +42,7 @@ def model_output(
         )
     paths = _path_indices(forecast, samples)
 
-    singles = [forecast.place(name) for name in forecast.places] if forecast.places else [forecast]
+    singles = forecast.each_place()
     tables = []
     for single, code in zip(singles, _locations(singles, location), strict=True):
         parts = _point_rows(single, target, horizon, wanted, paths)
@@ -70,20 +68,12 @@ def check_dates(dates: np.ndarray, reference_date: Any) -> None:
         )
 
 
-def latest_report(forecast: "Forecast") -> np.datetime64:
-    """The last date that any place has reported, or the last before the season if none has."""
-    cells = forecast._cells
-    reported = cells["observed"].values.reshape(-1, cells.sizes["time"]).any(axis=0)
-    latest = cells["date"].values[reported][-1] if reported.any() else forecast._date_before
-    return latest.astype("M8[D]")
-
-
 def _point_rows(
-    forecast: "Forecast", target: str, horizon: np.ndarray, wanted: np.ndarray, paths: np.ndarray
+    forecast: ForecastDraws, target: str, horizon: np.ndarray, wanted: np.ndarray, paths: np.ndarray
 ) -> list[pd.DataFrame]:
-    keep = wanted & forecast._future["ahead"].values
-    draws = forecast.draws.values[..., keep]
-    dates = np.datetime_as_string(forecast.mean["date"].values[keep], "D")
+    keep = wanted & forecast.future["ahead"].values
+    draws = forecast.future["draws"].values[..., keep]
+    dates = np.datetime_as_string(forecast.future["date"].values[keep], "D")
 
     def rows(output_type: str, names: list[str], values: np.ndarray) -> pd.DataFrame:
         columns = {
@@ -103,7 +93,7 @@ def _point_rows(
     return parts
 
 
-def _peak_rows(forecast: "Forecast", target: str) -> list[pd.DataFrame]:
+def _peak_rows(forecast: ForecastDraws, target: str) -> list[pd.DataFrame]:
     """The season's peak, which has no horizon or end date: its size and a pmf over dates."""
     peak = forecast.peak(whole_season=True)
     size = {
@@ -121,10 +111,10 @@ def _peak_rows(forecast: "Forecast", target: str) -> list[pd.DataFrame]:
     return [pd.DataFrame(size), pd.DataFrame(week)]
 
 
-def _horizons(forecast: "Forecast", reference: np.datetime64) -> np.ndarray:
+def _horizons(forecast: ForecastDraws, reference: np.datetime64) -> np.ndarray:
     """Each forecast point's distance from the reference date, in the data's own periods."""
-    days = (forecast._cells["date"].values - reference) / np.timedelta64(1, "D")
-    return np.rint(days / _period(days)).astype(int)[forecast._cells["time"].values > 0]
+    days = (forecast.cells["date"].values - reference) / np.timedelta64(1, "D")
+    return np.rint(days / _period(days)).astype(int)[forecast.cells["time"].values > 0]
 
 
 def _period(days: np.ndarray) -> float:
@@ -133,15 +123,15 @@ def _period(days: np.ndarray) -> float:
     return np.median(steps) if np.median(steps) < SHORTEST_MONTH else steps.mean()
 
 
-def _path_indices(forecast: "Forecast", samples: int) -> np.ndarray:
+def _path_indices(forecast: ForecastDraws, samples: int) -> np.ndarray:
     """Draws spread evenly over the chains, so that the paths are nearly independent."""
-    available = forecast.draws.sizes["chain"] * forecast.draws.sizes["draw"]
+    available = forecast.cells.sizes["chain"] * forecast.cells.sizes["draw"]
     if whole_number("samples", samples, least=0) > available:
         raise ValueError(f"samples={samples} is more than the fit's {available} draws")
     return np.linspace(0, available, samples, endpoint=False).astype(int)
 
 
-def _locations(singles: list["Forecast"], location: str | Mapping[str, str] | None) -> list[str]:
+def _locations(singles: list[ForecastDraws], location: str | Mapping[str, str] | None) -> list[str]:
     if isinstance(location, Mapping):
         if absent := [each.name for each in singles if each.name not in location]:
             raise ValueError(f"location has no code for {absent[0]!r}")

@@ -2,27 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxfts.data.curves import Curves
-from jaxfts.results.checks import replicate_statistics
-from jaxfts.results.fan import BLUE, ORANGE, PALE_BLUE
-
-if TYPE_CHECKING:
-    from matplotlib.axis import Axis
-
-    from jaxfts.results.fit import Fit
+from jaxfts.results.plots.fan import BLUE, ORANGE, PALE_BLUE
+from jaxfts.results.posterior import Posterior
+from jaxfts.results.summaries import curves as summaries
+from jaxfts.results.summaries.cells import expected_counts
+from jaxfts.results.summaries.covariance import covariance
+from jaxfts.results.summaries.predictive_checks import replicate_statistics
 
 BAND_COLOUR = "0.88"
+INTERVAL = "equal_tailed"
 HISTOGRAM_BINS = 30
 REPLICATES = 500  # enough for a histogram
 MOST_COLUMNS = 3
@@ -30,30 +30,39 @@ MOST_COLUMNS = 3
 UNNAMED = "Counts"
 
 
-def plot(fit: "Fit", what: str, place: str | None, level: float) -> Figure:
-    if place is None and fit.data.places and what != "regression":
-        if len(fit.data.places) > 1:
-            raise ValueError(f"choose a place with place=, from: {', '.join(fit.data.places)}")
-        place = fit.data.places[0]
-    data = fit.data if place is None else fit.data.place(place)
+def plot(posterior: Posterior, what: str, place: str | None, level: float) -> Figure:
+    if place is None and posterior.data.places and what != "regression":
+        if len(posterior.data.places) > 1:
+            raise ValueError(
+                f"choose a place with place=, from: {', '.join(posterior.data.places)}"
+            )
+        place = posterior.data.places[0]
+    data = posterior.data if place is None else posterior.data.place(place)
 
     def here(summary: xr.Dataset) -> xr.Dataset:
         if "place" in summary.dims and data.name not in summary["place"]:
             raise ValueError(f"{data.name} has no counts to check")
         return summary.sel(place=data.name) if "place" in summary.dims else summary
 
+    def median_covariance(lag: int) -> xr.DataArray:
+        return here(covariance(posterior, lag, False, level, INTERVAL))["median"]
+
     figures: dict[str, Callable[[], Figure]] = {
         "data": lambda: data_figure(data),
         "basis": lambda: basis_figure(
-            data, fit.basis_functions(level=level), here(fit.coefficients(level=level))
+            data,
+            summaries.basis_functions(posterior, None, level, INTERVAL),
+            here(summaries.coefficients(posterior, level, INTERVAL)),
         ),
-        "regression": lambda: regression_figure(fit.data, fit.regression_functions(level=level)),
-        "expected": lambda: expected_figure(data, fit.expected_counts(place=place)["mean"]),
-        "covariance": lambda: covariance_figure(
-            data, here(fit.covariance(0))["median"], here(fit.covariance(1))["median"]
+        "regression": lambda: regression_figure(
+            posterior.data, summaries.regression_functions(posterior, None, level, INTERVAL)
         ),
+        "expected": lambda: expected_figure(
+            data, expected_counts(posterior, None, place, level, INTERVAL)["mean"]
+        ),
+        "covariance": lambda: covariance_figure(data, median_covariance(0), median_covariance(1)),
         "check": lambda: check_figure(
-            data, here(replicate_statistics(fit, None, _thin(fit), None))
+            data, here(replicate_statistics(posterior, None, _thin(posterior), None))
         ),
     }
     if what not in figures:
@@ -156,8 +165,8 @@ def check_figure(data: Curves, statistics: xr.Dataset) -> Figure:
     return _titled(_with_legend(figure), "Posterior predictive check", data)
 
 
-def _thin(fit: "Fit") -> int:
-    return max(fit.posterior["nu"].size // REPLICATES, 1)
+def _thin(posterior: Posterior) -> int:
+    return max(posterior.draws["nu"].size // REPLICATES, 1)
 
 
 def _ribbon(axes: Axes, x: np.ndarray, summary: xr.Dataset) -> None:
@@ -183,7 +192,7 @@ def _points(data: Curves) -> np.ndarray:
     return data.points if data.points.ndim == 1 else np.arange(len(data.points))
 
 
-def _season_ticks(axis: "Axis", data: Curves) -> None:
+def _season_ticks(axis: Axis, data: Curves) -> None:
     """Label positions 0, 1, ... with the seasons, which may be any text."""
     labels = {index: str(label).replace("$", r"\$") for index, label in enumerate(data.seasons)}
     axis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))

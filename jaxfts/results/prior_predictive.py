@@ -1,10 +1,6 @@
-"""Model checks: data simulated from the prior, and replicated from the posterior."""
-
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+"""Parameters and counts simulated from the prior."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from jaxfts.data.curves import Curves
@@ -15,34 +11,14 @@ from jaxfts.model.prior import draw_frames, draw_prior
 from jaxfts.model.scaling import Scaling
 from jaxfts.model.specification import factor_count
 from jaxfts.model.splines import ThinPlate
-from jaxfts.results import cells, intervals, labels
+from jaxfts.results import labels
 from jaxfts.results.predictive import predictive
+from jaxfts.results.summaries import cells
 from jaxfts.sampling.checks import check_fittable
 from jaxfts.sampling.run import Run, Settings
 
-if TYPE_CHECKING:
-    from jaxfts.results.fit import Fit
-
-# Of one place's counts, (seasons, points) with NaN where the data has none.
-Statistic = Callable[[np.ndarray], float]
 # The prior's tails reach 1e150, and the Gaussian family squares its curve.
 LARGEST_CURVE = 1e100
-
-
-def _roughness(counts: np.ndarray) -> float:
-    """The mean change of log(1 + count) from one point to the next."""
-    change = np.abs(np.diff(np.log1p(counts)))
-    return float(np.nansum(change) / max(np.isfinite(change).sum(), 1))
-
-
-STATISTICS: dict[str, Statistic] = {
-    "mean": np.nanmean,
-    "standard deviation": np.nanstd,
-    "maximum": np.nanmax,
-    "share of zeros": lambda counts: np.sum(counts == 0) / np.isfinite(counts).sum(),
-    # Too little noise in the model shows as a small p, and noise with memory as a large one.
-    "roughness": _roughness,
-}
 
 
 def simulate_prior(
@@ -143,62 +119,3 @@ def _counts(
         counts = np.rint(family.draw(offset[:, i] + smooth + shock, rng))
         seasons.append(np.where(exists & ~np.isnan(trials[:, i]), counts, np.nan))
     return np.stack(seasons, axis=2)
-
-
-def replicate_statistics(
-    fit: "Fit", statistics: Mapping[str, Statistic] | None, thin: int, seed: int | None
-) -> xr.Dataset:
-    """Each statistic of each place: `observed`, and `replicated` by (chain, draw)."""
-    statistics = STATISTICS if statistics is None else statistics
-    if not (
-        isinstance(statistics, Mapping) and statistics and all(map(callable, statistics.values()))
-    ):
-        raise TypeError("statistics must map names to functions, such as {'peak': np.nanmax}")
-    draws = cells.draw_counts(fit, observed=True, thin=thin, seed=seed).values
-    counts = cells.by_place(fit.data.values)
-    seen = ~np.isnan(counts)
-    blocks = np.split(draws, np.cumsum(seen.sum(axis=(1, 2)))[:-1], axis=-1)
-    reporting = np.flatnonzero(seen.any(axis=(1, 2))).tolist()
-
-    def measure(flat: np.ndarray, place: int) -> np.ndarray:
-        grid = np.full(seen.shape[1:], np.nan)
-        grid[seen[place]] = flat
-        grid.flags.writeable = False
-        return np.array([_number(name, statistic(grid)) for name, statistic in statistics.items()])
-
-    observed = [measure(counts[place][seen[place]], place) for place in reporting]
-    replicated = [np.apply_along_axis(measure, -1, blocks[place], place) for place in reporting]
-    result = xr.Dataset(
-        {
-            "observed": (("place", "statistic"), np.array(observed)),
-            "replicated": (("chain", "draw", "place", "statistic"), np.stack(replicated, axis=2)),
-        },
-        {"statistic": list(statistics)},
-    )
-    if fit.data.places is None:
-        return result.isel(place=0)
-    return result.assign_coords(place=np.array(fit.data.places)[reporting])
-
-
-def tabulate(result: xr.Dataset, level: float) -> pd.DataFrame:
-    """`p_value` is the chance that a replicate exceeds the data, with ties counted half."""
-    observed, replicated = result["observed"], result["replicated"].values
-    lower, upper = intervals.interval(replicated, level, "equal_tailed")
-    columns = {
-        "observed": observed.values,
-        "median": intervals.quantiles(replicated, 0.5),
-        "lower": lower,
-        "upper": upper,
-        "p_value": (1 + np.sign(replicated - observed.values).mean(axis=(0, 1))) / 2,
-    }
-    flat = {name: column.ravel() for name, column in columns.items()}
-    return pd.DataFrame(flat, observed.to_series().index)
-
-
-def _number(name: str, value: Any) -> float:
-    if np.ndim(value) or not np.isfinite(value):
-        raise ValueError(
-            f"the statistic {name!r} must return one finite number; missing cells are NaN, so use "
-            "functions such as np.nanmean"
-        )
-    return float(value)

@@ -1,27 +1,23 @@
 """The covariance functions of θ in the paper's section 2.3, given the basis and the predictors."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
 from jaxfts.data.validation import whole_number
 from jaxfts.results import intervals
-
-if TYPE_CHECKING:
-    from jaxfts.results.fit import Fit
+from jaxfts.results.posterior import Posterior
 
 
 def covariance(
-    fit: "Fit", lag: int, between_places: bool, level: float, interval: str
+    posterior: Posterior, lag: int, between_places: bool, level: float, interval: str
 ) -> xr.Dataset:
     """Cov[θ_i(τ), θ_{i−lag}(u)] = Σ_k f_k(τ) f_k(u) Cov[β_ki, β_k,i−lag], plus σ_ε² if same cell.
 
     The centre is the median: ν / (ν − 2) has no finite mean under a prior that reaches ν = 2.
     """
-    posterior, lag = fit.posterior, whole_number("lag", lag, least=0)
-    basis = posterior["basis"].values
-    weighted = basis * _coefficient_covariance(posterior, lag, between_places)[:, :, None]
+    parameters, lag = posterior.draws, whole_number("lag", lag, least=0)
+    basis = parameters["basis"].values
+    weighted = basis * _coefficient_covariance(parameters, lag, between_places)[:, :, None]
 
     def summarise(draws: np.ndarray) -> np.ndarray:
         return np.array(
@@ -35,13 +31,13 @@ def covariance(
         draws = (weighted[:, :, row:] @ basis[:, :, row, :, None])[..., 0]
         summary[:, row, row:] = summary[:, row:, row] = summarise(draws)
 
-    points = posterior["point"].values
+    points = parameters["point"].values
     coords = {"point": points, "other_point": points}
-    if not between_places and "place" in posterior.dims:
-        coords = {"place": posterior["place"].values, **coords}
-        summary = np.repeat(summary[:, None], posterior.sizes["place"], axis=1)
+    if not between_places and "place" in parameters.dims:
+        coords = {"place": parameters["place"].values, **coords}
+        summary = np.repeat(summary[:, None], parameters.sizes["place"], axis=1)
     if not between_places and lag == 0:
-        smooth, noise = (weighted * basis).sum(axis=-1), posterior["sigma_eps"].values ** 2
+        smooth, noise = (weighted * basis).sum(axis=-1), parameters["sigma_eps"].values ** 2
         diagonal = np.arange(size)
         for place in np.ndindex(noise.shape[2:]):
             total = smooth + noise[:, :, *place, None]
@@ -51,18 +47,18 @@ def covariance(
     return xr.Dataset({name: (list(coords), part) for name, part in parts}, coords, attrs)
 
 
-def _coefficient_covariance(posterior: xr.Dataset, lag: int, between_places: bool) -> np.ndarray:
+def _coefficient_covariance(parameters: xr.Dataset, lag: int, between_places: bool) -> np.ndarray:
     """φ^lag σ² / (1 − φ²) for each autoregression in β, times the t variance ν / (ν − 2)."""
-    shared = [("phi_season", "sigma_season")] if "season_effect" in posterior else []
+    shared = [("phi_season", "sigma_season")] if "season_effect" in parameters else []
     if between_places and not shared:
         raise ValueError("between_places=True needs a fit of two places or more")
-    freedom = posterior["nu"].values[..., None]
+    freedom = parameters["nu"].values[..., None]
     if (freedom <= 2).any():
         raise ValueError(
             "some draws have ν <= 2, so the covariance is infinite: fit with Priors(nu_min=2)"
         )
-    total = np.zeros(posterior["phi"].shape)
+    total = np.zeros(parameters["phi"].shape)
     for persistence, scale in shared if between_places else [("phi", "sigma_eta"), *shared]:
-        phi = posterior[persistence].values
-        total += phi**lag * posterior[scale].values ** 2 / (1 - phi**2)
+        phi = parameters[persistence].values
+        total += phi**lag * parameters[scale].values ** 2 / (1 - phi**2)
     return total * freedom / (freedom - 2)

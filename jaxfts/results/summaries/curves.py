@@ -1,7 +1,7 @@
 """The curves of a fit: the basis f_k, its coefficients β_k and the regression functions α_j."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,25 +9,24 @@ from numpy.typing import ArrayLike
 
 from jaxfts.data.curves import Curves
 from jaxfts.model.splines import ThinPlate
-from jaxfts.results import arviz_compat, bands
+from jaxfts.results import arviz_compat
 from jaxfts.results.diagnostics import STUCK_RHAT, ConvergenceWarning
-
-if TYPE_CHECKING:
-    from jaxfts.results.fit import Fit
+from jaxfts.results.posterior import Posterior
+from jaxfts.results.summaries import bands
 
 CHECKED_POINTS = 6
 
 
 def basis_functions(
-    fit: "Fit", points: ArrayLike | None, level: float, interval: str
+    posterior: Posterior, points: ArrayLike | None, level: float, interval: str
 ) -> xr.Dataset:
-    _warn_if_factors_differ(fit)
-    return bands.summarise(basis_at(fit, points), "point", level, interval)
+    _warn_if_factors_differ(posterior)
+    return bands.summarise(basis_at(posterior, points), "point", level, interval)
 
 
-def coefficients(fit: "Fit", level: float, interval: str) -> xr.Dataset:
-    _warn_if_factors_differ(fit)
-    beta = fit.posterior["beta"]
+def coefficients(posterior: Posterior, level: float, interval: str) -> xr.Dataset:
+    _warn_if_factors_differ(posterior)
+    beta = posterior.draws["beta"]
     if "place" not in beta.dims:
         return bands.summarise(beta, "season", level, interval)
     # Place by place, since the summary copies the draws several times.
@@ -36,14 +35,14 @@ def coefficients(fit: "Fit", level: float, interval: str) -> xr.Dataset:
 
 
 def regression_functions(
-    fit: "Fit", points: ArrayLike | None, level: float, interval: str
+    posterior: Posterior, points: ArrayLike | None, level: float, interval: str
 ) -> xr.Dataset:
     """α_j(τ) = Σ_k f_k(τ) α_jk, which no sign or rotation of the basis changes."""
-    if "alpha" not in fit.posterior:
+    if "alpha" not in posterior.draws:
         raise ValueError(
             "this fit has no predictors: give them with Curves(..., predictors=...) and fit again"
         )
-    basis, alpha = basis_at(fit, points), fit.posterior["alpha"]
+    basis, alpha = basis_at(posterior, points), posterior.draws["alpha"]
     each = [
         (basis * alpha.isel(predictor=[index])).sum("factor").transpose(..., "predictor", "point")
         for index in range(alpha.sizes["predictor"])
@@ -51,15 +50,15 @@ def regression_functions(
     return xr.concat([bands.summarise(one, "point", level, interval) for one in each], "predictor")
 
 
-def basis_at(fit: "Fit", points: ArrayLike | None) -> xr.DataArray:
+def basis_at(posterior: Posterior, points: ArrayLike | None) -> xr.DataArray:
     """Draws of f_k, (chain, draw, point, factor), at the data's points or between them."""
-    basis = fit.posterior["basis"]
+    basis = posterior.draws["basis"]
     if points is None:
         return basis
-    if fit.model.basis is not None:
+    if posterior.model.basis is not None:
         raise ValueError("a known basis has values only at the data's points: leave points= out")
-    points = checked_points(fit.data, points)
-    splines = ThinPlate.at(fit.data.points)
+    points = checked_points(posterior.data, points)
+    splines = ThinPlate.at(posterior.data.points)
     values = splines.evaluate(points) @ (splines.basis.T @ basis.values)
     coords: dict[Any, Any] = {name: basis[name] for name in ("chain", "draw", "factor")}
     coords["point"] = points if points.ndim == 1 else np.arange(len(points))
@@ -86,11 +85,11 @@ def checked_points(data: Curves, given: ArrayLike) -> np.ndarray:
     return points
 
 
-def _warn_if_factors_differ(fit: "Fit") -> None:
+def _warn_if_factors_differ(posterior: Posterior) -> None:
     """Chains can agree on every curve and forecast, yet split them into different factors."""
-    if fit.model.basis is not None:
+    if posterior.model.basis is not None:
         return
-    basis = fit.posterior["basis"].values
+    basis = posterior.draws["basis"].values
     # A smooth curve needs few points, and R-hat costs milliseconds for each.
     rhat = arviz_compat.rhat(basis[:, :, :: max(basis.shape[2] // CHECKED_POINTS, 1)])
     if (stuck := np.flatnonzero((rhat > STUCK_RHAT).any(axis=0)) + 1).size:

@@ -188,13 +188,13 @@ def _with_cells(seasons: list[Season], data: Curves, name: str, given: Any) -> l
                 f"{name} must be one number, or have shape {shape} or {(*shape, points)} "
                 f"with a row for each season past the data, not {np.shape(given)}"
             )
-    kept = len(seasons) - cells.shape[1]
+    unchanged = len(seasons) - cells.shape[1]
     changed = []
-    for season, row in zip(seasons[kept:], cells.swapaxes(0, 1), strict=True):
+    for season, row in zip(seasons[unchanged:], cells.swapaxes(0, 1), strict=True):
         merged = np.where(season.ahead, row, getattr(season, name))
         _check_cells(name, merged[season.ahead], season.label)
         changed.append(replace(season, **{name: merged}))
-    return seasons[:kept] + changed
+    return seasons[:unchanged] + changed
 
 
 def _check_cells(name: str, cells: np.ndarray, label: Any) -> None:
