@@ -18,7 +18,7 @@ from jaxfts.results.summaries import bands, cells
 from tests.results.synthetic import fit_of
 
 POINTS = np.arange(1.0, 25)
-PLOTS = ("data", "basis", "regression", "expected", "covariance", "check")
+PLOTS = ("data", "basis", "regression", "expected", "covariance", "check", "trace")
 
 
 def shapes(points):
@@ -235,7 +235,7 @@ def test_plots_draw_and_keep_text_as_text(what):
         (lambda fit: fit.imputed_counts(thin=0), "thin"),
         (lambda fit: fit.predictive_check({"top": np.max}), "nanmean"),
         (lambda fit: fit.plot("basis"), "choose a place"),
-        (lambda fit: fit.plot("trace", place="x"), "choose from"),
+        (lambda fit: fit.plot("violin", place="x"), "choose from"),
         (lambda fit: made_up(nu=1.5).covariance(), "infinite"),
         (lambda fit: made_up().covariance(between_places=True), "two places"),
     ],

@@ -26,6 +26,10 @@ INTERVAL = "equal_tailed"
 HISTOGRAM_BINS = 30
 REPLICATES = 500  # enough for a histogram
 MOST_COLUMNS = 3
+TRACED, TRACED_BY_FACTOR = ("r", "sigma_eps", "nu"), ("phi", "sigma_eta")
+POSITIVE = ("r", "sigma_eps", "nu", "sigma_eta")
+LOG_SCALE_RATIO = 15  # a trace that spans this ratio would lie flat between its spikes
+MOST_CHAINS = 8  # more traces than this hide one another
 # Stands in the title for the name of data that has none.
 UNNAMED = "Counts"
 
@@ -64,6 +68,7 @@ def plot(posterior: Posterior, what: str, place: str | None, level: float) -> Fi
         "check": lambda: check_figure(
             data, here(replicate_statistics(posterior, None, _thin(posterior), None))
         ),
+        "trace": lambda: trace_figure(data, posterior.draws),
     }
     if what not in figures:
         raise ValueError(f"there is no plot {what!r}: choose from {', '.join(figures)}")
@@ -99,6 +104,12 @@ def basis_figure(data: Curves, basis: xr.Dataset, coefficients: xr.Dataset) -> F
         _ribbon(left, _points(data), basis.sel(factor=factor))
         _ribbon(right, np.arange(len(data.seasons)), coefficients.sel(factor=factor))
         _finish(left, "", "", f"$f_{{{factor}}}$")
+        if (shape := basis.sel(factor=factor))["weak"]:
+            match, chance = shape["match"].item(), shape["chance_match"].item()
+            text = f"Weak: the draws' match is {match:.2f}, and {chance:.2f} by chance"
+            left.set_title(text, loc="left", fontsize="small", color=ORANGE)
+            for panel in (left, right):
+                panel.lines[0].set(color=ORANGE, linestyle=":")
         _finish(right, "", "", rf"$\beta_{{{factor}}}$")
     axes[-1, 0].set_xlabel("point in season")
     axes[-1, 1].set_xlabel("season")
@@ -165,6 +176,31 @@ def check_figure(data: Curves, statistics: xr.Dataset) -> Figure:
     return _titled(_with_legend(figure), "Posterior predictive check", data)
 
 
+def trace_figure(data: Curves, draws: xr.Dataset) -> Figure:
+    """Each chain's draws of the main parameters, in order."""
+    if "place" in draws.dims:
+        draws = draws.sel(place=data.name)
+    traces = [(name, name, draws[name]) for name in TRACED if name in draws]
+    traces += [
+        (name, f"{name}[{factor}]", draws[name].sel(factor=factor))
+        for name in TRACED_BY_FACTOR
+        for factor in draws["factor"].values
+    ]
+    figure, panels = _panels(len(traces), height=1.5)
+    for axes, (name, title, trace) in zip(panels, traces, strict=True):
+        values = trace.values[:MOST_CHAINS]
+        marker = "." if values.shape[1] == 1 else ""  # one draw makes no line
+        for index, chain in enumerate(values):
+            axes.plot(chain, lw=0.5, alpha=0.7, marker=marker, label=f"chain {index}")
+        if name in POSITIVE and values.max() > LOG_SCALE_RATIO * values.min():
+            axes.set_yscale("log")
+        axes.margins(x=0)
+        _finish(axes, title, "draw" if axes in panels[-MOST_COLUMNS:] else "", "")
+    chains = draws.sizes["chain"]
+    shown = f" of the first {MOST_CHAINS} of {chains:,} chains" if chains > MOST_CHAINS else ""
+    return _titled(_with_legend(figure, columns=MOST_CHAINS), f"Traces{shown}", data)
+
+
 def _thin(posterior: Posterior) -> int:
     return max(posterior.draws["nu"].size // REPLICATES, 1)
 
@@ -180,10 +216,10 @@ def _ribbon(axes: Axes, x: np.ndarray, summary: xr.Dataset) -> None:
     axes.margins(x=0)
 
 
-def _panels(count: int) -> tuple[Figure, list[Axes]]:
+def _panels(count: int, height: float = 2.5) -> tuple[Figure, list[Axes]]:
     columns = min(count, MOST_COLUMNS)
     rows = math.ceil(count / columns)
-    figure = plt.figure(figsize=(max(3.2 * columns, 6.4), 2.5 * rows + 1), layout="constrained")
+    figure = plt.figure(figsize=(max(3.2 * columns, 6.4), height * rows + 1), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
@@ -205,9 +241,11 @@ def _finish(axes: Axes, title: str, x_label: str, y_label: str) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _with_legend(figure: Figure) -> Figure:
+def _with_legend(figure: Figure, columns: int = 3) -> Figure:
     entries = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+    figure.legend(
+        *entries, loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
+    )
     return figure
 
 

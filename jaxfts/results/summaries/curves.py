@@ -13,6 +13,7 @@ from jaxfts.results import arviz_compat
 from jaxfts.results.diagnostics import STUCK_RHAT, ConvergenceWarning
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import bands
+from jaxfts.results.summaries.matching import match_quality
 
 CHECKED_POINTS = 6
 
@@ -21,17 +22,23 @@ def basis_functions(
     posterior: Posterior, points: ArrayLike | None, level: float, interval: str
 ) -> xr.Dataset:
     _warn_if_factors_differ(posterior)
-    return bands.summarise(basis_at(posterior, points), "point", level, interval)
+    basis = basis_at(posterior, points).assign_coords(match_quality(posterior))
+    return bands.summarise(basis, "point", level, interval)
 
 
 def coefficients(posterior: Posterior, level: float, interval: str) -> xr.Dataset:
     _warn_if_factors_differ(posterior)
-    beta = posterior.draws["beta"]
+    beta = posterior.draws["beta"].assign_coords(match_quality(posterior))
     if "place" not in beta.dims:
         return bands.summarise(beta, "season", level, interval)
     # Place by place, since the summary copies the draws several times.
     each = [beta.isel(place=[index]) for index in range(beta.sizes["place"])]
-    return xr.concat([bands.summarise(one, "season", level, interval) for one in each], "place")
+    return xr.concat(
+        [bands.summarise(one, "season", level, interval) for one in each],
+        "place",
+        coords="minimal",
+        compat="override",
+    )
 
 
 def regression_functions(
