@@ -17,7 +17,8 @@ from jaxfts.results import intervals
 from jaxfts.results.diagnostics import ConvergenceWarning
 from jaxfts.results.fit import Fit
 from jaxfts.results.forecasts import hub
-from jaxfts.results.forecasts.seasons import plan, upcoming
+from jaxfts.results.forecasts.seasons import checked_count, plan, upcoming
+from jaxfts.sampling.run import Settings
 
 
 def run(
@@ -34,6 +35,8 @@ def run(
     if data.places and wanted.joint:
         wanted = _reaching_every_place(data, model, wanted)
     # A long run must not end in an error that could have been seen now.
+    draws = (sampler.chains or Settings.chains) * (sampler.draws or Settings.draws)
+    checked_count(wanted.seasons, data, draws)
     planned, _ = plan(data, model, wanted.seasons, **_inputs(everything, data, model, wanted))
     _check_hub(data, planned[0].dates, output)
     preparation.check_folder(output.out, forecast_files.NAMES, inputs=[table.file, table.exposure])
@@ -46,10 +49,11 @@ def run(
             fits = _fit_separately(data, model, settings, output)
         else:
             fits = [fitting.fit(data, model, checkpoint=output.checkpoint, **settings)]
+        forecasts = [
+            fit.forecast(wanted.seasons, **_inputs(everything, fit.data, model, wanted))
+            for fit in fits
+        ]
 
-    forecasts = [
-        fit.forecast(wanted.seasons, **_inputs(everything, fit.data, model, wanted)) for fit in fits
-    ]
     results = forecast_files.Results(fits, forecasts, wanted, has_places=bool(data.places))
     written = results.write(output, truth=everything)
     report.show(results, [output.out / name for name in written])

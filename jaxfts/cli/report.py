@@ -17,7 +17,7 @@ MAX_LISTED_FILES = 6
 def show(results: Results, paths: list[Path]) -> None:
     percent = f"{100 * results.wanted.level:g}%"
     lines = _places(results, percent) if results.has_places else _one_place(results, percent)
-    verdicts = [assess(fit) for fit in results.fits]
+    verdicts = [assess(fit, results.wanted.seasons) for fit in results.fits]
     listed = ", ".join(path.name for path in paths[:MAX_LISTED_FILES])
     more = f" and {len(paths) - MAX_LISTED_FILES} more" if paths[MAX_LISTED_FILES:] else ""
     lines += [_diagnostics(results, verdicts), f"Wrote {listed}{more} in {paths[0].parent}"]

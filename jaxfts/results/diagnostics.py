@@ -1,12 +1,13 @@
 """Have the chains converged on what the user will read?
 
-The verdict rests on the forecast's log mean, the regression functions and the total
-overdispersion. The data say little of how that total splits into r and σ_ε, or of how the factors
-are rotated, so those mix slowly at no cost to a forecast: they are tabulated, but not judged.
+The verdict rests on the forecast's log mean and spread, in each place and in their total, on the
+regression functions and on the overdispersion. The data say little of how that splits into r and
+σ_ε, or of how the factors are rotated, so those mix slowly at no cost to a forecast: they are
+tabulated, but not judged.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -17,14 +18,18 @@ from scipy.special import chdtri
 
 from jaxfts.model import POISSON_DISPERSION
 from jaxfts.results import arviz_compat
-from jaxfts.results.forecasts.path import Path
-from jaxfts.results.forecasts.seasons import upcoming
+from jaxfts.results.forecasts.moments import Moments, moments
 from jaxfts.results.posterior import Posterior
 from jaxfts.sampling.run import Settings
 
 # The limits that Vehtari et al. (2021) recommend.
 MAX_RHAT = 1.01
 MIN_ESS = 400
+# A spread varies by about a seventh between draws. At these limits it moves an interval's ends by
+# less than a curve does at those above: 0.09 predictive standard deviations against 0.14.
+SPREADS = ("spread", "total_spread")
+MAX_SPREAD_RHAT = 1.05
+MIN_SPREAD_ESS = 100
 # Past this the chains sit in different places, and more draws alone may not bring them together.
 STUCK_RHAT = 1.1
 # The chance that noise alone lifts one R-hat past its limit, held level as places are added.
@@ -32,13 +37,22 @@ FALSE_ALARM = 0.01
 # Each cell costs milliseconds. The curves are smooth, so past this many every few points will do.
 MAX_CELLS = 400
 MIN_POINTS_PER_CURVE = 6
+# Each step of the autoregression changes less than the last, so of many seasons a few will do.
+MAX_LATER_SEASONS = 6
+# The share of NUTS's draws that may diverge before they are taken to have missed a region.
+MAX_DIVERGING = 0.01
 
 DESCRIPTIONS = {
     "log_mean": "the forecast",
+    "spread": "the forecast's spread",
+    "total": "the total over places",
+    "total_spread": "the total's spread",
     "regression": "a predictor's effect",
     "overdispersion": "the overdispersion",
 }
 PARAMETERS = ("r", "sigma_eps", "phi", "nu")
+
+Quantity = tuple[str, xr.DataArray]
 
 
 class ConvergenceWarning(UserWarning):
@@ -70,27 +84,63 @@ def advice(verdict: Verdict, settings: Settings) -> str:
 
 def judge(posterior: Posterior, table: pd.DataFrame) -> Verdict:
     judged = table.query("judged")
-    rhat, ess = (judged[name].to_numpy() for name in ("r_hat", "ess_bulk"))
-    if judged["ok"].all():
-        return Verdict(rhat.max(), ess.min(), None, {})
-    changes = _changes(posterior.settings, rhat.max(), ess.min())
-    return Verdict(rhat.max(), ess.min(), _problem(posterior, judged), changes)
+    rhat, ess = judged["r_hat"].to_numpy().max(), judged["ess_bulk"].to_numpy().min()
+    problems, changes = [], {}
+    if not judged["ok"].all():
+        problems.append(_problem(posterior, judged))
+        enough = (judged["ess_bulk"] / _limits(posterior, judged)[1]).to_numpy().min()
+        changes = _changes(posterior.settings, rhat, enough)
+    if (share := float(np.mean(posterior.sample_stats.get("diverging", 0)))) > MAX_DIVERGING:
+        problems.append(
+            f"{share:.1%} of the draws diverged, so the chains may have missed part of the "
+            "posterior."
+        )
+        changes = {"kernel": "fast"}  # more draws would diverge as often
+    return Verdict(rhat, ess, " ".join(problems) or None, changes)
 
 
 def tabulate(posterior: Posterior) -> pd.DataFrame:
     """One row for each quantity: r_hat, ess_bulk, whether they are ok, and whether it is judged."""
-    superchains = posterior.settings.superchains
+    (first,) = moments(posterior, 1)
+    forecast = _forecast_quantities(first, MAX_CELLS, {})
+    return _table(posterior, [*forecast, *_parameter_quantities(posterior)])
+
+
+def tabulate_later(posterior: Posterior, seasons: int) -> pd.DataFrame:
+    """The rows that a forecast of two seasons or more adds to those of `tabulate`."""
+    chosen = set(range(2, seasons + 1))
+    if len(chosen) > MAX_LATER_SEASONS:
+        chosen = set(np.geomspace(2, seasons, MAX_LATER_SEASONS).round())
+    quantities = (
+        quantity
+        for number, each in enumerate(moments(posterior, seasons), 1)
+        if number in chosen
+        for quantity in _forecast_quantities(
+            each, MAX_CELLS // len(chosen), {"season": [each.season.label]}
+        )
+    )
+    return _table(posterior, quantities)
+
+
+def _table(posterior: Posterior, quantities: Iterable[Quantity]) -> pd.DataFrame:
     tables = []
-    for name, draws in _quantities(posterior):
-        values = draws.values.reshape(*draws.shape[:2], -1)
-        rhat = nested_rhat(values, superchains) if superchains else arviz_compat.rhat(values)
-        ess = arviz_compat.ess(values)
-        if superchains and values.shape[1] < arviz_compat.MIN_DRAWS:
-            ess = np.full_like(rhat, len(values))  # a chain past warm-up is worth one draw or more
-        ok = (rhat < _rhat_limit(posterior, ess)) & (ess > MIN_ESS)
+    for name, draws in quantities:
+        rhat, ess = _statistics(draws.values.reshape(*draws.shape[:2], -1), posterior.settings)
         columns = {"quantity": name, "at": _labels(draws), "r_hat": rhat, "ess_bulk": ess}
-        tables.append(pd.DataFrame(columns).assign(ok=ok, judged=name in DESCRIPTIONS))
-    return pd.concat(tables, ignore_index=True)
+        tables.append(pd.DataFrame(columns))
+    table = pd.concat(tables, ignore_index=True)
+    most_rhat, least_ess = _limits(posterior, table)
+    ok = (table["r_hat"] < most_rhat) & (table["ess_bulk"] > least_ess)
+    return table.assign(ok=ok, judged=table["quantity"].isin(DESCRIPTIONS))
+
+
+def _statistics(draws: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    if not settings.superchains:
+        return arviz_compat.rhat_and_ess(draws)
+    rhat = nested_rhat(draws, settings.superchains)
+    if draws.shape[1] < arviz_compat.MIN_DRAWS:
+        return rhat, np.full_like(rhat, len(draws))  # a chain past warm-up is worth a draw or more
+    return rhat, arviz_compat.ess(draws)
 
 
 def nested_rhat(draws: np.ndarray, superchains: int) -> np.ndarray:
@@ -110,6 +160,16 @@ def nested_rhat(draws: np.ndarray, superchains: int) -> np.ndarray:
         return np.sqrt(1 + variance(chain_means.mean(axis=1), 0) / within.mean(axis=0))
 
 
+def _limits(posterior: Posterior, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the R-hat to stay under and the ESS to pass."""
+    rhat = _rhat_limit(posterior, table["ess_bulk"].to_numpy())
+    is_spread = table["quantity"].isin(SPREADS)
+    return (
+        np.where(is_spread, np.maximum(rhat, MAX_SPREAD_RHAT), rhat),
+        np.where(is_spread, MIN_SPREAD_ESS, MIN_ESS),
+    )
+
+
 def _rhat_limit(posterior: Posterior, ess: np.ndarray) -> np.ndarray | float:
     """MAX_RHAT, raised by as much as chains that have converged would pass it by chance.
 
@@ -125,14 +185,41 @@ def _rhat_limit(posterior: Posterior, ess: np.ndarray) -> np.ndarray | float:
     return 1 + (MAX_RHAT - 1) * chdtri(freedom, FALSE_ALARM / places) / chdtri(freedom, FALSE_ALARM)
 
 
-def _quantities(posterior: Posterior) -> Iterator[tuple[str, xr.DataArray]]:
+def _forecast_quantities(
+    forecast: Moments, cells: int, labels: dict[str, list]
+) -> Iterator[Quantity]:
+    """One season's curves, at about `cells` of its forecast points. `labels` name the season."""
+    places, exists = forecast.posterior.data.places or (), forecast.season.exists
+    names, ahead = forecast.posterior.point_labels[exists], forecast.season.ahead[:, exists]
+
+    def labelled(values: np.ndarray, points: np.ndarray, **place: list[str]) -> xr.DataArray:
+        coords = {**place, **labels, "point": names[points]}
+        shape = (*values.shape[:2], *map(len, coords.values()))
+        return xr.DataArray(values.reshape(shape), coords, ("chain", "draw", *coords))
+
+    each = cells // len(ahead)
+    for index in np.flatnonzero(ahead.any(axis=1)):
+        points = _spaced(np.flatnonzero(ahead[index]), each)
+        place = {"place": [places[index]]} if places else {}
+        yield "log_mean", labelled(forecast.curve[:, :, index, points], points, **place)
+    anywhere = np.flatnonzero(ahead.any(axis=0))
+    if len(places) > 1:
+        points = _spaced(anywhere, each)
+        yield "total", labelled(forecast.total(points), points)
+    if forecast.steps:
+        points = _spaced(anywhere, MIN_POINTS_PER_CURVE)
+        yield "spread", labelled(forecast.spread(points), points)
+        if len(places) > 1:
+            yield "total_spread", labelled(forecast.total_spread(points), points)
+
+
+def _parameter_quantities(posterior: Posterior) -> Iterator[Quantity]:
     parameters = posterior.draws.assign_coords(point=posterior.point_labels)
-    for curves in _forecast_curves(posterior):
-        yield "log_mean", curves
     if "alpha" in parameters:
-        effects = xr.dot(parameters["alpha"], parameters["basis"], dim="factor")
-        effects = effects.transpose("chain", "draw", "predictor", "point")
-        yield "regression", _thinned(effects, effects.sizes["predictor"])
+        sizes = parameters.sizes
+        points = _spaced(np.arange(sizes["point"]), MAX_CELLS // sizes["predictor"])
+        effects = xr.dot(parameters["alpha"], parameters["basis"].isel(point=points), dim="factor")
+        yield "regression", effects.transpose("chain", "draw", "predictor", "point")
     total = parameters["sigma_eps"] ** 2
     if posterior.model.family in ("negative_binomial", "poisson"):
         total = total + 1 / parameters.get("r", POISSON_DISPERSION)
@@ -140,29 +227,15 @@ def _quantities(posterior: Posterior) -> Iterator[tuple[str, xr.DataArray]]:
     yield from ((name, parameters[name]) for name in PARAMETERS if name in parameters)
 
 
-def _forecast_curves(posterior: Posterior) -> Iterator[xr.DataArray]:
-    """Each place's curve at its forecast points, with any unknown inputs held at the last known."""
-    seasons = upcoming(posterior.data, 1)
-    curves = Path(posterior, posterior.generator(None)).curve(seasons[0])
-    points = posterior.point_labels[seasons[0].exists]
-    for index, wanted in enumerate(seasons[0].ahead[:, seasons[0].exists]):
-        if wanted.any():
-            dims = ("chain", "draw", "point")
-            curve = xr.DataArray(curves[:, :, index, wanted], {"point": points[wanted]}, dims)
-            if posterior.data.places:
-                curve = curve.expand_dims(place=[posterior.data.places[index]], axis=2)
-            yield _thinned(curve, curves.shape[2])
-
-
-def _thinned(curves: xr.DataArray, count: int) -> xr.DataArray:
-    points = curves.sizes["point"]
-    size = min(points, max(MAX_CELLS // count, MIN_POINTS_PER_CURVE))
-    return curves.isel(point=np.linspace(0, points - 1, size).round().astype(int))
+def _spaced(points: np.ndarray, most: int) -> np.ndarray:
+    size = min(len(points), max(most, MIN_POINTS_PER_CURVE))
+    return points[np.linspace(0, len(points) - 1, size).round().astype(int)]
 
 
 def _labels(draws: xr.DataArray) -> list[str]:
+    numbered = ("season", "point", "factor")
     axes = [
-        [f"{dim} {each}" if dim in ("point", "factor") else str(each) for each in draws[dim].values]
+        [f"{dim} {each}" if dim in numbered else str(each) for each in draws[dim].values]
         for dim in draws.dims[2:]
     ]
     return [", ".join(parts) for parts in product(*axes)]
@@ -176,7 +249,7 @@ def _problem(posterior: Posterior, judged: pd.DataFrame) -> str:
         return DESCRIPTIONS[row["quantity"]] + (f" ({row['at']})" if row["at"] else "")
 
     sentences = []
-    limit = _rhat_limit(posterior, judged["ess_bulk"].to_numpy())
+    limit, needed = _limits(posterior, judged)
     worst = judged.assign(limit=limit).iloc[(judged["r_hat"] - limit).argmax()]
     if worst["r_hat"] >= worst["limit"]:
         kind = "nested R-hat" if posterior.settings.superchains else "R-hat"
@@ -185,22 +258,23 @@ def _problem(posterior: Posterior, judged: pd.DataFrame) -> str:
             f"{who} disagree about {subject(worst)}: {kind} is {worst['r_hat']:.3f}, "
             f"and should be under {worst['limit']:.3f}."
         )
-    least = judged.iloc[judged["ess_bulk"].argmin()]
-    if least["ess_bulk"] <= MIN_ESS:
+    least = judged.assign(needed=needed).iloc[(judged["ess_bulk"] / needed).argmin()]
+    if least["ess_bulk"] <= least["needed"]:
         sentences.append(
             f"Only {least['ess_bulk']:.0f} effective draws stand behind {subject(least)}, "
-            f"and steady intervals need over {MIN_ESS}."
+            f"and steady intervals need over {least['needed']}."
         )
     return " ".join(sentences)
 
 
-def _changes(settings: Settings, rhat: float, ess: float) -> dict[str, int | str]:
+def _changes(settings: Settings, rhat: float, enough: float) -> dict[str, int | str]:
+    """`enough` is the least ratio of an ESS to its limit."""
     if settings.kernel == "paper":
         return {"kernel": "fast"}
-    if math.isnan(rhat) or math.isnan(ess):
+    if math.isnan(rhat) or math.isnan(enough):
         return {"draws": max(2 * settings.draws, 2 * MIN_ESS)}
     # Aim at twice the limit: R-hat is seldom under its own limit with fewer.
-    changes: dict[str, int | str] = {"draws": settings.draws * max(2, math.ceil(2 * MIN_ESS / ess))}
+    changes: dict[str, int | str] = {"draws": settings.draws * max(2, math.ceil(2 / enough))}
     if rhat > STUCK_RHAT or (settings.superchains and rhat > MAX_RHAT):
         changes["warmup"] = max(4 * settings.warmup, MIN_ESS)
     return changes

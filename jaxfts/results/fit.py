@@ -16,7 +16,7 @@ from jaxfts.data.validation import whole_number
 from jaxfts.model import Model
 from jaxfts.results import arviz_compat, diagnostics, labels, storage
 from jaxfts.results.forecast import Forecast
-from jaxfts.results.forecasts.seasons import plan
+from jaxfts.results.forecasts.seasons import checked_count, plan
 from jaxfts.results.forecasts.simulation import simulate_forecast
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import cells, comparison, covariance, curves, predictive_checks
@@ -37,6 +37,7 @@ class Fit:
 
     def __init__(self, run: Run) -> None:
         self._run = run
+        self._later_diagnostics: dict[int, pd.DataFrame] = {}
 
     @property
     def data(self) -> Curves:
@@ -84,17 +85,26 @@ class Fit:
         """Forecast the unobserved end of the last season, or the next if the last is complete.
 
         Args:
-            seasons: How many seasons to forecast, counting that one.
+            seasons: How many seasons to forecast, counting that one. Fitting judged the first;
+                a `ConvergenceWarning` says if the chains passed there, but fail on a later one.
             exposure: One number, or one row for each season past the data, by season or by cell.
                 By default the last exposure is carried forward, with a note.
             predictors: One row for each season past the data, if the model has predictors.
             trials: As `exposure`, for the binomial family, and never carried forward.
             seed: Of the predictive draws. By default it follows from the fit's seed.
         """
+        seasons = self._checked(seasons)
         planned, notes = plan(
             self.data, self.model, seasons, exposure=exposure, predictors=predictors, trials=trials
         )
-        return Forecast(simulate_forecast(self._posterior, planned, seed), notes)
+        forecast = Forecast(simulate_forecast(self._posterior, planned, seed), notes)
+        if seasons > 1 and assess(self).ok:
+            warn_if_poor(self, seasons)
+        return forecast
+
+    def _checked(self, seasons: int) -> int:
+        sizes = self.posterior.sizes
+        return checked_count(seasons, self.data, sizes["chain"] * sizes["draw"])
 
     def basis_functions(
         self,
@@ -106,7 +116,8 @@ class Fit:
         """The seasonal shapes f_k by (point, factor), at the data's points or at others.
 
         Holds the `mean`, pointwise `lower` and `upper`, and simultaneous `band_lower` and
-        `band_upper`. `interval` is "equal_tailed" or "shortest".
+        `band_upper`. `interval` is "equal_tailed" or "shortest". The coordinate `weak` marks a
+        factor whose `match` between draws is little better than `chance_match`: don't read it.
         """
         return curves.basis_functions(self._posterior, points, level, interval)
 
@@ -169,9 +180,8 @@ class Fit:
 
         A statistic maps one place's counts, seasons by points with NaN where missing, to a number.
         """
-        return predictive_checks.tabulate(
-            predictive_checks.replicate_statistics(self._posterior, statistics, thin, seed), level
-        )
+        replicates = predictive_checks.replicate_statistics(self._posterior, statistics, thin, seed)
+        return predictive_checks.tabulate(replicates, level)
 
     def to_arviz(self, *, thin: int = 1, seed: int | None = None) -> Any:
         """The posterior with replicates and the log-likelihood, for `az.loo` and `az.compare`."""
@@ -180,14 +190,18 @@ class Fit:
     def plot(
         self, what: str = "basis", *, place: str | None = None, level: float = 0.95
     ) -> "Figure":
-        """Draw "data", "basis", "regression", "expected", "covariance" or "check"."""
+        """Draw "data", "basis", "regression", "expected", "covariance", "check" or "trace"."""
         from jaxfts.results.plots import figures
 
         return figures.plot(self._posterior, what, place, level)
 
-    def diagnostics(self) -> pd.DataFrame:
-        """R-hat and bulk ESS of the forecast, and of the main parameters."""
-        return self._diagnostics.copy()
+    def diagnostics(self, seasons: int = 1) -> pd.DataFrame:
+        """R-hat and bulk ESS of a forecast of so many seasons, and of the main parameters."""
+        if (seasons := self._checked(seasons)) == 1:
+            return self._diagnostics.copy()
+        if seasons not in self._later_diagnostics:
+            self._later_diagnostics[seasons] = diagnostics.tabulate_later(self._posterior, seasons)
+        return pd.concat([self._diagnostics, self._later_diagnostics[seasons]], ignore_index=True)
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
@@ -226,13 +240,14 @@ def load(path: str | os.PathLike[str]) -> Fit:
     return Fit(storage.load_run(path))
 
 
-def assess(fit: Fit) -> diagnostics.Verdict:
+def assess(fit: Fit, seasons: int = 1) -> diagnostics.Verdict:
     """Whether the chains have converged, and if not, what to change."""
-    return diagnostics.judge(fit._posterior, fit.diagnostics())
+    return diagnostics.judge(fit._posterior, fit.diagnostics(seasons))
 
 
-def warn_if_poor(fit: Fit) -> None:
+def warn_if_poor(fit: Fit, seasons: int = 1) -> None:
     """Warn, at the line that called the caller, if the chains have not converged."""
-    if not (verdict := assess(fit)).ok:
-        message = f"{diagnostics.advice(verdict, fit.settings)}; fit.diagnostics() has the details."
+    if not (verdict := assess(fit, seasons)).ok:
+        table = f"fit.diagnostics({seasons if seasons > 1 else ''})"
+        message = f"{diagnostics.advice(verdict, fit.settings)}; {table} has the details."
         warnings.warn(message, diagnostics.ConvergenceWarning, stacklevel=3)

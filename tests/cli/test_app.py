@@ -9,7 +9,7 @@ import pytest
 import jaxfts
 from jaxfts.cli import console, main
 from jaxfts.cli.forecast_files import file_names
-from tests.results.synthetic import fake_fit
+from tests.results.synthetic import drifting_apart, fake_fit
 
 
 @pytest.mark.smoke
@@ -51,6 +51,9 @@ def folder(tmp_path, monkeypatch):
         ("--out forecast.csv/sub", 1, "cannot write in forecast.csv"),
         ("--season-start 40", 1, "--season-start says how to read a table"),
         ("--family normal", 1, "negative_binomial"),
+        ("--seasons 100000", 1, "--seasons"),
+        ("--seasons 4000 --draws 1000000", 1, "GB of memory"),
+        ("--seasons 100000 --chains 1 --draws 1", 1, "at most 5,000 seasons"),
         ("--level 95", 1, "such as 0.95"),
         ("--origin 1999", 1, "1944 to 1965"),
         ("--origin 1999-01-01", 1, "outside the table"),
@@ -80,6 +83,21 @@ def test_a_late_place_leaves_the_others_a_forecast(folder, monkeypatch, capsys):
     rows = pd.read_csv("forecast/forecast.csv").groupby(["place", "season"]).size()
     assert rows.to_dict() == {("cases", 2020): 12, ("late", 2019): 1, ("late", 2020): 12}
     assert len(pd.read_csv("forecast/peak.csv")) == 3
+
+
+def test_the_verdict_covers_every_season_forecast(folder, monkeypatch, capsys):
+    monkeypatch.setattr("jaxfts.fitting.fit", lambda data, *_, **__: drifting_apart(data))
+    monkeypatch.setattr("jaxfts.sampling.cache.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr(jaxfts.Fit, "save", lambda _, path: path.touch())
+    command = ["forecast", "forecast.csv", "--count", "cases", "--observed", "9"]
+    assert main(command) == 0
+    assert "\nConverged" in capsys.readouterr().out
+    assert main([*command, "--seasons", "2"]) == 0
+    out, err = capsys.readouterr()
+    assert "\nNot converged" in out
+    (line,) = (line for line in err.splitlines() if line.startswith("warning"))
+    assert "the forecast (season 2020, point" in line
+    assert "--draws" in line
 
 
 def test_an_interrupt_and_a_bug_end_without_a_traceback(folder, monkeypatch, capsys):

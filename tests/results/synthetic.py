@@ -70,6 +70,18 @@ def fake_fit(data, family="negative_binomial", *, chains=4, draws=1000, settings
     )
 
 
+def drifting_apart(data):
+    """Four chains that agree on the data's seasons, but not on the mean that later ones tend to."""
+    rng = np.random.default_rng(0)
+    return fake_fit(
+        data,
+        beta=rng.normal(size=(4, 1000, len(data.seasons), 2)),
+        sigma_eps=rng.uniform(0.1, 0.3, (4, 1000)),
+        sigma_eta=rng.uniform(0.4, 0.6, (4, 1000, 2)),
+        mu=np.arange(4.0)[:, None, None],
+    )
+
+
 def fit_of(posterior):
     """A fit with this posterior, which also stands in for the run that it lacks."""
     fit = Fit(posterior)

@@ -1,15 +1,18 @@
 """Verdicts on made-up chains. Independent draws sit so far inside the limits that false alarms are
 rarer than 1e-4, and the faults planted here are as far outside."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.signal import lfilter
 
 from jaxfts import ConvergenceWarning
 from jaxfts.results import arviz_compat, diagnostics
 from jaxfts.results.fit import assess, warn_if_poor
-from tests.results.synthetic import POINTS, SEASONS, curves, fake_fit
+from tests.results.synthetic import POINTS, SEASONS, curves, drifting_apart, fake_fit, fit_of
 
 
 def noisy_fit(data=None, chains=4, draws=1000, change=lambda beta: beta, **values):
@@ -19,6 +22,7 @@ def noisy_fit(data=None, chains=4, draws=1000, change=lambda beta: beta, **value
     defaults = {
         "beta": change(rng.normal(size=(chains, draws, *places, SEASONS, 2))),
         "sigma_eps": rng.uniform(0.1, 0.3, (chains, draws, *places)),
+        "sigma_eta": rng.uniform(0.4, 0.6, (chains, draws, 2)),
     }
     return fake_fit(data, chains=chains, draws=draws, **defaults | values)
 
@@ -121,3 +125,75 @@ def test_many_chains_of_one_draw_are_judged_by_nested_rhat():
     options = {"chains": 1024, "draws": 1, "settings": {"superchains": 8}}
     assert assess(noisy_fit(**options)).ok
     assert "nested R-hat" in warning_of(noisy_fit(change=apart, **options))
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("shape", [(4, 200), (3, 51), (2, 8), (2, 7), (1, 40)])
+def test_ranking_all_cells_at_once_gives_arvizs_own_figures(shape):
+    rng = np.random.default_rng(0)
+    walks = rng.normal(size=(*shape, 3)).cumsum(axis=1)
+    unequal = rng.normal(size=(*shape, 1)) * np.arange(1, shape[0] + 1)[:, None, None]
+    ties, constant = rng.poisson(2, (*shape, 2)), np.ones((*shape, 1))
+    draws = np.concatenate([walks, unequal, ties, constant], axis=-1)
+    expected = arviz_compat.rhat(draws), arviz_compat.ess(draws)
+    np.testing.assert_allclose(arviz_compat.rhat_and_ess(draws), expected, rtol=1e-9)
+
+
+def test_the_next_seasons_noise_hides_no_disagreement():
+    fit = noisy_fit(curves(POINTS), change=apart, phi=0.02)
+    assert arviz_compat.rhat(fit.forecast().log_mean.values).max() < 1.01
+    assert "The chains disagree about the forecast (point" in warning_of(fit)
+
+
+def test_chains_that_agree_on_the_next_seasons_mean_but_not_its_spread():
+    scale = np.random.default_rng(1).uniform(0.4, 0.6, (4, 1000, 2))
+    assert assess(noisy_fit(curves(POINTS), sigma_eta=scale)).ok
+    scale[0] *= 1.25
+    assert "the forecast's spread (point" in warning_of(noisy_fit(curves(POINTS), sigma_eta=scale))
+
+
+def test_a_spread_has_limits_of_its_own():
+    scale = np.random.default_rng(1).normal(0.5, 0.05, (4, 1000, 1))
+    scale[0] += 0.025  # R-hat² is about 1 + (3 / 14) × (1 / 2)²
+    verdict = assess(noisy_fit(curves(POINTS), sigma_eta=scale))
+    assert 1.01 < verdict.rhat < 1.05
+    assert "disagree" not in (verdict.problem or "")
+
+
+def test_a_small_shift_that_all_places_share_shows_in_their_total():
+    shift = 0.13 * np.array([-1, -1, 1, 1])[:, None, None, None, None] * [1, 0]
+    fit = noisy_fit(curves((9,) * 8), change=lambda beta: beta * [1, 0] + shift)
+    table = fit.diagnostics().set_index("quantity")
+    assert table.loc["log_mean", "r_hat"].max() < 1.02 < table.loc["total", "r_hat"].min()
+    assert "the total over places (point" in warning_of(fit)
+    expected = arviz_compat.rhat(fit.forecast().total().log_mean.values)
+    np.testing.assert_allclose(table.loc["total", "r_hat"], expected, rtol=1e-6)
+
+
+def test_later_seasons_are_judged_when_they_are_forecast():
+    fit = drifting_apart(curves(9))
+    assert assess(fit).ok
+    fit.forecast()
+    with pytest.warns(ConvergenceWarning, match=r"season 202[45], .*diagnostics\(3\)") as caught:
+        fit.forecast(3)
+    assert caught[0].filename == __file__
+    first, table = fit.diagnostics(), fit.diagnostics(seasons=3)
+    pd.testing.assert_frame_equal(table[: len(first)], first)
+    assert set(table["at"][len(first) :].str[:11]) == {"season 2024", "season 2025"}
+    noisy_fit().forecast(3)
+
+
+def test_of_many_seasons_a_few_are_judged_and_the_last_is_one():
+    rows = noisy_fit(draws=8).diagnostics(200)["at"]
+    seasons = rows.str.extract(r"season (\d+)")[0].dropna().astype(int).unique()
+    assert (len(seasons), seasons[0], seasons[-1]) == (6, 2024, 2023 + 199)
+
+
+@pytest.mark.parametrize(("count", "ok"), [(40, True), (80, False)])
+def test_over_one_percent_of_divergences_fail_the_verdict(count, ok):
+    diverging = np.arange(4000).reshape(4, 1000) < count
+    stats = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
+    fit = fit_of(replace(noisy_fit()._posterior, sample_stats=stats))
+    assert assess(fit).ok == ok
+    if not ok:
+        assert warning_of(fit).startswith("2.0% of the draws diverged")

@@ -263,3 +263,17 @@ def test_a_late_place_shares_a_known_shock_and_new_seasons_draw_their_own():
     large = np.abs(later[:, :, 0]) > 0.1
     chance = 0.25 * 2 * stats.norm.sf(0.1)
     assert stats.binomtest(int(large.sum()), large.size, chance).pvalue > ALPHA
+
+
+def test_too_many_seasons_are_refused_with_the_number_that_fits(monkeypatch):
+    fit = fake_fit(curves(5), draws=25)
+    # Room for four copies of three seasons: 100 draws of 12 points, in doubles.
+    free = "jaxfts.results.forecasts.seasons.available_memory"
+    monkeypatch.setattr(free, lambda: 4 * 3 * 100 * 12 * 8)
+    with pytest.raises(MemoryError, match=r"100,000 seasons .* 3\.8 GB .*`seasons=3` at most"):
+        fit.forecast(100_000)
+    assert fit.forecast(3).draws.sizes["time"] == 7 + 2 * POINTS
+    monkeypatch.setattr(free, lambda: 10**15)
+    for call in (fit.forecast, fit.diagnostics):
+        with pytest.raises(ValueError, match="at most 5,000 seasons, not 100,000"):
+            call(100_000)

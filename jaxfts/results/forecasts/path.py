@@ -11,10 +11,10 @@ class Path:
     """Each draw's β, season by season: as sampled for the open one, and then stepped forward.
 
     β = regression + shared season effect + the place's own γ. The last two are AR(1), with t
-    innovations.
+    innovations. Without `rng` there are none, which gives the conditional mean.
     """
 
-    def __init__(self, posterior: Posterior, rng: np.random.Generator) -> None:
+    def __init__(self, posterior: Posterior, rng: np.random.Generator | None) -> None:
         self._posterior, self._rng, parameters = posterior, rng, posterior.draws
         self._carry = CarryOver.of(posterior.data, posterior.model, posterior.scaling)
         self._beta, self._shared = posterior.by_place("beta")[..., -1, :], np.zeros(1)
@@ -46,6 +46,8 @@ class Path:
 
     def _step(self, current: np.ndarray, persistence: str, scale: str) -> np.ndarray:
         posterior, parameters = self._posterior, self._posterior.draws
+        if self._rng is None:
+            return posterior.by_place(persistence) * current
         shock = self._rng.standard_t(parameters["nu"].values[..., None, None], current.shape)
         return posterior.by_place(persistence) * current + posterior.by_place(scale) * shock
 
@@ -61,3 +63,19 @@ class Path:
         if self._carried is not None:
             mean = mean + self._carried @ parameters["carry_over"].values
         return mean
+
+
+def innovation_variances(posterior: Posterior, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """σ² (1 + φ² + ...) over `steps` seasons: of a place's own γ, and of the shared effect.
+
+    Each is (chain, draw, factor), and leaves out the t's own variance.
+    """
+
+    def accumulated(persistence: str, scale: str) -> np.ndarray:
+        decay = posterior.draws[persistence].values ** 2
+        return posterior.draws[scale].values ** 2 * sum(decay**step for step in range(steps))
+
+    own = accumulated("phi", "sigma_eta")
+    if "season_effect" not in posterior.draws:
+        return own, np.zeros_like(own)
+    return own, accumulated("phi_season", "sigma_season")

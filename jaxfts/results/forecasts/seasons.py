@@ -9,7 +9,13 @@ from numpy.typing import ArrayLike
 
 from jaxfts.data.curves import Curves, next_seasons
 from jaxfts.data.validation import by_season, numbers, whole_number
+from jaxfts.memory import available_memory
 from jaxfts.model import Model
+
+# Far past any use, and short of the year 10,000. Even a few draws would take minutes beyond it.
+MAX_SEASONS = 5000
+# The counts and the log mean, each held twice while the seasons are joined.
+_BYTES_PER_DRAWN_CELL = 4 * 8
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,26 @@ class Season:
         return unreported & self.exists
 
 
+def checked_count(seasons: int, data: Curves, draws: int) -> int:
+    """Refuse a number of seasons that cannot be forecast from `draws` draws, over all chains."""
+    if (seasons := whole_number("seasons", seasons, least=1)) == 1:
+        return seasons
+    each, free = _BYTES_PER_DRAWN_CELL * draws * data.values[..., -1, :].size, available_memory()
+    most = min(max(free // each, 1), MAX_SEASONS)
+    if seasons <= most:
+        return seasons
+    if most == MAX_SEASONS:
+        raise ValueError(
+            f"a forecast covers at most {MAX_SEASONS:,} seasons, not {seasons:,}: ask for fewer "
+            "with `seasons=`"
+        )
+    raise MemoryError(
+        f"A forecast of {seasons:,} seasons from {draws:,} draws needs "
+        f"{seasons * each / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free: ask for "
+        f"`seasons={most}` at most, or fit with fewer draws."
+    )
+
+
 def plan(
     data: Curves,
     model: Model,
@@ -42,7 +68,7 @@ def plan(
     trials: ArrayLike | None = None,
 ) -> tuple[list[Season], list[str]]:
     """The seasons to forecast with their inputs, and notes of what had to be assumed."""
-    seasons = upcoming(data, whole_number("seasons", count, least=1))
+    seasons = upcoming(data, count)
     seasons, notes = _with_exposure(seasons, data, exposure)
     seasons = _with_predictors(seasons, data, predictors)
     return _with_trials(seasons, data, trials, needed=model.family == "binomial"), notes

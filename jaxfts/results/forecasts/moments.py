@@ -1,0 +1,83 @@
+"""What each draw says of the seasons to forecast, with no noise added.
+
+Fresh noise would be the same in every chain, and would hide chains that disagree. So a season past
+the data is described by its curve's conditional mean and spread, given the draw.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp, softmax, stdtrit
+
+from jaxfts.results.forecasts.path import Path, innovation_variances
+from jaxfts.results.forecasts.seasons import Season, upcoming
+from jaxfts.results.forecasts.simulation import count_distribution
+from jaxfts.results.posterior import Posterior
+
+# The spread is half the width of a 95% interval. The t's variance would be infinite for ν <= 2.
+SPREAD_QUANTILE = 0.975
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One season. Its methods take indices among the points that exist in it.
+
+    Attributes:
+        steps: how many seasons past the data it is; 0 for the open season.
+        curve: the conditional mean of offset + μ(τ), (chain, draw, place, point).
+    """
+
+    posterior: Posterior
+    season: Season
+    steps: int
+    curve: np.ndarray
+
+    def total(self, points: np.ndarray) -> np.ndarray:
+        """The log of the sum of the places' means, (chain, draw, point)."""
+        return logsumexp(self._log_means(points), axis=2)
+
+    def spread(self, points: np.ndarray) -> np.ndarray:
+        """How far the innovations to come may move any one place's curve, (chain, draw, point)."""
+        return self._spread(points, 1.0)
+
+    def total_spread(self, points: np.ndarray) -> np.ndarray:
+        """That of the total, to first order: the places' own innovations partly cancel."""
+        shares = softmax(self._log_means(points), axis=2)
+        return self._spread(points, np.square(shares).sum(axis=2))
+
+    def _spread(self, points: np.ndarray, own_weight: np.ndarray | float) -> np.ndarray:
+        draws = self.posterior.draws
+        squares = draws["basis"].values[:, :, np.flatnonzero(self.season.exists)[points]] ** 2
+        own, shared = (
+            (squares @ variance[..., None])[..., 0]
+            for variance in innovation_variances(self.posterior, self.steps)
+        )
+        reach = stdtrit(draws["nu"].values, SPREAD_QUANTILE)[..., None]
+        return reach * np.sqrt(own_weight * own + shared)
+
+    def _log_means(self, points: np.ndarray) -> np.ndarray:
+        columns = np.flatnonzero(self.season.exists)[points]
+        counts = count_distribution(self.posterior, _with_some_trials(self.season), columns)
+        return counts.log_mean(self.curve[..., points])
+
+
+def moments(posterior: Posterior, count: int) -> Iterator[Moments]:
+    """Each of `count` seasons in turn, with the last known exposure and predictors.
+
+    Where a season's counts carry over to the next, expected counts stand in for unreported ones.
+    """
+    path, steps = Path(posterior, rng=None), 0
+    for season in upcoming(posterior.data, count):
+        steps += season.is_new
+        curve = path.curve(season)
+        yield Moments(posterior, season, steps, curve)
+        if count > 1 and "carry_over" in posterior.draws:
+            counts = count_distribution(posterior, _with_some_trials(season), season.exists)
+            reported = season.values[:, season.exists]
+            path.remember(season, np.where(np.isnan(reported), counts.mean(curve), reported))
+
+
+def _with_some_trials(season: Season) -> Season:
+    """A cell whose trials are unknown, or none, counts as one trial."""
+    return replace(season, trials=np.fmax(season.trials, 1))
