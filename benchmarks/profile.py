@@ -22,7 +22,7 @@ from jaxfts.gibbs import sweep
 from jaxfts.gibbs.laplace import StandIn
 from jaxfts.gibbs.state import Data, State
 from jaxfts.random import special
-from jaxfts.random.fusing import CPU_OPTIONS, fusing
+from jaxfts.numerics.fusion import CPU_OPTIONS, fusing
 from jaxfts.random.noise import CPU_GENERATOR, Noise, nth_key, with_noise
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings

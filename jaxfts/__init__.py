@@ -13,12 +13,13 @@ if TYPE_CHECKING:
     from jaxfts.data.curves import Curves
     from jaxfts.data.reader import read_counts
     from jaxfts.fitting import fit, fit_many
+    from jaxfts.interop.algorithm import gibbs_sampler
+    from jaxfts.interop.density import log_density, numpyro_model
     from jaxfts.model import Model, Priors
     from jaxfts.results.diagnostics import ConvergenceWarning
     from jaxfts.results.fit import Fit, load
     from jaxfts.results.forecast import Forecast
     from jaxfts.results.prior_predictive import simulate_prior
-    from jaxfts.sampling.algorithm import gibbs_sampler
     from jaxfts.sampling.cache import enable_compilation_cache
     from jaxfts.sampling.run import SamplingError
     from jaxfts.studies.backtesting import backtest
@@ -38,6 +39,8 @@ __all__ = [
     "fit_many",
     "gibbs_sampler",
     "load",
+    "log_density",
+    "numpyro_model",
     "random",
     "read_counts",
     "simulate_prior",
@@ -57,8 +60,10 @@ _HOMES = {
     "enable_compilation_cache": "sampling.cache",
     "fit": "fitting",
     "fit_many": "fitting",
-    "gibbs_sampler": "sampling.algorithm",
+    "gibbs_sampler": "interop.algorithm",
     "load": "results.fit",
+    "log_density": "interop.density",
+    "numpyro_model": "interop.density",
     "read_counts": "data.reader",
     "simulate_prior": "results.prior_predictive",
 }

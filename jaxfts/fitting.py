@@ -22,6 +22,7 @@ from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Run, Settings
 
 _NAMED_IN_A_WARNING = 10
+_WARM_START_WARMUP = 100
 
 
 def fit(
@@ -29,7 +30,7 @@ def fit(
     model: Model | None = None,
     *,
     chains: int = Settings.chains,
-    warmup: int = Settings.warmup,
+    warmup: int | None = None,
     draws: int = Settings.draws,
     thin: int = Settings.thin,
     seed: int = Settings.seed,
@@ -38,24 +39,34 @@ def fit(
     superchains: int | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
+    start: Fit | None = None,
 ) -> Fit:
     """Sample the posterior, and warn if the chains have not converged.
 
     Args:
         data: the counts. With several places, they are fitted jointly.
-        model: by default NB-FTS with the paper's priors.
+        model: by default NB-FTS with the paper's priors, or that of ``start``.
         chains: they are spread over all the devices, or all the cores.
-        warmup: sweeps of each chain that tune the proposals, and are discarded.
+        warmup: sweeps of each chain that tune the proposals, and are discarded. By default 500,
+            or 100 for a Gibbs kernel with ``start``.
         draws: draws kept from each chain.
         thin: sweeps for each kept draw.
         seed: the same seed gives the same draws on the same machine.
-        kernel: "fast", or "paper" for the published sweep. Their posterior is the same.
+        kernel: "fast"; "paper" for the published sweep; or "nuts". Their posterior is the same.
         precision: "float64", or "float32" for a GPU.
         superchains: for many short chains, the number of groups that each share a start.
             Convergence is then judged by nested R-hat.
         progress: whether to show a bar, on a terminal or in a notebook.
         checkpoint: a file that is rewritten as the run goes. If it exists, the run goes on from it.
+        start: an earlier fit of this model, whose chains these go on from. The data may since have
+            gained or lost weeks, seasons or places.
     """
+    if not isinstance(start, Fit | None):
+        raise TypeError(
+            f"start must be a jaxfts.Fit, not {type(start).__name__}; jaxfts.load opens a file."
+        )
+    if warmup is None:
+        warmup = Settings.warmup if start is None or kernel == "nuts" else _WARM_START_WARMUP
     settings = Settings(
         chains=chains,
         warmup=warmup,
@@ -66,7 +77,9 @@ def fit(
         precision=precision,
         superchains=superchains,
     )
-    job = Job.new(data, Model() if model is None else model, settings)
+    if model is None:
+        model = Model() if start is None else start.model
+    job = Job.new(data, model, settings, start=None if start is None else start._run)
     if checkpoint is None:
         run = driver.sample(job, progress=progress)
     else:

@@ -13,6 +13,7 @@ from jaxfts.cli.forecast_options import ForecastOptions, OutputOptions
 from jaxfts.cli.options import ModelOptions, SamplerOptions, TableOptions
 from jaxfts.data.curves import Curves
 from jaxfts.model import Model
+from jaxfts.model.family import family_class
 from jaxfts.results import intervals
 from jaxfts.results.diagnostics import ConvergenceWarning
 from jaxfts.results.fit import Fit
@@ -94,7 +95,7 @@ def _reaching_every_place(data: Curves, model: Model, wanted: ForecastOptions) -
     if not finished or wanted.seasons > 1:
         return wanted
     fact = f"{finished} of the places have reported all of {season.label}"
-    if data.predictors is not None or model.family == "binomial":
+    if data.predictors is not None or family_class(model.family).uses_trials:
         console.note(f"{fact}, and get no forecast: add the next season's rows, without counts.")
         return wanted
     console.note(f"{fact}, so the next season is forecast too.")
@@ -116,7 +117,7 @@ def _inputs(
     inputs = {
         "exposure": everything.exposure if everything.has_exposure else None,
         "predictors": everything.predictors,
-        "trials": everything.trials if model.family == "binomial" else None,
+        "trials": everything.trials if family_class(model.family).uses_trials else None,
     }
     return {name: cells[..., rows, :] for name, cells in inputs.items() if cells is not None}
 

@@ -113,7 +113,7 @@ class SamplerOptions:
     draws: Annotated[int | None, _sampler("Draws to keep from each chain.", min=1)] = None
     thin: Annotated[int | None, _sampler("Sweeps for each kept draw.", min=1)] = None
     seed: Annotated[int, _sampler("The same seed gives the same result.", min=0)] = 0
-    kernel: Annotated[str | None, _sampler("fast (default) or paper.", metavar="NAME")] = None
+    kernel: Annotated[str | None, _sampler("fast (default), paper or nuts.", metavar="NAME")] = None
     precision: Annotated[str | None, _sampler("float64 (default) or float32.", metavar="NAME")] = (
         None
     )

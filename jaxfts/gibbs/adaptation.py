@@ -1,11 +1,15 @@
-"""Warm-up: the fast kernel's proposals learn their scales, and then stay fixed."""
+"""The fast kernel's tuning: where it starts, and how it adapts in warm-up. Then it stays fixed."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfts.gibbs.state import Info, State
-from jaxfts.random.fusing import one_kernel
+from jaxfts.gibbs.noncentred import planes
+from jaxfts.gibbs.rotation import pairings
+from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.model.parameters import Parameter, Position
+from jaxfts.model.problem import Problem
+from jaxfts.model.state import Info, State
+from jaxfts.numerics.fusion import fused
 
 # For each step size: the move that it belongs to, the acceptance it aims at, and its largest log.
 _STEPS = {
@@ -16,19 +20,40 @@ _STEPS = {
     "weak_step": ("weak", 0.4, 0.5),
 }
 _SMALLEST_LOG_STEP = -12.0
+# The tuning that belongs to seasons, and so is padded and grows with the data.
+SEASONAL_TUNING = (
+    Parameter("anchor", ("place", "cell")),
+    Parameter("season_step", ("place", "season")),
+)
 
 
-@one_kernel
-def adapt(state: State, info: Info, warmup: Array) -> State:
+def initial_state(position: Position, problem: Problem) -> State:
+    """A position with a fresh workspace. Every step size is a logarithm."""
+    theta, (places, seasons, factors) = position["theta"], position["beta"].shape
+
+    def full(value: float, *shape: int) -> Array:
+        return jnp.full(shape, value, theta.dtype)
+
+    tuning = {
+        "anchor": theta,  # the θ about which each cell's likelihood is expanded
+        "ridge_step": jnp.stack([full(-2, places), full(-3, places)]),  # along it, and across it
+        "season_step": full(0, places, seasons),  # how far β_i goes towards its conditional mean
+        "basis_step": full(0),  # the share of the basis's variance that a proposal renews
+        "rotation_step": full(-1, *pairings(factors).shape),
+        "weak_step": full(-2, len(planes(factors, bool(problem.all(LearnedBasis))))),
+    }
+    return State(position, tuning, jnp.int32(0))
+
+
+@fused
+def adapt(state: State, info: Info, warmup: Array) -> dict[str, Array]:
     """Robbins-Monro updates of the step sizes, and a running mean of θ as the anchor."""
-    count, old = (state.sweeps + 1).astype(state.theta.dtype), state.tuning
+    theta, old = state.position["theta"], state.tuning
+    count = (state.sweeps + 1).astype(theta.dtype)
     # The mean forgets the start: it spans about the last eighth of the sweeps so far.
-    changes = {"anchor": old.anchor + 8 / (count + 7) * (state.theta - old.anchor)}
+    new = {"anchor": old["anchor"] + 8 / (count + 7) * (theta - old["anchor"])}
     for name, (move, target, largest) in _STEPS.items():
         if move in info:
-            step = getattr(old, name) + 2 * count**-0.6 * (info[move] - target)
-            changes[name] = jnp.clip(step, _SMALLEST_LOG_STEP, largest)
-    tuning = jax.tree.map(
-        lambda new, kept: jnp.where(state.sweeps < warmup, new, kept), old.replace(**changes), old
-    )
-    return state.replace(tuning=tuning)
+            step = old[name] + 2 * count**-0.6 * (info[move] - target)
+            new[name] = jnp.clip(step, _SMALLEST_LOG_STEP, largest)
+    return old | {name: jnp.where(state.sweeps < warmup, new[name], old[name]) for name in new}

@@ -1,98 +1,85 @@
-"""All the coefficients at once, given θ: μ, α, the AR errors, and what places add."""
+"""β and all its terms at once, given θ."""
+
+from itertools import accumulate
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxfts.gibbs.dynamics import autoregression
-from jaxfts.gibbs.smoother import following, kalman_filter, simulate_backwards
-from jaxfts.gibbs.state import Data, State, coefficients, offset
-from jaxfts.random.fusing import one_kernel
-from jaxfts.random.gaussian import diagonal, draw_from_precision
+from jaxfts.model.components.autoregression import Autoregression
+from jaxfts.model.components.mean import Mean
+from jaxfts.model.components.place_means import PlaceMeans
+from jaxfts.model.problem import Problem
+from jaxfts.model.state import State
+from jaxfts.model.terms import Basis, CoefficientTerm, offset, total_share
+from jaxfts.numerics.fusion import fused
+from jaxfts.numerics.kalman import kalman_filter, simulate_backwards
+from jaxfts.numerics.linear_algebra import block_diagonal, draw_from_precision
+from jaxfts.numerics.products import product
 from jaxfts.random.noise import Noise
-from jaxfts.random.products import product
 
 
-@one_kernel
-def update_coefficients(noise: Noise, state: State, data: Data) -> State:
+@fused
+def update_coefficients(noise: Noise, state: State, problem: Problem) -> State:
     """One joint Gaussian draw, for each factor, of everything that makes up β.
 
-    The filter integrates the AR errors out, which leaves a regression for μ, α and the season
-    effect; so a trend and a persistent error never pin each other. The errors are then drawn by
-    the simulation smoother. θ must be complete in each season that has an observed cell.
+    The filter integrates the AR errors out, which leaves a regression for the other terms; so a
+    trend and a persistent error never pin each other. The errors are then drawn by the simulation
+    smoother. A season with no observed cell has its θ integrated out, to be drawn again.
     """
-    places, predictors = data.places, data.predictors.shape[-1]
-    response, weight = _project(noise, state, data)
-    process = autoregression(state, data)
-    precisions = process.precision * state.tail_weights
-    carry, precision, weight, response = (
-        each[:places].swapaxes(0, 1) for each in (process.carry, precisions, weight, response)
+    position, data, own = state.position, problem.data, problem.one(Autoregression)
+    response, weight = _project(noise, state, problem)
+    phi, precision = own.transition(position, data)
+    phi, precision, weight, response = (
+        jnp.broadcast_to(each, response.shape).swapaxes(0, 1)
+        for each in (phi, precision * state.tail_weights[own.name], weight, response)
     )
 
-    design = _design(data)
-    design = jnp.broadcast_to(design[..., None], (*design.shape, len(state.mean)))
-    columns = jnp.concatenate([design, response[:, None]], axis=1)
-    filtered = kalman_filter(carry, precision, weight, columns)
+    # A place's own mean shares the intercept's column, so that the cost is linear in the places.
+    others = [x for x in problem.all(CoefficientTerm) if not isinstance(x, Mean | PlaceMeans)]
+    terms = [problem.one(Mean), *others]
+    design = jnp.concatenate([term.design(data) for term in terms], axis=2).transpose(1, 2, 0)
+    design = jnp.broadcast_to(design[..., None], (*design.shape, response.shape[-1]))
+    filtered = kalman_filter(
+        phi, precision, weight, jnp.concatenate([design, response[:, None]], 1)
+    )
     gram = jnp.einsum("iapk,ibpk->pkab", filtered.surprise, filtered.surprise)
 
-    prior = diagonal(jnp.concatenate([state.mean_precision[None], state.horseshoe.local]).T)
-    if places == 1:
-        shared = _draw_regression(noise, gram[0], prior)
-        place_means = state.place_means
+    prior = block_diagonal([term.precision_matrix(state, problem) for term in terms])
+    remainder, drawn = filtered.mean[:, -1], {}
+    if problem.all(PlaceMeans):
+        places = problem.one(PlaceMeans)
+        shared, drawn[places.name] = _draw_pooled(noise, gram, prior, places.precision(position))
+        remainder -= filtered.mean[:, 0] * drawn[places.name][None]
     else:
-        prior = _block_diagonal(prior, _tridiagonal(process.carry[-1], precisions[-1]))
-        shared, place_means = _draw_pooled(noise, gram, prior, state.place_precision)
+        shared = _draw_regression(noise, gram[0], prior)
+    ends = list(accumulate(len(term.values(position)) for term in terms[:-1]))
+    for term, values in zip(terms, jnp.split(shared.T, ends), strict=True):
+        drawn[term.name] = values.reshape(position[term.name].shape)
 
-    explained = (filtered.mean[:, :-1] * shared.T[None, :, None]).sum(axis=1)
-    remainder = filtered.mean[:, -1] - explained - filtered.mean[:, 0] * place_means[None]
-    errors = simulate_backwards(
-        carry, precision, remainder, filtered.variance, noise.normal(remainder.shape)
-    ).swapaxes(0, 1)
-    if places > 1:
-        errors = jnp.concatenate([errors, shared.T[None, 1 + predictors :]])
+    remainder -= (filtered.mean[:, :-1] * shared.T[None, :, None]).sum(axis=1)
+    normal = noise.normal(remainder.shape)
+    errors = simulate_backwards(phi, precision, remainder, filtered.variance, normal).swapaxes(0, 1)
+    drawn["beta"] = total_share(position | drawn, problem, CoefficientTerm) + errors
 
     # With collinear predictors, rounding can make a factor's regression singular. That depends
     # only on what this step conditions on, so leaving the factor as it is remains exact.
     solved = jnp.isfinite(shared).all(axis=1)
-
-    def where_solved(new: Array, old: Array) -> Array:
-        return jnp.where(jnp.broadcast_to(solved, old.shape), new, old)
-
-    return state.replace(
-        mean=where_solved(shared[:, 0], state.mean),
-        effects=where_solved(shared.T[1 : 1 + predictors], state.effects),
-        place_means=where_solved(place_means, state.place_means),
-        errors=where_solved(errors, state.errors),
+    return state.moved(
+        {k: jnp.where(jnp.broadcast_to(solved, x.shape), x, position[k]) for k, x in drawn.items()}
     )
 
 
 def _project(
-    noise: Noise, state: State, data: Data
+    noise: Noise, state: State, problem: Problem
 ) -> tuple[Float[Array, "P n K"], Float[Array, "P n K"]]:
-    """F'θ_i, which is β_i plus independent noise, and the precision of that noise.
-
-    For a basis that is not orthonormal, an auxiliary Gaussian with precision D - F'F tops the
-    information up to a diagonal D, so that the K series are again independent.
-    """
-    response = product(data.by_season(state.theta - offset(state, data)), state.basis)
-    scale = state.noise_scale[:, None, None]
+    """β_i plus independent noise, from F'θ_i; and the precision of that noise."""
+    position, data = state.position, problem.data
+    smooth = data.by_season(position["theta"] - offset(position, problem))
+    projection = product(smooth, position["basis"])
     seen = data.by_season(data.observed).max(axis=2, keepdims=True)
-    weight = jnp.broadcast_to(seen / scale**2, response.shape)
-    if data.gram_bound is None or data.gram_slack is None:
-        return response, weight
-    slack = coefficients(state, data) @ data.gram_slack + scale * noise.normal(response.shape)
-    bound = data.gram_bound[None, None]
-    return (response + slack @ data.gram_slack.T) / bound, weight * bound
-
-
-def _design(data: Data) -> Float[Array, "n C P"]:
-    """The intercept, the predictors, and with several places an indicator of each season."""
-    places, seasons, _ = data.predictors.shape
-    columns = [jnp.ones((places, seasons, 1), data.counts.dtype), data.predictors]
-    if places > 1:
-        indicators = jnp.eye(seasons, dtype=data.counts.dtype)
-        columns.append(jnp.broadcast_to(indicators, (places, seasons, seasons)))
-    return jnp.concatenate(columns, axis=2).transpose(1, 2, 0)
+    weight = jnp.broadcast_to(seen / position["sigma_eps"][:, None, None] ** 2, projection.shape)
+    return problem.one(Basis).separate(noise, position, projection, weight)
 
 
 def _draw_regression(
@@ -107,19 +94,8 @@ def _draw_pooled(
 ) -> tuple[Float[Array, "K C"], Float[Array, "P K"]]:
     """The shared terms with each place's own intercept integrated out, and then those."""
     own = gram[..., 0]
-    precision = own[..., 0] + place_precision[None]
+    precision = own[..., 0] + place_precision
     absorbed = own[..., :, None] * (own / precision[..., None])[..., None, :]
     shared = _draw_regression(noise, (gram - absorbed).sum(axis=0), prior)
     linear = own[..., -1] - (own[..., :-1] * shared[None]).sum(axis=-1)
     return shared, linear / precision + noise.normal(linear.shape) / jnp.sqrt(precision)
-
-
-def _tridiagonal(carry: Float[Array, "n K"], precision: Array) -> Float[Array, "K n n"]:
-    """The precision matrix of an AR(1) series."""
-    below = following(diagonal((carry * precision).T), axis=2)
-    return diagonal((precision + following(carry**2 * precision)).T) - below - below.mT
-
-
-def _block_diagonal(first: Array, second: Array) -> Array:
-    corner = jnp.zeros((*first.shape[:-1], second.shape[-1]), first.dtype)
-    return jnp.block([[first, corner], [corner.mT, second]])

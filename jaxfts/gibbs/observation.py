@@ -1,121 +1,117 @@
-"""Steps 1 to 4 of the paper's section 3, which turn counts into a Gaussian θ."""
+"""Steps 1 to 4 of the paper's section 3, which turn counts into a Gaussian θ; and σ_ε."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfts.gibbs.families import COUNT_FAMILIES, Logistic, log_normaliser
-from jaxfts.gibbs.state import Data, State, linear_predictor, per_place
+from jaxfts.model.components.white_noise import WhiteNoise
+from jaxfts.model.families.negative_binomial import NegativeBinomial
+from jaxfts.model.family import Family
+from jaxfts.model.likelihood import Logistic
+from jaxfts.model.problem import Problem
+from jaxfts.model.state import Info, State
+from jaxfts.model.terms import linear_predictor
+from jaxfts.numerics.fusion import fused
 from jaxfts.random import _polya_gamma as polya_gamma
-from jaxfts.random.fusing import one_kernel
 from jaxfts.random.noise import Noise, nth_key, with_noise
 from jaxfts.random.slice import slice_step
-from jaxfts.random.special import log, log1p
 
 _IMPUTATION_BLOCK = 128  # cells imputed at a time, so that the cost follows the number missing
 _PARTS = 8  # the fast kernel gives a cell its Pólya-Gamma step in one sweep of these many
 _LOG_SCALE_WIDTH = 1.0  # the slice bracket for log r and log σ_ε: ample from a dozen cells up
 
 
-def complete(data: Data, counts: Array) -> Data:
-    """The data as if every cell had been observed, with these counts."""
-    real = data.by_cell(jnp.tile(data.active, (data.places, 1)))
-    return data.replace(counts=counts * real, observed=real)
-
-
-def impute_counts(noise: Noise, state: State, data: Data) -> Data:
-    """Step 1: Z | θ, r in each unobserved cell."""
+def impute_counts(noise: Noise, state: State, problem: Problem) -> Problem:
+    """Step 1: Z | θ, r in each unobserved cell, for a family that can draw its counts."""
+    family, data, position = problem.one(Family), problem.data, state.position
+    if type(family).impute is Family.impute:
+        return problem
     key, size = noise.key(), min(_IMPUTATION_BLOCK, len(data.gaps))
-    missing = jnp.sum(complete(data, data.counts).observed > data.observed, dtype=jnp.int32)
+    missing = jnp.sum(data.active_cells[None] > data.observed, dtype=jnp.int32)
     trials = data.counts if data.trials is None else data.trials
-    cells_per_place, draw = data.counts[0].size, one_kernel(COUNT_FAMILIES[data.family].draw)
+    by_place = {name: position[name] for name in ("sigma_eps", *family.names())}
 
     def fill(block: Array, counts: Array) -> Array:
         cells = lax.dynamic_slice(data.gaps, (block * size,), (size,))
-        given = state.theta.ravel()[cells], state.dispersion[cells // cells_per_place]
+        given = jax.tree.map(lambda x: x[cells // data.counts[0].size], by_place)
+        given["theta"] = position["theta"].ravel()[cells]
         drawn = with_noise(
             nth_key(key, block),
-            lambda noise: draw(noise, *given, trials.ravel()[cells]),
+            lambda noise: fused(family.impute)(noise, given, trials.ravel()[cells]),
             noise.dtype,
         )
         return counts.at[cells].set(drawn, unique_indices=True)
 
     drawn = lax.fori_loop(jnp.int32(0), -(-missing // size), fill, data.counts.ravel())
-    imputed = drawn.reshape(data.counts.shape)
-    return complete(data, jnp.where(data.observed > 0, data.counts, imputed))
+    counts = jnp.where(data.observed > 0, data.counts, drawn.reshape(data.counts.shape))
+    return problem.replace(data=data.completed(counts))
 
 
-def log_half_cauchy(log_value: Array, scale: Array) -> Array:
-    """The log density of the logarithm of a half-Cauchy variable, up to a constant."""
-    return log_value - log1p((jnp.exp(log_value) / scale) ** 2)
-
-
-def log_dispersion_prior(log_dispersion: Array, data: Data) -> Array:
-    density = log_half_cauchy(log_dispersion, data.priors["dispersion_scale"])
-    return jnp.where(log_dispersion < jnp.log(data.priors["dispersion_max"]), density, -jnp.inf)
-
-
-@one_kernel
-def update_dispersion(noise: Noise, state: State, data: Data) -> State:
+@fused
+def update_dispersion(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
     """Step 2: r | Z, θ, by slice sampling."""
-    family = COUNT_FAMILIES[data.family]
-    if not family.learns_dispersion:
-        return state
-    normaliser = log_normaliser(data)
+    if not problem.all(NegativeBinomial):
+        return state, {}
+    family, position = problem.one(NegativeBinomial), state.position
+    normaliser = family.normaliser(problem.data)
 
     def log_density(log_dispersion: Array) -> Array:
-        dispersion = jnp.exp(log_dispersion)
-        cells = family.likelihood(data, dispersion).log_likelihood(state.theta)
-        total = (cells + normaliser(dispersion)).sum(axis=1)
-        return total + log_dispersion_prior(log_dispersion, data)
+        r = jnp.exp(log_dispersion)
+        cells = family.likelihood({"r": r}, problem.data).log_likelihood(position["theta"])
+        return (cells + normaliser(r)).sum(axis=1) + family.log_prior_of_log(log_dispersion)
 
-    drawn = slice_step(noise, log_density, log(state.dispersion), _LOG_SCALE_WIDTH)
-    return state.replace(dispersion=jnp.exp(drawn))
+    drawn, found = slice_step(noise, log_density, jnp.log(position["r"]), _LOG_SCALE_WIDTH)
+    return state.moved({"r": jnp.exp(drawn)}), {"slice": found}
 
 
-@one_kernel
-def update_theta(noise: Noise, state: State, data: Data) -> State:
+@fused
+def update_theta(noise: Noise, state: State, problem: Problem) -> State:
     """Steps 3 and 4: ω ~ PG(Z + r, θ - log r), and then θ | ω, Z, which is Gaussian.
 
     An unobserved cell has ω = 0, so its θ comes from N(μ, σ_ε²).
     """
-    mean, variance = linear_predictor(state, data), per_place(state.noise_scale**2)
-    if data.family not in COUNT_FAMILIES:
-        imputed = mean + jnp.sqrt(variance) * noise.normal(mean.shape)
-        return state.replace(theta=jnp.where(data.observed > 0, data.counts, imputed))
+    family, position = problem.one(Family), state.position
+    mean, scale = linear_predictor(position, problem), position["sigma_eps"][:, None]
+    if family.observes_theta:
+        theta = family.pin(mean + scale * noise.normal(mean.shape), problem.data)
+    else:
+        exact = family.likelihood(position, problem.data)
+        theta = _draw_theta(noise, exact, position["theta"], mean, scale**2)
+    return state.moved({"theta": theta})
 
-    exact = COUNT_FAMILIES[data.family].likelihood(data, state.dispersion)
-    return state.replace(theta=_draw_theta(noise, exact, state.theta, mean, variance))
 
-
-def update_some_theta(noise: Noise, state: State, data: Data) -> State:
+def update_some_theta(noise: Noise, state: State, problem: Problem) -> State:
     """The same for one random part of the cells.
 
     The ridge move offers every cell a fresh θ, far more cheaply. This step frees those that it
     leaves stuck, such as a zero count's in the far left tail.
     """
-    if data.family not in COUNT_FAMILIES:
-        return update_theta(noise, state, data)
-    places, cells = state.theta.shape
+    family, position = problem.one(Family), state.position
+    if family.observes_theta:
+        return state
+    places, cells = position["theta"].shape
     chosen = (noise.uniform() * _PARTS).astype(jnp.int32)
 
     def parts(values: Array) -> Array:
         return jnp.pad(values, ((0, 0), (0, -cells % _PARTS))).reshape(places, _PARTS, -1)
 
     def part(values: Array) -> Array:
+        if values.shape[1] == 1:
+            return values
         return lax.dynamic_index_in_dim(
             parts(values), chosen, 1, False, allow_negative_indices=False
         )
 
-    @one_kernel
-    def take() -> tuple[Logistic, Array, Array]:
-        exact = COUNT_FAMILIES[data.family].likelihood(data, state.dispersion)
-        exact = exact._replace(successes=part(exact.successes), failures=part(exact.failures))
-        return exact, part(state.theta), part(linear_predictor(state, data))
+    @fused
+    def take() -> tuple[Logistic, Array, Array, Array]:
+        exact = Logistic(*map(part, family.likelihood(position, problem.data)))
+        mean, variance = linear_predictor(position, problem), position["sigma_eps"][:, None] ** 2
+        return exact, part(position["theta"]), part(mean), variance
 
-    drawn = one_kernel(_draw_theta)(noise, *take(), per_place(state.noise_scale**2))
+    drawn = fused(_draw_theta)(noise, *take())
     is_chosen = (jnp.arange(_PARTS, dtype=jnp.int32) == chosen)[None, :, None]
-    theta = jnp.where(is_chosen, drawn[:, None], parts(state.theta))
-    return state.replace(theta=theta.reshape(places, -1)[:, :cells])
+    theta = jnp.where(is_chosen, drawn[:, None], parts(position["theta"]))
+    return state.moved({"theta": theta.reshape(places, -1)[:, :cells]})
 
 
 def _draw_theta(noise: Noise, exact: Logistic, theta: Array, mean: Array, variance: Array) -> Array:
@@ -125,20 +121,21 @@ def _draw_theta(noise: Noise, exact: Logistic, theta: Array, mean: Array, varian
         noise, jnp.where(total > 0, total, polya_gamma.LARGE_SHAPE), theta - shift
     )
     omega = jnp.where(total > 0, omega, 0)
-    pull = (successes - failures) / 2 - omega * (mean - shift)
+    slope = (successes - failures) / 2 - omega * (mean - shift)
     variance = variance / (1 + omega * variance)
-    return mean + variance * pull + jnp.sqrt(variance) * noise.normal(mean.shape)
+    return mean + variance * slope + jnp.sqrt(variance) * noise.normal(mean.shape)
 
 
-@one_kernel
-def update_noise_scale(noise: Noise, state: State, data: Data) -> State:
-    """σ_ε | θ, μ over the observed cells, by slice sampling."""
-    squares = (data.observed * (state.theta - linear_predictor(state, data)) ** 2).sum(axis=1)
-    cells = data.observed.sum(axis=1)
+@fused
+def update_noise_scale(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
+    """σ_ε | θ, μ over the observed cells, by slice sampling. Any other θ must be drawn again."""
+    position, observed = state.position, problem.data.observed
+    squares = (observed * (position["theta"] - linear_predictor(position, problem)) ** 2).sum(1)
+    cells = observed.sum(axis=1)
 
     def log_density(log_scale: Array) -> Array:
-        prior = log_half_cauchy(log_scale, data.priors["noise_scale"])
+        prior = problem.one(WhiteNoise).log_prior_of_log(log_scale)
         return prior - cells * log_scale - squares * jnp.exp(-2 * log_scale) / 2
 
-    drawn = slice_step(noise, log_density, log(state.noise_scale), _LOG_SCALE_WIDTH)
-    return state.replace(noise_scale=jnp.exp(drawn))
+    drawn, found = slice_step(noise, log_density, jnp.log(position["sigma_eps"]), _LOG_SCALE_WIDTH)
+    return state.moved({"sigma_eps": jnp.exp(drawn)}), {"slice": found}

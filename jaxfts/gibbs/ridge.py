@@ -4,106 +4,112 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfts.gibbs.families import COUNT_FAMILIES, log_normaliser
-from jaxfts.gibbs.observation import log_dispersion_prior, log_half_cauchy, update_noise_scale
-from jaxfts.gibbs.state import (
-    Arrays,
-    Data,
-    Info,
-    State,
-    linear_predictor,
-    per_place,
-    probability,
-)
+from jaxfts.gibbs.observation import update_noise_scale, update_theta
 from jaxfts.gibbs.transport import Transport, transport
-from jaxfts.random.fusing import one_kernel
+from jaxfts.model.components.mean import Mean
+from jaxfts.model.components.place_means import PlaceMeans
+from jaxfts.model.components.white_noise import WhiteNoise
+from jaxfts.model.families.negative_binomial import NegativeBinomial
+from jaxfts.model.family import Family
+from jaxfts.model.parameters import Position
+from jaxfts.model.problem import Problem
+from jaxfts.model.state import Arrays, Info, State
+from jaxfts.model.terms import Basis, linear_predictor
+from jaxfts.numerics.fusion import fused
+from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
 
 # Steps have two modes, at ±0.95 of the step size, since tiny steps waste a likelihood evaluation.
 _STEP_MODE, _STEP_SPREAD = 0.95, 0.31
-_Point = tuple[Array, Array, Array]  # (log r, log σ_ε), θ, and the log density
+_Chain = tuple[Array, Array, Array]  # (log r, log σ_ε), θ, and the log density less a constant
 
 
-@one_kernel
-def update_ridge(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
+@fused
+def update_ridge(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
     """Random-walk moves of (r, σ_ε): one along the ridge, and one across it.
 
-    θ follows with its residuals held fixed, and the level with exp(μ + σ_ε²/2) held fixed.
+    θ follows with its residuals held fixed, and the level with exp(μ + σ_ε²/2) held fixed. Every
+    unobserved cell's θ is drawn afresh.
     """
-    if data.family not in COUNT_FAMILIES:
-        return update_noise_scale(noise, state, data), {}
-    family, mean = COUNT_FAMILIES[data.family], linear_predictor(state, data)
-    level, precision = state.mean[None], state.mean_precision[None]
-    if data.places > 1:
-        level, precision = state.place_means, state.place_precision[None]
-    (lift, lifted), normaliser = _lift(state, data), log_normaliser(data)
+    family, position, data = problem.one(Family), state.position, problem.data
+    if family.observes_theta:
+        state, info = update_noise_scale(noise, state, problem)
+        return update_theta(noise, state, problem), info
+    dispersed = family if isinstance(family, NegativeBinomial) else None
+    normaliser = dispersed.normaliser(data) if dispersed else None
+    mean, (lift, lifted) = linear_predictor(position, problem), _lift(position, problem)
+    term = problem.one(PlaceMeans) if problem.all(PlaceMeans) else problem.one(Mean)
+    level, precision = term.values(position), term.precision(position)
+
+    def named(point: Array) -> Position:
+        return {"sigma_eps": jnp.exp(point[1])} | ({"r": jnp.exp(point[0])} if dispersed else {})
 
     def rise(scale: Array) -> Array:
-        return per_place(state.noise_scale**2 - scale**2) / 2
+        return (position["sigma_eps"] ** 2 - scale**2)[:, None] / 2
 
-    def at(position: Array) -> tuple[Transport, Array]:
+    def at(point: Array) -> tuple[Transport, Array]:
         """The map from residuals to θ, and the terms of the log density that lack θ."""
-        dispersion = jnp.exp(position[0]) if family.learns_dispersion else state.dispersion
-        exact, scale = family.likelihood(data, dispersion), jnp.exp(position[1])
-        density = log_half_cauchy(position[1], data.priors["noise_scale"])
+        moved = position | named(point)
+        exact, scale = family.likelihood(moved, data), moved["sigma_eps"]
+        density = problem.one(WhiteNoise).log_prior_of_log(point[1])
         density -= (precision * (level + rise(scale) * lift) ** 2).sum(axis=1) / 2
-        if family.learns_dispersion:
-            density += log_dispersion_prior(position[0], data)
-            density += normaliser(dispersion).sum(axis=1)
-        moved = mean + rise(scale) * lifted
-        return transport(exact, state.tuning.anchor, moved, per_place(scale)), density
+        if dispersed and normaliser:
+            density += dispersed.log_prior_of_log(point[0]) + normaliser(moved["r"]).sum(axis=1)
+        shifted = mean + rise(scale) * lifted
+        return transport(exact, state.tuning["anchor"], shifted, scale[:, None]), density
 
-    position = jnp.log(jnp.stack([state.dispersion, state.noise_scale]))
-    cells, density = at(position)
-    residual, theta, weight = _refresh_residuals(noise, cells, state.theta)
+    # Where r is fixed there is no ridge to go along, and any value can stand in its place.
+    point = jnp.log(jnp.stack([position["r" if dispersed else "sigma_eps"], position["sigma_eps"]]))
+    cells, density = at(point)
+    residual, theta, weight = _refresh_residuals(noise, cells, position["theta"])
 
-    def move(now: _Point, drawn: tuple[Array, Array]) -> tuple[_Point, Array]:
-        (position, theta, density), (step, uniform) = now, drawn
-        proposal, log_ratio = _polar_step(position, step)
+    def move(now: _Chain, drawn: tuple[Array, Array]) -> tuple[_Chain, Array]:
+        (point, theta, density), (step, uniform) = now, drawn
+        proposal, log_jacobian = _polar_step(point, step)
         cells, new_density = at(proposal)
         new_theta, new_weight = cells.at(residual)
-        gain = (new_weight - weight).sum(axis=1) + new_density  # cell by cell, for float32's sake
-        acceptance = probability(log_ratio + gain - density)
+        new_density += (new_weight - weight).sum(axis=1)  # cell by cell, for float32's sake
+        acceptance = probability(log_jacobian + new_density - density)
         taken = uniform < acceptance
-        position = jnp.where(taken[None], proposal, position)
-        theta = jnp.where(per_place(taken), new_theta, theta)
-        return (position, theta, jnp.where(taken, gain, density)), acceptance
+        point = jnp.where(taken[None], proposal, point)
+        theta = jnp.where(taken[:, None], new_theta, theta)
+        return (point, theta, jnp.where(taken, new_density, density)), acceptance
 
-    shape = state.tuning.ridge_step.shape
+    log_step = state.tuning["ridge_step"]
+    shape = log_step.shape
     size = _STEP_SPREAD * noise.normal(shape) + jnp.sign(noise.uniform(shape) - 0.5) * _STEP_MODE
-    steps = (
-        jnp.eye(2, dtype=size.dtype)[..., None] * (size * jnp.exp(state.tuning.ridge_step))[None]
-    )
-    first = 0 if family.learns_dispersion else 1  # with r fixed, there is no ridge to go along
+    steps = jnp.eye(2, dtype=size.dtype)[..., None] * (size * jnp.exp(log_step))[None]
+    first = 0 if dispersed else 1
     drawn = steps[first:], noise.uniform(shape)[first:]
-    (position, theta, _), acceptance = lax.scan(move, (position, theta, density), drawn)
+    (point, theta, _), acceptance = lax.scan(move, (point, theta, density), drawn)
 
-    dispersion, scale = jnp.exp(position)
-    level += rise(scale) * lift
-    state = state.replace(place_means=level) if data.places > 1 else state.replace(mean=level[0])
-    if family.learns_dispersion:
-        state = state.replace(dispersion=dispersion)
-    return state.replace(theta=theta, noise_scale=scale), {"ridge": acceptance}
+    changes = named(point) | {"theta": theta}
+    raised = rise(changes["sigma_eps"]) * lift
+    changes[term.name] = (level + raised).reshape(position[term.name].shape)
+    changes["beta"] = position["beta"] + raised[:, None]
+    return state.moved(changes), {"ridge": acceptance}
 
 
-def _lift(state: State, data: Data) -> tuple[Float[Array, "1 K"], Float[Array, "1 cells"]]:
+def _lift(
+    position: Position, problem: Problem
+) -> tuple[Float[Array, "1 K"], Float[Array, "1 cells"]]:
     """The coefficients that raise a curve by about one, and the rise in each cell.
 
     A mean count is not exp(μ + σ_ε²/2) where there are trials, so nothing is raised there.
     """
-    shapes = state.basis
-    lift = shapes.sum(axis=0) / (1 if data.gram_bound is None else data.gram_bound)
-    lift *= data.trials is None
-    return lift[None], jnp.tile(shapes @ lift, len(data.active))[None]
+    basis = position["basis"]
+    lift = problem.one(Basis).project(jnp.ones_like(basis[:, 0]), position)
+    lift *= not problem.one(Family).uses_trials
+    return lift[None], jnp.tile(basis @ lift, problem.data.seasons)[None]
 
 
-def _polar_step(position: Array, step: Array) -> tuple[Array, Array]:
+def _polar_step(point: Array, step: Array) -> tuple[Array, Array]:
     """Turn the point (r^-½, σ_ε) and stretch it. Returns its new place, and the log Jacobian."""
-    count, own = jnp.exp(-position[0] / 2), jnp.exp(position[1])
+    count, own = jnp.exp(-point[0] / 2), jnp.exp(point[1])
     cos, sin = jnp.cos(step[0]), jnp.sin(step[0])
     turned = jnp.log(jnp.abs(jnp.stack([cos * count - sin * own, sin * count + cos * own])))
     proposal = jnp.stack([-2 * (turned[0] + step[1]), turned[1] + step[1]])
-    return proposal, position[1] - position[0] / 2 - turned.sum(axis=0)
+    return proposal, point[1] - point[0] / 2 - turned.sum(axis=0)
 
 
 def _refresh_residuals(noise: Noise, cells: Transport, theta: Array) -> Arrays:

@@ -10,11 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfts.gibbs.dynamics import autoregression
-from jaxfts.gibbs.state import Arrays, Data, Info, State, probability
-from jaxfts.random.fusing import one_kernel
+from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.model.parameters import Position
+from jaxfts.model.problem import Problem
+from jaxfts.model.series import Series
+from jaxfts.model.state import Arrays, Info, State
+from jaxfts.model.symmetry import rotated
+from jaxfts.model.terms import LinearTerm
+from jaxfts.numerics.fusion import fused
+from jaxfts.numerics.special import cos_sin, log, log1p
+from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
-from jaxfts.random.special import cos_sin, log, log1p
 
 
 def pairings(factors: int) -> np.ndarray:
@@ -28,22 +34,27 @@ def pairings(factors: int) -> np.ndarray:
     return partner
 
 
-@one_kernel
-def rotate_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]:
+@fused
+def rotate_factors(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
     """Givens rotations of every pair (f_j, f_k) with their coefficients.
 
-    λ and ξ are integrated out, so ξ must be drawn again before anything reads it.
+    λ and ξ are integrated out.
     """
-    factors = len(state.mean)
-    if factors == 1 or not data.learns_basis:
+    position, data, factors = state.position, problem.data, problem.sizes()["factor"]
+    if factors == 1 or not problem.all(LearnedBasis):
         return state, {}
-    process = autoregression(state, data)
-    scale = data.active[None, :, None] * process.precision / state.tail_degrees
-    other_terms = rotation_prior(state, data)
+    nu, other_terms = position["nu"], rotation_prior(position, problem)
+    series = [
+        (x.transition(position, data), x.errors(position, problem)) for x in problem.all(Series)
+    ]
+    scales = [data.active[None, :, None] * transition.precision / nu for transition, _ in series]
 
     def log_prior(rotation: Float[Array, "K K"]) -> Float[Array, " K"]:
-        tails = log1p(scale * process.innovations(state.errors @ rotation) ** 2).sum(axis=(0, 1))
-        return other_terms(rotation) - (state.tail_degrees + 1) * tails / 2
+        tails = sum(
+            log1p(scale * transition.innovations(errors @ rotation) ** 2).sum(axis=(0, 1))
+            for scale, (transition, errors) in zip(scales, series, strict=True)
+        )
+        return other_terms(rotation) - (nu + 1) * tails / 2
 
     def turn(carry: Arrays, draw: Arrays) -> tuple[Arrays, Array]:
         rotation, density = carry
@@ -57,7 +68,7 @@ def rotate_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]
 
     partner = pairings(factors)
     leader = np.arange(len(partner))[:, None], np.minimum(partner, np.arange(factors))
-    size = noise.normal(partner.shape) * jnp.exp(state.tuning.rotation_step)
+    size = noise.normal(partner.shape) * jnp.exp(state.tuning["rotation_step"])
     sign = np.sign(partner - np.arange(factors)).astype(size.dtype)
     cos, sin = cos_sin(sign * jnp.clip(size[leader], -np.pi / 2, np.pi / 2))
     identity = np.eye(factors, dtype=size.dtype)
@@ -66,38 +77,25 @@ def rotate_factors(noise: Noise, state: State, data: Data) -> tuple[State, Info]
     unturned = jnp.asarray(identity)
     start: Arrays = unturned, log_prior(unturned)
     (rotation, _), acceptance = lax.scan(turn, start, draws)
-    return transform(state, rotation), {"rotation": acceptance}
+    state = state.moved(rotated(position, problem, rotation)).replace(tail_weights={})
+    return state, {"rotation": acceptance}
 
 
-def rotation_prior(state: State, data: Data) -> Callable[[Array], Array]:
-    """Each factor's log prior after a rotation, but for its AR errors."""
-    levels = [state.mean[None], state.effects]
-    precisions = [state.mean_precision[None], state.horseshoe.local]
-    if data.places > 1:
-        levels.append(state.place_means)
-        precisions.append(jnp.broadcast_to(state.place_precision, state.place_means.shape))
-    level, precision = jnp.concatenate(levels), jnp.concatenate(precisions)
-    outer = level[:, :, None, None] * level[:, None, :, None]
-    squares = (outer * precision[:, None, None]).sum(axis=0)
-    frame = state.frame
-    roughness = (data.penalty[:, None, None] * frame[:, :, None] * frame[:, None]).sum(axis=0)
-    forms = jnp.stack([squares, jnp.broadcast_to(roughness[..., None], squares.shape)])
+def rotation_prior(position: Position, problem: Problem) -> Callable[[Array], Array]:
+    """Each factor's log prior after a rotation, but for its autoregressions."""
+    terms = problem.all(LinearTerm)
+    values = jnp.concatenate([term.values(position) for term in terms])
+    precision = jnp.concatenate([term.precision(position) for term in terms])
+    outer = values[:, :, None, None] * values[:, None, :, None]
+    forms = (outer * precision[:, None, None]).sum(axis=0)[None]
+    learned = problem.all(LearnedBasis)
+    for basis in learned:
+        frame = basis.frame(position)
+        roughness = (basis.penalty[:, None, None] * frame[:, :, None] * frame[:, None]).sum(axis=0)
+        forms = jnp.concatenate([forms, jnp.broadcast_to(roughness[..., None], forms.shape)])
 
     def log_prior(rotation: Float[Array, "K K"]) -> Float[Array, " K"]:
-        squares, roughness = (forms * (rotation[:, None] * rotation[None])[None]).sum(axis=(1, 2))
-        if not data.learns_basis:
-            return -squares / 2
-        return -squares / 2 - data.smoothing_shape * log(roughness)
+        turned = (forms * (rotation[:, None] * rotation[None])[None]).sum(axis=(1, 2))
+        return -turned[0] / 2 - (learned[0].smoothing_shape * log(turned[1]) if learned else 0)
 
     return log_prior
-
-
-def transform(state: State, matrix: Float[Array, "K K"]) -> State:
-    return state.replace(
-        frame=state.frame @ matrix,
-        basis=state.basis @ matrix,
-        mean=state.mean @ matrix,
-        effects=state.effects @ matrix,
-        place_means=state.place_means @ matrix,
-        errors=state.errors @ matrix,
-    )

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfts.gibbs.families import Logistic
-from jaxfts.random.special import log
+from jaxfts.model.likelihood import Logistic
+from jaxfts.numerics.special import log
 
 # The bend is a hyperbola, which is near z²/2 within this range and can be inverted beyond it.
 _RANGE = 5.0

@@ -1,5 +1,10 @@
-"""What is being fitted: the model, its priors and its splines. Nothing here imports JAX."""
+"""The model, stated once: a list of components. Start reading at ``problem.py``.
 
-from jaxfts.model.specification import FAMILIES, POISSON_DISPERSION, Model, Priors
+Axes are named as in the paper: P places, n seasons, m points, K factors, L splines, p predictors.
+A cell is one point of one season. Importing this file imports no JAX.
+"""
 
-__all__ = ["FAMILIES", "POISSON_DISPERSION", "Model", "Priors"]
+from jaxfts.model.families import FAMILIES
+from jaxfts.model.specification import Model, Priors
+
+__all__ = ["FAMILIES", "Model", "Priors"]

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfts.data.validation import whole_number
+from jaxfts.model.families import FAMILIES
 
-FAMILIES = ("negative_binomial", "poisson", "gaussian", "binomial")
-POISSON_DISPERSION = 1000.0  # Pois-FTS is the negative binomial with r fixed here
 DEFAULT_FACTORS = 6  # the paper's K
 
 
@@ -82,7 +81,7 @@ class Model:
     carry_over: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
-        if self.family not in FAMILIES:
+        if self.family not in tuple(FAMILIES):
             raise ValueError(f"family must be one of {', '.join(FAMILIES)}; got {self.family!r}.")
         if not isinstance(self.priors, Priors):
             raise TypeError(f"priors must be a jaxfts.Priors, not {type(self.priors).__name__}.")

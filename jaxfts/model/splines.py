@@ -48,13 +48,13 @@ class ThinPlate:
         # Whitening by |kernel|^(-1/2) makes the penalty the identity on the radial coefficients
         # (Crainiceanu, Ruppert and Wand), so one SVD both orthonormalises and diagonalises.
         values, vectors = np.linalg.eigh(_radial(knots, knots))
-        kept = np.abs(values) > _RANK_TOLERANCE * np.abs(values).max()
-        whiten = vectors[:, kept] / np.sqrt(np.abs(values[kept]))
+        strong = np.abs(values) > _RANK_TOLERANCE * np.abs(values).max()
+        whiten = vectors[:, strong] / np.sqrt(np.abs(values[strong]))
         radial = raw[:, linear:] @ whiten
         overlap = flat.T @ radial
         _, strength, right = np.linalg.svd(radial - flat @ overlap, full_matrices=False)
-        kept = strength > math.sqrt(_RANK_TOLERANCE) * strength[0] / 100
-        curved = right[kept].T / strength[kept]
+        strong = strength > math.sqrt(_RANK_TOLERANCE) * strength[0] / 100
+        curved = right[strong].T / strength[strong]
 
         to_flat = np.linalg.inv(triangle)
         to_basis = np.block(
@@ -65,7 +65,7 @@ class ThinPlate:
         )
         # The roughest columns lose digits to cancellation; one more QR restores B'B = I.
         basis, repair = np.linalg.qr(raw @ to_basis)
-        penalty = np.concatenate([np.zeros(linear), (strength[0] / strength[kept]) ** 2])
+        penalty = np.concatenate([np.zeros(linear), (strength[0] / strength[strong]) ** 2])
         return cls(basis, penalty, low, span, knots, to_basis @ np.linalg.inv(repair))
 
     @property

@@ -20,10 +20,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxfts.numerics.special import log, polynomial
 from jaxfts.random.counts import small_poisson
 from jaxfts.random.gamma import gamma
 from jaxfts.random.noise import Noise, with_noise
-from jaxfts.random.special import log, polynomial
 
 LARGE_SHAPE = 4.0
 # The fitted jumps, which minimise the largest error of the Laplace transform, in standard errors,

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfts.numerics.special import log, log1p, log_gamma, polynomial
 from jaxfts.random.gamma import gamma
 from jaxfts.random.noise import Noise
-from jaxfts.random.special import log, log1p, log_gamma, polynomial
 
 _REJECTION_FROM = 10  # Hörmann's envelopes hold for means from here up
 _INVERSION_TERMS = 40  # Poisson(10) passes this with a probability of 2e-13
@@ -95,14 +95,14 @@ def _reject(
     uniforms = noise.uniform((_TRIES, 2, *centre.shape))
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, done, kept = carry
+        turn, done, found = carry
         position, level = lax.dynamic_index_in_dim(
             uniforms, turn, 0, False, allow_negative_indices=False
         )
         edge = 0.5 - jnp.abs(position - 0.5)
         count = jnp.floor((2 * tail / edge + width) * (position - 0.5) + centre)
         fits = (count >= 0) & (log(level * height / (tail / edge**2 + width)) <= log_mass(count))
-        return turn + 1, done | fits, jnp.where(fits & ~done, count, kept)
+        return turn + 1, done | fits, jnp.where(fits & ~done, count, found)
 
     start = jnp.int32(0), done, jnp.floor(centre)
     return lax.while_loop(lambda carry: (carry[0] < _TRIES) & ~carry[1].all(), attempt, start)[2]

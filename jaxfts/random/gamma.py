@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfts.numerics.special import log, log1p, polynomial
 from jaxfts.random.noise import Noise
-from jaxfts.random.special import log, log1p, polynomial
 
 # A proposal is refused at most 4.9% of the time, so all six are in under 2 draws of 10⁸.
 _TRIES = 6
@@ -23,10 +23,10 @@ def gamma(noise: Noise, shape: Array, tries: int = _TRIES) -> Array:
     mode = jnp.where(is_small, shape + 1, shape) - 1 / 3
     spread = lax.rsqrt(9 * mode)
 
-    def propose(kept: Array, draw: tuple[Array, Array]) -> tuple[Array, None]:
+    def propose(latest: Array, draw: tuple[Array, Array]) -> tuple[Array, None]:
         step = spread * draw[0]
         accepted = draw[1] < jnp.exp(3 * mode * _quartic_remainder(step))
-        return jnp.where(accepted, step, kept), None
+        return jnp.where(accepted, step, latest), None
 
     tested = (tries - 1, *shape.shape)
     untested = spread * noise.normal(shape.shape)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxfts.random.fusing import fusing
-from jaxfts.random.special import cos_sin, log
+from jaxfts.numerics.fusion import current_trace, fusing
+from jaxfts.numerics.special import cos_sin, log
 
 Result = TypeVar("Result")
 Shape = tuple[int, ...]
@@ -28,17 +28,22 @@ DEFAULT_GENERATOR = "threefry2x32"
 class Noise:
     """Hands out unused parts of two blocks of variates while a function is traced.
 
-    Take noise outside ``scan`` and ``while_loop`` and pass it in: a body is traced once, and would
-    see the same numbers at each turn.
+    Take noise outside ``scan``, ``while_loop`` and ``vmap`` and pass it in. A body is traced once,
+    and would see the same numbers at each turn, so taking noise there is an error.
     """
 
     def __init__(
         self, dtype: DTypeLike, blocks: dict[str, Array], generator: str = DEFAULT_GENERATOR
     ) -> None:
-        self._generator = generator
+        self._generator, self._trace = generator, current_trace()
         self.dtype, self.used, self._blocks = jnp.dtype(dtype), {"uniform": 0, "normal": 0}, blocks
 
     def _take(self, kind: str, shape: Shape) -> Array:
+        if current_trace() != self._trace:
+            raise RuntimeError(
+                "Noise was taken inside a scan, loop, branch or vmap, where its numbers would "
+                "repeat; take it outside and pass it in."
+            )
         start = self.used[kind]
         self.used[kind] += math.prod(shape)
         if not self._blocks:
@@ -58,6 +63,16 @@ class Noise:
         return jax.random.wrap_key_data(halves[0] << 16 | halves[1], impl=self._generator)
 
 
+class Medians(Noise):
+    """No noise at all: every variate is its median."""
+
+    def __init__(self, dtype: DTypeLike) -> None:
+        super().__init__(dtype, {})
+
+    def uniform(self, shape: Shape = ()) -> Array:
+        return jnp.full(shape, 0.5, self.dtype)
+
+
 def nth_key(key: Array, index: Array) -> Array:
     """``fold_in`` without its hashing: both generators are sound for any distinct keys."""
     words = jax.random.key_data(key) + jnp.asarray(index).astype(jnp.uint32)
@@ -66,11 +81,16 @@ def nth_key(key: Array, index: Array) -> Array:
 
 def with_noise(key: Array, function: Callable[[Noise], Result], dtype: DTypeLike) -> Result:
     """Call ``function`` with as much noise as it takes, which a dry run counts."""
-    counter = Noise(dtype, {})
+    used: dict[str, int] = {}
+
+    def dry_run() -> None:
+        function(counter := Noise(dtype, {}))
+        used.update(counter.used)
+
     with fusing(False):
-        jax.eval_shape(lambda: function(counter))
-    pairs = (counter.used["normal"] + 1) // 2
-    count = pairs + (counter.used["uniform"] + 1) // 2
+        jax.eval_shape(dry_run)
+    pairs = (used["normal"] + 1) // 2
+    count = pairs + (used["uniform"] + 1) // 2
     if jax.dtypes.canonicalize_dtype(jnp.uint64) == jnp.uint64:  # twice the bits for the same work
         wide = _stored(lambda: jax.random.bits(key, (count,), jnp.uint64))
     else:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfts.numerics.special import log
 from jaxfts.random.noise import Noise
-from jaxfts.random.special import log
 
 # Each refusal shrinks the bracket by 40% on average. Stopping early and staying put is still exact.
 _MAX_SHRINKS = 24
@@ -22,11 +22,13 @@ class _Bracket(NamedTuple):
 
 def slice_step(
     noise: Noise, log_density: Callable[[Array], Array], current: Array, width: float
-) -> Array:
+) -> tuple[Array, Array]:
     """Neal's shrinkage procedure, from a bracket of fixed width placed at random.
 
     ``log_density`` acts elementwise, and gives -inf or NaN outside the support. There is no
     stepping out, which would double the sequential work: choose a width above the density's.
+
+    Returns the new values, and for each a one, or a zero if it hit the cap and stayed put.
     """
     # The first turn tries the current value, which sets the level; so the density compiles once.
     offset, depth = noise.uniform(current.shape), log(noise.uniform(current.shape))
@@ -51,4 +53,5 @@ def slice_step(
     low = current - width * offset
     start = _Bracket(jnp.int32(0), jnp.full_like(current, jnp.inf), low, low + width)
     _, _, low, high = lax.while_loop(unfinished, shrink, start)
-    return jnp.where(low == high, low, current)
+    found = low == high
+    return jnp.where(found, low, current), found.astype(current.dtype)

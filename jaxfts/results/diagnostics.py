@@ -16,7 +16,6 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
-from jaxfts.model import POISSON_DISPERSION
 from jaxfts.results import arviz_compat
 from jaxfts.results.forecasts.moments import Moments, moments
 from jaxfts.results.posterior import Posterior
@@ -220,10 +219,8 @@ def _parameter_quantities(posterior: Posterior) -> Iterator[Quantity]:
         points = _spaced(np.arange(sizes["point"]), MAX_CELLS // sizes["predictor"])
         effects = xr.dot(parameters["alpha"], parameters["basis"].isel(point=points), dim="factor")
         yield "regression", effects.transpose("chain", "draw", "predictor", "point")
-    total = parameters["sigma_eps"] ** 2
-    if posterior.model.family in ("negative_binomial", "poisson"):
-        total = total + 1 / parameters.get("r", POISSON_DISPERSION)
-    yield "overdispersion", total
+    draws = {str(name): variable.values for name, variable in parameters.items()}
+    yield "overdispersion", parameters["sigma_eps"] ** 2 + posterior.family.overdispersion(draws)
     yield from ((name, parameters[name]) for name in PARAMETERS if name in parameters)
 
 

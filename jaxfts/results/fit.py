@@ -25,11 +25,8 @@ from jaxfts.sampling.run import Run, Settings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The basis and the coefficients have hundreds of entries: these are the rest.
-SUMMARY_VARIABLES = (
-    *("r", "sigma_eps", "nu", "mu", "phi", "sigma_eta", "alpha"),
-    *("carry_over", "phi_season", "sigma_season", "sigma_place", "shock_rate"),
-)
+# A variable with any of these sets of dimensions has hundreds of entries, too many for a summary.
+_LONG_DIMS = ({"point"}, {"season"}, {"place", "factor"})
 
 
 class Fit:
@@ -209,7 +206,9 @@ class Fit:
 
     def summary(self) -> pd.DataFrame:
         """ArviZ's summary of the parameters other than the basis and its coefficients."""
-        names = [name for name in SUMMARY_VARIABLES if name in self.posterior]
+        names = [
+            k for k, x in self.posterior.items() if not any(d <= set(x.dims) for d in _LONG_DIMS)
+        ]
         return pd.DataFrame(arviz_compat.arviz().summary(self.idata, var_names=names))
 
     def extend(self, draws: int = 0, *, progress: bool = True) -> "Fit":

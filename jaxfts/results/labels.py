@@ -1,92 +1,67 @@
 """Named dimensions and aligned factors for a run's draws."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxfts.model.carry_over import PARTS
+from jaxfts.model.assembly import assemble
+from jaxfts.model.parameters import Draws
+from jaxfts.model.schema import Schema
+from jaxfts.sampling.run import Run
 
-if TYPE_CHECKING:
-    from jaxfts.sampling.run import Run
-
-# In the order that a fit lists them. "place" is left out where the data have no places.
-_DIMENSIONS = {
-    "r": ("place",),
-    "sigma_eps": ("place",),
-    "basis": ("point", "factor"),
-    "beta": ("place", "season", "factor"),
-    "mu": ("factor",),
-    "phi": ("factor",),
-    "sigma_eta": ("factor",),
-    "nu": (),
-    "alpha": ("predictor", "factor"),
-    "carry_over": ("part", "factor"),
-    "place_mean": ("place", "factor"),
-    "season_effect": ("season", "factor"),
-    "shock": ("season", "point"),
-    "shock_rate": (),
-    "phi_season": ("factor",),
-    "sigma_season": ("factor",),
-    "sigma_place": ("factor",),
-}
-_SIGNED = ("basis", "beta", "mu", "alpha", "carry_over", "place_mean", "season_effect")
 _POSITION = "prior_position"  # where each factor stood in the shrinkage prior's order
 _MATCHING_ROUNDS, _REFERENCE_DRAWS = 3, 500
 
 
-def label(run: "Run") -> tuple[xr.Dataset, xr.Dataset]:
+def label(run: Run) -> tuple[xr.Dataset, xr.Dataset]:
     """The posterior and the sampler's statistics."""
-    data, draws = run.data, run.draws
+    schema, draws = schema_of(run), run.draws
     stats = {name: (["chain", "draw"], values) for name, values in run.stats.items()}
-    if run.model.basis is None:
+    if schema.parameters["basis"].rotates:
         size = np.square(draws["beta"]).mean(axis=-2)
-        if data.places is not None:
+        if run.data.places is not None:
             size = size.mean(axis=2)
         order, signs = match_factors(draws["basis"], size)
-        draws = _rearranged(draws, order, signs)
+        draws = _rearranged(draws, schema, order, signs)
         stats[_POSITION] = (["chain", "draw", "factor"], (order + 1).astype(np.int16))
-    chains, length, factors = draws["mu"].shape
-    runs: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(length)}
-    coords = {
-        **runs,
-        "factor": np.arange(1, factors + 1),
-        "point": data.points if data.points.ndim == 1 else np.arange(len(data.points)),
-        "season": data.seasons,
-    }
-    if data.places is not None:
-        coords["place"] = list(data.places)
-    if "alpha" in draws:
-        coords["predictor"] = list(data.predictor_names)
-    if "carry_over" in draws:
-        coords["part"] = list(PARTS)
-    variables = {
-        name: ([*runs, *(dim for dim in dims if dim in coords)], draws[name])
-        for name, dims in _DIMENSIONS.items()
-        if name in draws
-    }
-    return xr.Dataset(variables, coords), xr.Dataset(stats, {**runs, "factor": coords["factor"]})
+    posterior = as_dataset(draws, schema)
+    return posterior, xr.Dataset(
+        stats, {k: posterior[k].values for k in ("chain", "draw", "factor")}
+    )
 
 
-def unlabel(
-    posterior: xr.Dataset, sample_stats: xr.Dataset
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def schema_of(run: Run) -> Schema:
+    return Schema.of(assemble(run.data, run.model, run.scaling), run.data)
+
+
+def as_dataset(
+    draws: Draws, schema: Schema, lead: tuple[str, ...] = ("chain", "draw")
+) -> xr.Dataset:
+    """Parameters in the model's order, with their coordinates."""
+    variables = {k: ((*lead, *schema.dims(k)), draws[k]) for k in schema.parameters if k in draws}
+    coords: dict[str, Any] = dict(zip(lead, map(np.arange, draws["beta"].shape), strict=False))
+    used = {dim for dims, _ in variables.values() for dim in dims}
+    return xr.Dataset(variables, coords | {k: x for k, x in schema.coords.items() if k in used})
+
+
+def unlabel(posterior: xr.Dataset, sample_stats: xr.Dataset, schema: Schema) -> tuple[Draws, Draws]:
     """The inverse of ``label``, up to the signs."""
     draws, stats = ({str(k): v.to_numpy() for k, v in d.items()} for d in (posterior, sample_stats))
     if _POSITION in stats:
-        draws = _rearranged(draws, np.argsort(stats.pop(_POSITION), axis=-1))
+        draws = _rearranged(draws, schema, np.argsort(stats.pop(_POSITION), axis=-1))
     return draws, stats
 
 
 def _rearranged(
-    draws: dict[str, np.ndarray], order: np.ndarray, signs: np.ndarray | None = None
-) -> dict[str, np.ndarray]:
+    draws: Draws, schema: Schema, order: np.ndarray, signs: np.ndarray | None = None
+) -> Draws:
     arranged = dict(draws)
     for name, values in draws.items():
-        if "factor" in _DIMENSIONS[name]:
+        if "factor" in schema.dims(name):
             middle = tuple(range(2, values.ndim - 1))
             arranged[name] = np.take_along_axis(values, np.expand_dims(order, middle), axis=-1)
-            if signs is not None and name in _SIGNED:
+            if signs is not None and schema.parameters[name].rotates:
                 arranged[name] *= np.expand_dims(signs, middle)
     return arranged
 

@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,14 @@ import xarray as xr
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
 from jaxfts.model import Model
+from jaxfts.model.assembly import assemble
+from jaxfts.model.family import Family
+from jaxfts.model.inputs import seasons_of
+from jaxfts.model.parameters import Draws
+from jaxfts.model.problem import Problem
 from jaxfts.model.scaling import Scaling
+from jaxfts.model.schema import Schema
+from jaxfts.model.simulation import Path
 from jaxfts.sampling.run import Settings
 
 
@@ -43,7 +51,25 @@ class Posterior:
         counts = zlib.crc32(np.nan_to_num(self.data.values, nan=-1).tobytes())
         return np.random.default_rng([abs(self.settings.seed), counts])
 
-    def by_place(self, name: str) -> np.ndarray:
-        """A variable's draws as (chain, draw, place, ...), with one place if it has none."""
-        variable = self.draws[name]
-        return variable.values if "place" in variable.dims else variable.values[:, :, None]
+    @cached_property
+    def problem(self) -> Problem:
+        return assemble(self.data, self.model, self.scaling)
+
+    @property
+    def family(self) -> Family:
+        return self.problem.one(Family)
+
+    @cached_property
+    def arrays(self) -> Draws:
+        """The draws as the model's components take them: with an axis of places even for one."""
+        named = {str(name): variable.values for name, variable in self.draws.items()}
+        parameters = self.problem.parameters()
+        return Schema.of(self.problem, self.data).with_places(
+            {name: values for name, values in named.items() if name in parameters}
+        )
+
+    def path(self, rng: np.random.Generator | None) -> Path:
+        """Each draw's coefficients in the data's last season, ready to go on from there."""
+        path = Path(self.problem, self.scaling, self.arrays, rng)
+        path.enter(seasons_of(self.data)[-1])
+        return path

@@ -15,15 +15,19 @@ from jaxfts._version import __version__
 from jaxfts.data.curves import Curves
 from jaxfts.files import atomic_path
 from jaxfts.model import specification
+from jaxfts.model.assembly import assemble
+from jaxfts.model.parameters import Draws
 from jaxfts.model.scaling import Scaling
-from jaxfts.results import labels
+from jaxfts.model.schema import Schema
+from jaxfts.results import labels, migrations
 from jaxfts.sampling.run import Run, Settings
 
 # Raise this with any change that an earlier release would misread, and keep reading the old ones.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data", "sampler_state")
+_ARVIZ = ("posterior", "sample_stats", "observed_data", "constant_data")
+_CHAINS = {1: ("sampler_state",), 2: ("position", "workspace")}  # each format's other groups
 
 
 def arviz_groups(run: Run) -> dict[str, xr.Dataset]:
@@ -39,7 +43,10 @@ def arviz_groups(run: Run) -> dict[str, xr.Dataset]:
 
 
 def save_run(run: Run, path: str | os.PathLike[str]) -> None:
-    groups = arviz_groups(run) | {"sampler_state": _pack_state(run.state)}
+    groups = arviz_groups(run) | {
+        "position": labels.as_dataset(run.position, labels.schema_of(run), ("chain",)),
+        "workspace": _unlabelled(run.tuning),
+    }
     attributes = {
         "jaxfts_format": FORMAT_VERSION,
         "jaxfts_version": __version__,
@@ -90,40 +97,46 @@ def _check_format(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
 
 
 def _restore(tree: xr.DataTree) -> Run:
-    groups = {name: tree.children[name].to_dataset() for name in GROUPS}
+    version = tree.attrs["jaxfts_format"]
+    groups = {name: tree.children[name].to_dataset() for name in _ARVIZ + _CHAINS[version]}
     if _checksum(groups) != tree.attrs["checksum"]:
         raise ValueError("its numbers are not those that were saved")
     data = Curves.from_dataset(
         groups["constant_data"].assign(values=groups["observed_data"]["counts"])
     )
-    scaling = Scaling.from_json(tree.attrs["scaling"])
-    draws, stats = labels.unlabel(groups["posterior"], groups["sample_stats"])
-    return Run(
-        data=data,
-        model=specification.from_json(tree.attrs["model"]),
-        settings=Settings(**json.loads(tree.attrs["settings"])),
-        scaling=scaling,
-        draws=draws,
-        stats=stats,
-        state={str(name): each.values for name, each in groups["sampler_state"].data_vars.items()},
-        sweeps=int(tree.attrs["sweeps"]),
-    )
+    model = specification.from_json(tree.attrs["model"])
+    earlier = {"carry_over": 1} if version == 1 else {}
+    scaling = Scaling.from_dict(earlier | json.loads(tree.attrs["scaling"]))
+    problem = assemble(data, model, scaling)
+    schema = Schema.of(problem, data)
+
+    def arrays(group: str) -> Draws:
+        return {str(name): each.values for name, each in groups[group].data_vars.items()}
+
+    if version == 1:
+        position, tuning = migrations.from_format_1(arrays("sampler_state"), problem, schema)
+    else:
+        position, tuning = arrays("position"), arrays("workspace")
+    draws, stats = labels.unlabel(groups["posterior"], groups["sample_stats"], schema)
+    settings = Settings(**json.loads(tree.attrs["settings"]))
+    sweeps = int(tree.attrs["sweeps"])
+    return Run(data, model, settings, scaling, draws, stats, position, tuning, sweeps)
 
 
-def _pack_state(state: Mapping[str, np.ndarray]) -> xr.Dataset:
-    """The state's axes have no meaning outside the sampler, so they are named by their lengths."""
+def _unlabelled(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """The tuning's axes have no meaning outside the sampler, so they are named by their lengths."""
 
     def dims(values: np.ndarray) -> list[str]:
         return [f"axis{axis}_{size}" for axis, size in enumerate(np.shape(values))]
 
-    return xr.Dataset({name: (dims(values), np.asarray(values)) for name, values in state.items()})
+    return xr.Dataset({name: (dims(values), np.asarray(values)) for name, values in arrays.items()})
 
 
 def _checksum(groups: Mapping[str, xr.Dataset]) -> int:
     """HDF5 checks its own structure, but not the numbers in it."""
     checksum = 0
-    for group in GROUPS:
-        for name in sorted(groups[group].data_vars, key=str):
-            values = groups[group][name].values.astype("<f8")
+    for group in groups.values():
+        for name in sorted(group.data_vars, key=str):
+            values = group[name].values.astype("<f8")
             checksum = zlib.crc32(np.where(np.isnan(values), np.nan, values).tobytes(), checksum)
     return checksum

@@ -29,9 +29,10 @@ def sample_many(
     progress: bool = False,
 ) -> Iterator[tuple[int, Run | Exception]]:
     """Yield each data set's index with its run, or with the error that stopped it."""
+    pads = settings.kernel != "nuts"  # its coordinates could not be cut back to the real seasons
     with progress_bar(progress, len(datas) * settings.sweeps) as tick:
-        for indices in _by_shape(datas):
-            seasons = max(pad_to, *(len(datas[index].seasons) for index in indices))
+        for indices in _by_shape(datas, pads):
+            seasons = max(pad_to, *(len(datas[index].seasons) for index in indices)) * pads
             waiting: dict[int, Job] = {}
             layout, size = None, 1
             for index in indices:
@@ -52,13 +53,13 @@ def sample_many(
                     waiting = {}
 
 
-def _by_shape(datas: Sequence[Curves]) -> list[list[int]]:
-    """Data sets that differ only in their values and their number of seasons."""
+def _by_shape(datas: Sequence[Curves], pads: bool) -> list[list[int]]:
+    """Data sets that differ only in their values and, with padding, their number of seasons."""
     kinds: dict[tuple[object, ...], list[int]] = {}
     for index, data in enumerate(datas):
         places = math.prod(data.values.shape[:-2])
         kind = places, len(data.predictor_names), data.points.shape, data.points.tobytes()
-        kinds.setdefault(kind, []).append(index)
+        kinds.setdefault((*kind, pads or len(data.seasons)), []).append(index)
     return list(kinds.values())
 
 
@@ -68,5 +69,5 @@ def _plan_batches(job: Job, count: int) -> tuple[Layout, int]:
     check_memory(job.bytes_per_draw, job.settings)
     room = _BATCH_SHARE * available_memory() // (job.bytes_per_draw * chains * job.settings.draws)
     most = int(np.clip(room, 1, count))
-    layout = choose_layout(chains * most, job.data.counts.size)
+    layout = choose_layout(chains * most, job.problem.data.counts.size)
     return layout, min(most, math.lcm(layout.width * layout.workers, chains) // chains)

@@ -6,6 +6,7 @@ of chunks changes a draw.
 """
 
 import logging
+import os
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -16,22 +17,22 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfts.gibbs.families import COUNT_FAMILIES
-from jaxfts.gibbs.state import Data, State, coefficients
-from jaxfts.gibbs.sweep import sweep
-from jaxfts.random.fusing import CPU_OPTIONS, fusing
+from jaxfts.model.parameters import Position
+from jaxfts.model.problem import Problem, RoughFit
+from jaxfts.model.state import State
+from jaxfts.numerics.fusion import CPU_OPTIONS, fusing
 from jaxfts.random.noise import CPU_GENERATOR, DEFAULT_GENERATOR, nth_key
-from jaxfts.sampling.start import Start, initial_state
+from jaxfts.sampling import kernels
 
 SLOTS = 100  # the draws that one call can record
 AXIS = "lanes"
-_MOST_MOVES = 16  # room for every move's acceptance probability
+_MOST_STATS = 32  # room for every move's acceptance probability
 
 
 class Lanes(NamedTuple):
     """What does not change over a run. Every leaf leads with an axis of lanes."""
 
-    data: Data
+    problem: Problem
     keys: Any  # the bits of each lane's key
 
 
@@ -39,33 +40,6 @@ class Output(NamedTuple):
     state: State
     draws: dict[str, Array]  # (slot, lane, ...)
     stats: dict[str, Array]  # (slot, lane)
-
-
-def parameters(state: State, data: Data) -> dict[str, Array]:
-    """What a fit keeps, by its public names."""
-    scales = state.innovation_precision**-0.5
-    kept = {
-        "sigma_eps": state.noise_scale,
-        "basis": state.basis,
-        "beta": coefficients(state, data),
-        "mu": state.mean,
-        "phi": state.persistence[0],
-        "sigma_eta": scales[0],
-        "nu": state.tail_degrees,
-    }
-    if data.family in COUNT_FAMILIES and COUNT_FAMILIES[data.family].learns_dispersion:
-        kept["r"] = state.dispersion
-    effects = jnp.split(
-        state.effects / data.predictor_scale[:, None], [len(state.effects) - data.carried]
-    )
-    kept |= {name: x for name, x in zip(("alpha", "carry_over"), effects, strict=True) if x.size}
-    if data.places > 1:
-        kept["place_mean"], kept["sigma_place"] = state.place_means, state.place_precision**-0.5
-        kept["season_effect"] = state.errors[-1]
-        kept["shock"] = state.shocks.reshape(len(data.active), -1)
-        kept["shock_rate"] = state.shock_rate[0]
-        kept["phi_season"], kept["sigma_season"] = state.persistence[1], scales[1]
-    return kept
 
 
 def advance(
@@ -78,19 +52,19 @@ def advance(
     generator: str = DEFAULT_GENERATOR,
 ) -> Output:
     """For each slot of ``plan``, make that many sweeps in every lane, and record the last."""
-    # The moves' names are known once the sweep is traced; asking first would trace it twice.
-    moves: list[str] = []
-    no_stats = jnp.zeros((len(state.sweeps), _MOST_MOVES), state.theta.dtype)
+    # The statistics' names are known once the sweep is traced; asking first would trace it twice.
+    names: list[str] = []
+    no_stats = jnp.zeros((len(state.sweeps), _MOST_STATS), lanes.problem.data.counts.dtype)
 
-    def one_lane(data: Data, bits: Array, state: State) -> tuple[State, Array]:
+    def one_lane(problem: Problem, bits: Array, state: State) -> tuple[State, Array]:
         key = nth_key(jax.random.wrap_key_data(bits, impl=generator), state.sweeps)
-        state, info = sweep(key, state, data, warmup, kernel)
-        moves[:] = info
+        state, info = kernels.step(key, state, problem, warmup, kernel)
+        names[:] = info
         stats = jnp.array(list(info.values()), no_stats.dtype)
-        return state, jnp.pad(stats, (0, _MOST_MOVES - len(info)))
+        return state, jnp.pad(stats, (0, _MOST_STATS - len(info)))
 
     def step(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        given = lanes.data, lanes.keys, carry[0]
+        given = lanes.problem, lanes.keys, carry[0]
         if len(lanes.keys) > 1:
             return jax.vmap(one_lane)(*given)
         # A lane by itself keeps its branches, of which ``vmap`` would run both sides.
@@ -98,23 +72,18 @@ def advance(
 
     def slot(state: State, sweeps: Array) -> tuple[State, Any]:
         state, stats = lax.fori_loop(jnp.int32(0), sweeps, step, (state, no_stats))
-        return state, (jax.vmap(parameters)(state, lanes.data), stats)
+        return state, (jax.vmap(Problem.reported)(lanes.problem, state.position), stats)
 
     with jax.default_matmul_precision("highest"), fusing(fused):
         state, recorded = lax.scan(slot, state, plan)
     draws, stats = recorded
-    return Output(state, draws, {f"accept_{move}": stats[..., i] for i, move in enumerate(moves)})
+    return Output(state, draws, {name: stats[..., i] for i, name in enumerate(names)})
 
 
-def _start(lanes: Lanes, start: Start) -> State:
-    def one_lane(data: Data, bits: Array, start: Start) -> State:
-        return initial_state(jax.random.wrap_key_data(bits, impl=DEFAULT_GENERATOR), data, start)
-
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(one_lane)(lanes.data, lanes.keys, start)
-
-
-start_lanes = jax.jit(_start)
+@partial(jax.jit, static_argnames="kernel")
+def start_lanes(lanes: Lanes, rough: RoughFit, given: Position, kernel: str) -> State:
+    keys = jax.random.wrap_key_data(lanes.keys, impl=DEFAULT_GENERATOR)
+    return jax.vmap(partial(kernels.init, kernel=kernel))(keys, lanes.problem, rough, given)
 
 
 def compile_advance(
@@ -122,13 +91,18 @@ def compile_advance(
 ) -> Callable[..., Output]:
     """``advance`` under ``jit``, with its lanes sharded over the devices, ready for such arguments.
 
-    The hints for a CPU are not part of XLA's stable interface, so a refusal only costs their gain.
+    The hints for a CPU are not part of XLA's stable interface. A refusal only costs their gain, but
+    XLA can also abort the process, which nothing can catch; hence the switch.
     """
-    if devices[0].platform == "cpu":
+    if devices[0].platform == "cpu" and not os.environ.get("JAXFTS_NO_FUSION"):
         try:
             (function := _jitted(kernel, devices, fused=True))(*arguments)
         except jax.errors.JaxRuntimeError as error:
-            logging.getLogger("jaxfts").debug("XLA refused the CPU hints: %s", error)
+            logging.getLogger("jaxfts").warning(
+                "XLA refused the CPU fusion hints, so sampling will be slower; set "
+                "JAXFTS_NO_FUSION=1 to skip the attempt. It said: %s",
+                str(error).partition("\n")[0],
+            )
         else:
             return function
     (function := _jitted(kernel, devices, fused=False))(*arguments)

@@ -11,14 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfts.gibbs.state import State
+from jaxfts.model.state import State
 from jaxfts.sampling.checks import check_memory
 from jaxfts.sampling.chunk import SLOTS, Lanes, Output, compile_advance, start_lanes
-from jaxfts.sampling.job import Job, name_leaves
+from jaxfts.sampling.job import Job
 from jaxfts.sampling.layout import Layout, choose_layout
 from jaxfts.sampling.progress import progress_bar
 from jaxfts.sampling.run import Run, SamplingError, Settings, kept_after
-from jaxfts.sampling.start import rough_fit
 
 CHUNK_SECONDS = 0.25  # chunks grow to about this long, so that Ctrl-C is prompt
 _CALL_SECONDS = 0.05  # but with many groups, each call stays long beside its own overhead
@@ -39,16 +38,14 @@ class _Group:
 def sample(
     job: Job,
     *,
-    earlier: Run | None = None,
     progress: bool = False,
     checkpoint: Callable[[Run], None] | None = None,
 ) -> Run:
     """Run one data set's chains to the end, from their start or from an earlier run."""
     check_memory(job.bytes_per_draw, job.settings)
-    layout = choose_layout(job.settings.chains, job.data.counts.size)
-    done = earlier.sweeps if earlier else 0
-    with progress_bar(progress, job.settings.sweeps - done) as tick:
-        (result,) = sample_batch([job], layout, tick, earlier, checkpoint)
+    layout = choose_layout(job.settings.chains, job.problem.data.counts.size)
+    with progress_bar(progress, job.settings.sweeps - job.sweeps) as tick:
+        (result,) = sample_batch([job], layout, tick, checkpoint)
     if isinstance(result, SamplingError):
         raise result
     return result
@@ -60,19 +57,18 @@ def resume(
     """Finish ``run.settings``. The draws are those of a run that was never stopped."""
     if run.sweeps >= run.settings.sweeps:
         return run
-    return sample(Job.continuing(run), earlier=run, progress=progress, checkpoint=checkpoint)
+    return sample(Job.continuing(run), progress=progress, checkpoint=checkpoint)
 
 
 def sample_batch(
     jobs: Sequence[Job],
     layout: Layout,
     tick: Callable[[int], None],
-    earlier: Run | None = None,
     checkpoint: Callable[[Run], None] | None = None,
 ) -> list[Run | SamplingError]:
     """Run data sets of one shape together. Their settings differ in the seed alone."""
-    settings, done = jobs[0].settings, earlier.sweeps if earlier else 0
-    groups, next_checkpoint = _make_groups(jobs, layout, earlier), 0.0
+    settings, done = jobs[0].settings, jobs[0].sweeps
+    groups, next_checkpoint = _make_groups(jobs, layout), 0.0
     with closing(_chunks(groups, layout, settings, done)) as chunks:
         for reached, outputs in chunks:
             for group, output in zip(groups, outputs, strict=True):
@@ -108,7 +104,8 @@ def _chunks(
             return output.state, jax.device_get(output)
 
     seconds = max(CHUNK_SECONDS, _CALL_SECONDS * len(groups) / layout.workers)
-    budget = max(_FIRST_CELLS // groups[0].state.theta.size, 1)
+    cells = groups[0].state.position["theta"].size
+    budget = 1 if settings.kernel == "nuts" else max(_FIRST_CELLS // cells, 1)
     pool, planned, began = ThreadPoolExecutor(layout.workers), first, time.monotonic()
     futures: list[Any] = [None] * len(groups)
     queued: deque[tuple[int, list[Any]]] = deque()
@@ -145,31 +142,27 @@ def _stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def _make_groups(jobs: Sequence[Job], layout: Layout, earlier: Run | None) -> list[_Group]:
-    starts = [rough_fit(job.data, job.factors) for job in jobs]
+def _unstack(tree: Any, count: int) -> list[Any]:
+    leaves, structure = jax.tree.flatten(jax.device_get(tree))
+    return [structure.unflatten(leaf[lane] for leaf in leaves) for lane in range(count)]
+
+
+def _make_groups(jobs: Sequence[Job], layout: Layout) -> list[_Group]:
     everyone = [(j, chain) for j, job in enumerate(jobs) for chain in range(job.settings.chains)]
     groups = []
     for first in range(0, len(everyone), layout.width):
         members = everyone[first : first + layout.width]
-        filled = members + members[-1:] * (layout.width - len(members))
+        spare = members[-1:] * (layout.width - len(members))
+        chains = [(jobs[j], chain) for j, chain in members + spare]
+        starts = [(job.lane(i, starting=True), job.rough, job.given(i)) for job, i in chains]
         with _jax_settings():
-            state = start_lanes(
-                _stack([jobs[j].lane(chain, starting=True) for j, chain in filled]),
-                _stack([starts[j] for j, _ in filled]),
-            )
-            if earlier:
-                state = _restored(state, earlier, [chain for _, chain in filled])
-            lanes = _stack([jobs[j].lane(chain) for j, chain in filled])
-            groups.append(_Group(members, *layout.put((lanes, jax.device_get(state)))))
+            fresh = _unstack(start_lanes(*_stack(starts), jobs[0].settings.kernel), len(chains))
+            lanes = [
+                (job.lane(chain), job.restored(state, chain))
+                for (job, chain), state in zip(chains, fresh, strict=True)
+            ]
+            groups.append(_Group(members, *layout.put(_stack(lanes))))
     return groups
-
-
-def _restored(fresh: State, run: Run, chains: list[int]) -> State:
-    leaves = [
-        run.state[name][chains].astype(leaf.dtype) if leaf.size else leaf
-        for name, leaf in name_leaves(fresh).items()
-    ]
-    return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
 
 def _record(jobs: Sequence[Job], group: _Group, output: Any, first: int, done: int) -> None:
@@ -193,8 +186,7 @@ def _states(groups: Sequence[_Group]) -> dict[int, State]:
     """Each job's chains, stacked."""
     chains: dict[int, list[State]] = {}
     for group in groups:
-        leaves, structure = jax.tree.flatten(jax.device_get(group.state))
-        for lane, (index, _) in enumerate(group.members):
-            state = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
+        states = _unstack(group.state, len(group.members))
+        for (index, _), state in zip(group.members, states, strict=True):
             chains.setdefault(index, []).append(state)
     return {index: _stack(states) for index, states in chains.items()}

@@ -11,7 +11,7 @@ from jaxfts.model.scaling import Scaling
 
 _MAX_SWEEPS = 2**31 - 1  # sweeps are counted in 32 bits
 _MAX_SEED = 2**64 - 1
-_CHOICES = {"kernel": ("fast", "paper"), "precision": ("float64", "float32")}
+_CHOICES = {"kernel": ("fast", "paper", "nuts"), "precision": ("float64", "float32")}
 
 
 class SamplingError(RuntimeError):
@@ -39,7 +39,8 @@ class Settings:
             object.__setattr__(self, name, whole_number(name, getattr(self, name), least=smallest))
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in choices:
-                raise ValueError(f"{name} must be {' or '.join(choices)}, not {value!r}.")
+                listed = f"{', '.join(choices[:-1])} or {choices[-1]}"
+                raise ValueError(f"{name} must be {listed}, not {value!r}.")
         if self.seed > _MAX_SEED:
             raise ValueError(f"seed must be below 2**64, not {self.seed}.")
         if self.sweeps > _MAX_SWEEPS:
@@ -66,8 +67,9 @@ class Run:
 
     Attributes:
         draws: the kept parameters by their public names, (chain, draw, ...).
-        stats: each move's acceptance probability in the kept sweeps, (chain, draw).
-        state: all that the chains need to go on.
+        stats: the kernel's statistics in the kept sweeps, (chain, draw).
+        position: where each chain is, in the user's shapes but with effects in the sampler's units.
+        tuning: the proposals' settings. Any that are missing are rebuilt.
         sweeps: how many each chain has made, warm-up included.
     """
 
@@ -77,5 +79,6 @@ class Run:
     scaling: Scaling
     draws: dict[str, np.ndarray]
     stats: dict[str, np.ndarray]
-    state: dict[str, np.ndarray]
+    position: dict[str, np.ndarray]
+    tuning: dict[str, np.ndarray]
     sweeps: int

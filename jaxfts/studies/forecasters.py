@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
-from jaxfts.model import Model
+from jaxfts.model import FAMILIES, Model
 from jaxfts.model.specification import to_json
 from jaxfts.results.arviz_compat import ess
 from jaxfts.sampling.run import Settings
@@ -83,7 +83,8 @@ class Sampled:
 
     @property
     def name(self) -> str:
-        return FTS_NAMES[self.method.model.family] + ("" if self.method.joint else " separate")
+        family = self.method.model.family
+        return FTS_NAMES.get(family, f"{family}-FTS") + ("" if self.method.joint else " separate")
 
     def settings(self) -> dict[str, Any]:
         model = json.loads(to_json(self.method.model))
@@ -204,7 +205,7 @@ def resolve(methods: Methods) -> dict[str, Forecaster]:
 
 
 def by_name(name: str) -> Forecaster:
-    known: list[Forecaster] = [Sampled(FTS(Model(family))) for family in FTS_NAMES]
+    known: list[Forecaster] = [Sampled(FTS(Model(family))) for family in FAMILIES]
     known += [Plain(method, label) for label, method in BASELINES.items()]
     for forecaster in known:
         if forecaster.name.casefold() == name.strip().casefold():

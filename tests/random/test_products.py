@@ -4,13 +4,13 @@ import jax
 import numpy as np
 import pytest
 
-from jaxfts.random.fusing import CPU_OPTIONS, fusing, one_kernel
-from jaxfts.random.products import product, weighted_grams
+from jaxfts.numerics.fusion import CPU_OPTIONS, fusing, fused
+from jaxfts.numerics.products import product, weighted_grams
 
 
 def in_a_kernel(function, *arguments):
     with jax.enable_x64(True), fusing(True):
-        return jax.jit(one_kernel(function), compiler_options=CPU_OPTIONS)(*arguments)
+        return jax.jit(fused(function), compiler_options=CPU_OPTIONS)(*arguments)
 
 
 @pytest.mark.parametrize("sizes", [(5, 7, 3), (3, 263, 6), (131, 9, 21), (35, 130, 133)])

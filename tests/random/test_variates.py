@@ -14,7 +14,7 @@ from scipy import special, stats
 from jaxfts.random import counts
 from jaxfts.random import special as ours
 from jaxfts.random.gamma import gamma
-from jaxfts.random.gaussian import draw_from_precision
+from jaxfts.numerics.linear_algebra import draw_from_precision
 from jaxfts.random.noise import CPU_GENERATOR, nth_key, with_noise
 from jaxfts.random.slice import slice_step
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxfts import Curves, Fit, Model
-from jaxfts.model.scaling import Scaling
+from jaxfts.model.assembly import scaling_for
 from jaxfts.results.posterior import Posterior
 
 SEASONS, POINTS = 4, 12
@@ -66,7 +66,7 @@ def fake_fit(data, family="negative_binomial", *, chains=4, draws=1000, settings
     chosen = {"seed": 0, "warmup": 500, "kernel": "fast", "superchains": None, **dict(settings)}
     settings = SimpleNamespace(chains=chains, draws=draws, **chosen)
     return fit_of(
-        Posterior(data, model, settings, Scaling.of(data, model), posterior, xr.Dataset())
+        Posterior(data, model, settings, scaling_for(data, model), posterior, xr.Dataset())
     )
 
 

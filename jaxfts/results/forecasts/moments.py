@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp, softmax, stdtrit
 
-from jaxfts.results.forecasts.path import Path, innovation_variances
-from jaxfts.results.forecasts.seasons import Season, upcoming
-from jaxfts.results.forecasts.simulation import count_distribution
+from jaxfts.model.inputs import Season
+from jaxfts.model.series import Series
+from jaxfts.model.simulation import Path
+from jaxfts.results.forecasts.seasons import upcoming
 from jaxfts.results.posterior import Posterior
 
 # The spread is half the width of a 95% interval. The t's variance would be infinite for ν <= 2.
@@ -29,6 +30,7 @@ class Moments:
     """
 
     posterior: Posterior
+    path: Path
     season: Season
     steps: int
     curve: np.ndarray
@@ -49,16 +51,18 @@ class Moments:
     def _spread(self, points: np.ndarray, own_weight: np.ndarray | float) -> np.ndarray:
         draws = self.posterior.draws
         squares = draws["basis"].values[:, :, np.flatnonzero(self.season.exists)[points]] ** 2
-        own, shared = (
-            (squares @ variance[..., None])[..., 0]
-            for variance in innovation_variances(self.posterior, self.steps)
-        )
+        variance = np.zeros(squares.shape[:-1])
+        for series in self.posterior.problem.all(Series):
+            decay, scale = draws[series.persistence].values ** 2, draws[series.scale].values
+            accumulated = scale**2 * sum(decay**step for step in range(self.steps))
+            weight = 1.0 if series.is_shared else own_weight
+            variance += weight * (squares @ accumulated[..., None])[..., 0]
         reach = stdtrit(draws["nu"].values, SPREAD_QUANTILE)[..., None]
-        return reach * np.sqrt(own_weight * own + shared)
+        return reach * np.sqrt(variance)
 
     def _log_means(self, points: np.ndarray) -> np.ndarray:
         columns = np.flatnonzero(self.season.exists)[points]
-        counts = count_distribution(self.posterior, _with_some_trials(self.season), columns)
+        counts = self.path.counts(_with_some_trials(self.season), columns)
         return counts.log_mean(self.curve[..., points])
 
 
@@ -67,15 +71,16 @@ def moments(posterior: Posterior, count: int) -> Iterator[Moments]:
 
     Where a season's counts carry over to the next, expected counts stand in for unreported ones.
     """
-    path, steps = Path(posterior, rng=None), 0
+    path, steps = posterior.path(rng=None), 0
     for season in upcoming(posterior.data, count):
         steps += season.is_new
-        curve = path.curve(season)
-        yield Moments(posterior, season, steps, curve)
-        if count > 1 and "carry_over" in posterior.draws:
-            counts = count_distribution(posterior, _with_some_trials(season), season.exists)
+        path.enter(season)
+        curve = path.curve()
+        yield Moments(posterior, path, season, steps, curve)
+        if count > 1 and path.needs_counts:
+            counts = path.counts(_with_some_trials(season), season.exists)
             reported = season.values[:, season.exists]
-            path.remember(season, np.where(np.isnan(reported), counts.mean(curve), reported))
+            path.record(np.where(np.isnan(reported), counts.mean(curve), reported))
 
 
 def _with_some_trials(season: Season) -> Season:

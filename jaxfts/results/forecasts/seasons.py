@@ -1,6 +1,6 @@
 """Which seasons a forecast covers, and what is known of them: calendar, exposure, predictors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,31 +11,13 @@ from jaxfts.data.curves import Curves, next_seasons
 from jaxfts.data.validation import by_season, numbers, whole_number
 from jaxfts.memory import available_memory
 from jaxfts.model import Model
+from jaxfts.model.family import family_class
+from jaxfts.model.inputs import Season, seasons_of
 
 # Far past any use, and short of the year 10,000. Even a few draws would take minutes beyond it.
 MAX_SEASONS = 5000
 # The counts and the log mean, each held twice while the seasons are joined.
 _BYTES_PER_DRAWN_CELL = 4 * 8
-
-
-@dataclass(frozen=True)
-class Season:
-    """One season to forecast. Its cells are (places, points), with one place if there are none."""
-
-    label: Any
-    is_new: bool  # past the data, so that its coefficients have yet to be drawn
-    exists: np.ndarray
-    dates: np.ndarray
-    values: np.ndarray
-    exposure: np.ndarray
-    trials: np.ndarray
-    predictors: np.ndarray  # (places, predictors)
-
-    @property
-    def ahead(self) -> np.ndarray:
-        """The cells after each place's last report."""
-        unreported = np.logical_and.accumulate(np.isnan(self.values)[:, ::-1], axis=1)[:, ::-1]
-        return unreported & self.exists
 
 
 def checked_count(seasons: int, data: Curves, draws: int) -> int:
@@ -71,12 +53,12 @@ def plan(
     seasons = upcoming(data, count)
     seasons, notes = _with_exposure(seasons, data, exposure)
     seasons = _with_predictors(seasons, data, predictors)
-    return _with_trials(seasons, data, trials, needed=model.family == "binomial"), notes
+    return _with_trials(seasons, data, trials, needed=family_class(model.family).uses_trials), notes
 
 
 def upcoming(data: Curves, count: int) -> list[Season]:
     """The open season, if any, and those after it, with the last known inputs carried forward."""
-    last = last_season(data)
+    last = seasons_of(data)[-1]
     seasons = [last] if last.ahead.any() else []
     if count == len(seasons):
         return seasons
@@ -84,7 +66,7 @@ def upcoming(data: Curves, count: int) -> list[Season]:
     latest = np.flatnonzero(last.exists)[-1]
     blank = replace(
         last,
-        is_new=True,
+        index=None,
         values=np.full_like(last.values, np.nan),
         exposure=np.broadcast_to(last.exposure[:, [latest]], last.exposure.shape),
         trials=np.full_like(last.values, np.nan),
@@ -95,23 +77,6 @@ def upcoming(data: Curves, count: int) -> list[Season]:
         )
         for i, label in enumerate(labels)
     ]
-
-
-def last_season(data: Curves) -> Season:
-    points = data.values.shape[-1]
-    values = data.values[..., -1, :].reshape(-1, points)
-    trials = np.nan if data.trials is None else data.trials[..., -1, :]
-    predictors = np.zeros(0) if data.predictors is None else data.predictors[..., -1, :]
-    return Season(
-        label=data.seasons[-1],
-        is_new=False,
-        exists=data.exists[-1],
-        dates=np.full(points, "NaT", dtype="M8[D]") if data.dates is None else data.dates[-1],
-        values=values,
-        exposure=data.exposure[..., -1, :].reshape(values.shape),
-        trials=np.broadcast_to(trials, values.shape),
-        predictors=predictors.reshape(len(values), predictors.shape[-1]),
-    )
 
 
 def _with_exposure(

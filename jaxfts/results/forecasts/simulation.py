@@ -6,12 +6,10 @@ Arrays here are (chain, draw, place, ...), with one place if the data has none.
 import numpy as np
 import xarray as xr
 
-from jaxfts.model.prior import draw_shocks
+from jaxfts.model.inputs import Season
+from jaxfts.model.simulation import Path
 from jaxfts.results.forecasts.draws import ForecastDraws
-from jaxfts.results.forecasts.path import Path
-from jaxfts.results.forecasts.seasons import Season
 from jaxfts.results.posterior import Posterior
-from jaxfts.results.predictive import Predictive, predictive
 
 
 def simulate_forecast(
@@ -19,11 +17,12 @@ def simulate_forecast(
 ) -> ForecastDraws:
     data = posterior.data
     rng = posterior.generator(seed)
-    path, parts = Path(posterior, rng), []
+    path, parts = posterior.path(rng), []
     for season in seasons:
-        parts.append(_predict(posterior, season, path.curve(season), rng))
-        if season is not seasons[-1]:
-            path.remember(season, parts[-1]["draws"].values)
+        path.enter(season)
+        parts.append(_predict(posterior, season, path, rng))
+        if path.needs_counts and season is not seasons[-1]:
+            path.record(parts[-1]["draws"].values)
     cells = xr.concat(parts, "time") if len(parts) > 1 else parts[0]
     first = int(cells["ahead"].values.any(axis=0).argmax())
     cells = cells.assign_coords(
@@ -36,17 +35,17 @@ def simulate_forecast(
 
 
 def _predict(
-    posterior: Posterior, season: Season, curve: np.ndarray, rng: np.random.Generator
+    posterior: Posterior, season: Season, path: Path, rng: np.random.Generator
 ) -> xr.Dataset:
     """One whole season: each reported cell keeps its count, and the rest are drawn."""
-    exists = season.exists
+    exists, curve = season.exists, path.curve()
     values = season.values[:, exists]
     observed = ~np.isnan(values)
     # Drawing is the main cost, so it skips the leading points that every place has reported.
     first = observed.all(axis=0).argmin()
-    counts = count_distribution(posterior, season, np.flatnonzero(exists)[first:])
+    counts = path.counts(season, np.flatnonzero(exists)[first:])
     draws, mean = np.empty_like(curve), np.empty_like(values)
-    linear = (curve + _shocks(posterior, season, rng))[..., first:]
+    linear = sum(path.cell_terms(), curve)[..., first:]
     draws[..., first:] = counts.draw(linear, rng)
     mean[..., first:] = counts.mean(linear).mean(axis=(0, 1))
     for predicted in (draws, mean):
@@ -56,7 +55,7 @@ def _predict(
     return xr.Dataset(
         {
             "draws": (drawn, draws),
-            "log_mean": (drawn, count_distribution(posterior, season, exists).log_mean(curve)),
+            "log_mean": (drawn, path.counts(season, exists).log_mean(curve)),
             "mean": (cells, mean),
             "observed": (cells, observed),
             "ahead": (cells, season.ahead[:, exists]),
@@ -66,28 +65,6 @@ def _predict(
             "point": ("time", posterior.point_labels[exists]),
             "date": ("time", season.dates[exists].astype("M8[s]")),
         },
-    )
-
-
-def _shocks(posterior: Posterior, season: Season, rng: np.random.Generator) -> np.ndarray | float:
-    """The open season's are sampled with the rest, so a late place learns of them from others."""
-    if "shock" not in posterior.draws:
-        return 0.0
-    if season.is_new:
-        rate = posterior.draws["shock_rate"].values
-        return draw_shocks(rng, posterior.model.priors, rate, (1, int(season.exists.sum())))
-    return posterior.draws["shock"].values[:, :, -1:, season.exists]
-
-
-def count_distribution(posterior: Posterior, season: Season, points: np.ndarray) -> Predictive:
-    parameters = posterior.draws
-    return predictive(
-        posterior.model.family,
-        noise_scale=posterior.by_place("sigma_eps")[..., None],
-        dispersion=posterior.by_place("r")[..., None] if "r" in parameters else None,
-        exposure=season.exposure[:, points],
-        trials=season.trials[:, points],
-        root_scale=np.reshape(posterior.scaling.root_scale, (-1, 1)),
     )
 
 

@@ -16,9 +16,11 @@ from scipy.spatial import KDTree
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
 from jaxfts.memory import available_memory
+from jaxfts.model.inputs import by_place, seasons_of
+from jaxfts.model.predictive import Predictive
+from jaxfts.model.terms import CellTerm
 from jaxfts.results import intervals
 from jaxfts.results.posterior import Posterior
-from jaxfts.results.predictive import Predictive, predictive
 from jaxfts.results.summaries.curves import basis_at, checked_points
 
 # ArviZ copies what it is given, so a result may take only this share of the free memory.
@@ -36,9 +38,9 @@ class Surface:
     ) -> None:
         data, self._posterior = posterior.data, posterior
         thinned = {"draw": slice(None, None, whole_number("thin", thin, least=1))}
-        self.draws = posterior.draws.isel(thinned)
+        self.draws = {name: x[:, thinned["draw"]] for name, x in posterior.arrays.items()}
         self.basis = basis_at(posterior, points).isel(thinned)
-        trials = np.ones_like(data.values) if posterior.model.family != "binomial" else data.trials
+        trials = data.trials if posterior.family.uses_trials else np.ones_like(data.values)
         known = np.where(data.exists, np.asarray(trials), np.nan)
         nearest = slice(None) if points is None else _nearest(data, checked_points(data, points))
         exposure = data.exposure[..., nearest]
@@ -49,18 +51,17 @@ class Surface:
 
     def curve(self, place: int, season: int, mask: np.ndarray) -> tuple[Predictive, np.ndarray]:
         """The distribution, and the linear predictor (chain, draw, point), at the masked points."""
-        own = self.draws.isel(place=place, season=season, missing_dims="ignore")
-        cells = (place, season, mask)
-        distribution = predictive(
-            self._posterior.model.family,
-            noise_scale=own["sigma_eps"].values[..., None],
-            dispersion=own["r"].values[..., None] if "r" in own else None,
+        posterior, cells = self._posterior, (place, season, mask)
+        names = "sigma_eps", *posterior.family.names()
+        distribution = Predictive.of(
+            posterior.family,
+            {name: self.draws[name][:, :, place] for name in names},
             exposure=self.exposure[cells],
             trials=self.trials[cells],
-            root_scale=np.ravel(self._posterior.scaling.root_scale)[place],
+            root_scale=np.ravel(posterior.scaling.root_scale)[place],
         )
-        smooth = (self.basis.values @ own["beta"].values[..., None])[:, :, mask, 0]
-        return distribution, self.offset[cells] + smooth
+        beta = self.draws["beta"][:, :, place, season, :, None]
+        return distribution, self.offset[cells] + (self.basis.values @ beta)[:, :, mask, 0]
 
 
 def expected_counts(
@@ -111,11 +112,14 @@ def map_cells(
     shape = (*surface.basis.shape[:2], int(chosen.sum()))
     _check_memory(shape, thin)
     result, start = np.empty(shape), 0
+    seasons, rng = seasons_of(posterior.data), posterior.generator(None)
     for place, season in np.argwhere(chosen.any(axis=-1)):
         mask = chosen[place, season]
         distribution, linear = surface.curve(place, season, mask)
-        if "shock" in surface.draws:
-            linear = linear + surface.draws["shock"].values[:, :, season, mask]
+        for term in posterior.problem.all(CellTerm):
+            share = term.step(rng, surface.draws, seasons[season])
+            row = share[..., min(place, share.shape[-2] - 1), :]
+            linear = linear + row[..., mask[seasons[season].exists]]
         block = function(distribution, linear, counts[place, season, mask])
         result[..., start : start + block.shape[-1]] = block
         start += block.shape[-1]
@@ -129,10 +133,6 @@ def observed_counts(posterior: Posterior) -> xr.DataArray:
     counts = by_place(posterior.data.values)
     chosen = ~np.isnan(counts)
     return xr.DataArray(counts[chosen], _cell_coords(posterior, chosen), "cell", name="counts")
-
-
-def by_place(cells: np.ndarray) -> np.ndarray:
-    return cells.reshape(-1, *cells.shape[-2:])
 
 
 def _cell_coords(posterior: Posterior, chosen: np.ndarray) -> dict[str, Any]:

@@ -2,15 +2,17 @@
 
 from typing import Any
 
+from jaxfts.model.predictive import Predictive
 from jaxfts.results import arviz_compat
-from jaxfts.results.likelihood import log_probability
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import cells
 
 
 def to_arviz(posterior: Posterior, thin: int, seed: int | None) -> Any:
     """The posterior, with replicates, log-likelihood and data on one dimension of cells."""
-    log_likelihood = cells.map_cells(posterior, log_probability, observed=True, thin=thin)
+    log_likelihood = cells.map_cells(
+        posterior, Predictive.log_probability, observed=True, thin=thin
+    )
     replicates = cells.draw_counts(posterior, observed=True, thin=thin, seed=seed)
     groups = {
         "posterior": posterior.draws.sel(draw=replicates["draw"]),

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from jaxfts.data.validation import whole_number
+from jaxfts.model.series import Series
 from jaxfts.results import intervals
 from jaxfts.results.posterior import Posterior
 
@@ -17,7 +18,7 @@ def covariance(
     """
     parameters, lag = posterior.draws, whole_number("lag", lag, least=0)
     basis = parameters["basis"].values
-    weighted = basis * _coefficient_covariance(parameters, lag, between_places)[:, :, None]
+    weighted = basis * _coefficient_covariance(posterior, lag, between_places)[:, :, None]
 
     def summarise(draws: np.ndarray) -> np.ndarray:
         return np.array(
@@ -47,10 +48,11 @@ def covariance(
     return xr.Dataset({name: (list(coords), part) for name, part in parts}, coords, attrs)
 
 
-def _coefficient_covariance(parameters: xr.Dataset, lag: int, between_places: bool) -> np.ndarray:
+def _coefficient_covariance(posterior: Posterior, lag: int, between_places: bool) -> np.ndarray:
     """φ^lag σ² / (1 − φ²) for each autoregression in β, times the t variance ν / (ν − 2)."""
-    shared = [("phi_season", "sigma_season")] if "season_effect" in parameters else []
-    if between_places and not shared:
+    parameters = posterior.draws
+    series = [x for x in posterior.problem.all(Series) if x.is_shared or not between_places]
+    if not series:
         raise ValueError("between_places=True needs a fit of two places or more")
     freedom = parameters["nu"].values[..., None]
     if (freedom <= 2).any():
@@ -58,7 +60,7 @@ def _coefficient_covariance(parameters: xr.Dataset, lag: int, between_places: bo
             "some draws have ν <= 2, so the covariance is infinite: fit with Priors(nu_min=2)"
         )
     total = np.zeros(parameters["phi"].shape)
-    for persistence, scale in shared if between_places else [("phi", "sigma_eta"), *shared]:
-        phi = parameters[persistence].values
-        total += phi**lag * parameters[scale].values ** 2 / (1 - phi**2)
+    for each in series:
+        phi = parameters[each.persistence].values
+        total += phi**lag * parameters[each.scale].values ** 2 / (1 - phi**2)
     return total * freedom / (freedom - 2)

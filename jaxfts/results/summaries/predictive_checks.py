@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxfts.model.inputs import by_place
 from jaxfts.results import intervals
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import cells
@@ -41,7 +42,7 @@ def replicate_statistics(
     ):
         raise TypeError("statistics must map names to functions, such as {'peak': np.nanmax}")
     draws = cells.draw_counts(posterior, observed=True, thin=thin, seed=seed).values
-    counts = cells.by_place(posterior.data.values)
+    counts = by_place(posterior.data.values)
     seen = ~np.isnan(counts)
     blocks = np.split(draws, np.cumsum(seen.sum(axis=(1, 2)))[:-1], axis=-1)
     reporting = np.flatnonzero(seen.any(axis=(1, 2))).tolist()

@@ -1,0 +1,121 @@
+"""``log_density`` and ``numpyro_model``: the posterior for any gradient-based sampler."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfts.data.curves import Curves
+from jaxfts.interop.target import Target
+from jaxfts.model import Model
+from jaxfts.model.density import log_joint
+from jaxfts.model.parameters import Position
+from jaxfts.model.problem import Problem, RoughFit
+from jaxfts.nuts import coordinates
+from jaxfts.nuts.charts import Guide
+from jaxfts.nuts.coordinates import Coordinates
+from jaxfts.sampling import kernels
+
+# At the top level, so that data sets of one shape share their compiling.
+_guide_for, _evaluate, _log_joint = map(
+    jax.jit, (coordinates.guide_for, coordinates.evaluate, log_joint)
+)
+
+
+@jax.jit
+def _initial(key: Array, problem: Problem, rough: RoughFit, guide: Guide) -> Coordinates:
+    position = kernels.init(key, problem, rough, {}, "fast").position
+    with jax.default_matmul_precision("highest"):
+        return coordinates.unconstrain(position, problem, guide)
+
+
+class LogDensity:
+    """The log posterior on unconstrained coordinates. ``jaxfts.log_density`` makes one.
+
+    Each method's ``offset`` is a term of the user's own, added to θ's mean: any array that
+    broadcasts to the shape of the counts.
+    """
+
+    def __init__(self, target: Target) -> None:
+        self._target = target
+        with jax.ensure_compile_time_eval():
+            self._guide = _guide_for(target.problem, target.rough, {})
+        blocks = jax.eval_shape(
+            coordinates.unconstrain, self._guide.centre, target.problem, self._guide
+        )
+        self._shapes = {name: block.shape for name, block in blocks.items()}
+
+    def __call__(self, position: Coordinates, *, offset: ArrayLike | None = None) -> Array:
+        """The log density, up to a constant. It is pure and differentiable."""
+        return self._evaluated(position, offset)[0]
+
+    def init(self, key: Array) -> Coordinates:
+        """A random starting point near a rough fit to the data, as a dict of arrays."""
+        return _initial(key, self._target.problem, self._target.rough, self._guide)
+
+    def constrain(
+        self, position: Coordinates, *, offset: ArrayLike | None = None, latent: bool = False
+    ) -> Position:
+        """The parameters, by their names in a fit's posterior; with ``latent``, all of them.
+
+        The factors are in no particular order, since the density is summed over their orders.
+        """
+        named = self._evaluated(position, offset)[1]
+        parameters = self._target.schema.parameters
+        return {name: x for name, x in named.items() if latent or not parameters[name].latent}
+
+    def log_joint(self, position: Position, *, offset: ArrayLike | None = None) -> Array:
+        """log p(parameters, counts) at a position of ``gibbs_sampler``, up to a constant."""
+        problem = self._target.shifted(self._target.problem, offset)
+        return _log_joint(self._target.for_sampler(position, problem), problem)
+
+    def _evaluated(self, free: Any, offset: ArrayLike | None) -> tuple[Array, Position]:
+        shapes = {k: jnp.shape(x) for k, x in free.items()} if isinstance(free, Mapping) else None
+        if shapes != self._shapes:
+            raise ValueError(
+                f"the position must have the names and shapes that init gives, {self._shapes}. For "
+                "several positions use jax.vmap, and for named parameters use log_joint."
+            )
+        problem = self._target.shifted(self._target.problem, offset)
+        free = {name: jnp.asarray(x, problem.data.counts.dtype) for name, x in free.items()}
+        density, position = _evaluate(free, problem, self._guide)
+        return density, self._target.for_user(position, problem)
+
+
+def log_density(data: Curves, model: Model | None = None) -> LogDensity:
+    """The log posterior as a function of unconstrained values, for BlackJAX or any optimiser.
+
+    It works in float64 if JAX's 64-bit mode is on when this is called.
+    """
+    return LogDensity(Target.of(data, model))
+
+
+def numpyro_model(data: Curves, model: Model | None = None) -> Callable[..., Position]:
+    """The posterior as a NumPyro model, which needs no arguments.
+
+    A fit's variables are deterministic sites, and the sample sites are the coordinates of
+    ``log_density``. Within a model of your own, call it with ``offset=`` to add a term to θ's mean.
+    It returns every parameter by name, the latent ones included.
+    """
+    return partial(_numpyro_model, log_density(data, model))
+
+
+def _numpyro_model(density: LogDensity, offset: ArrayLike | None = None) -> Position:
+    import numpyro
+    from numpyro.distributions import Normal
+
+    # Masked, so that each is flat; the normal only gives NumPyro somewhere to start.
+    free = {
+        name: numpyro.sample(name, Normal().expand(shape).to_event().mask(False))
+        for name, shape in density._shapes.items()
+    }
+    value, position = density._evaluated(free, offset)
+    numpyro.factor("jaxfts", value)
+    for name, parameter in density._target.schema.parameters.items():
+        if not parameter.latent:
+            numpyro.deterministic(name, position[name])
+    return position

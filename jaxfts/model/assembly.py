@@ -1,0 +1,79 @@
+"""From a user's curves and ``Model`` to a ``Problem``, with refusals of what cannot be fitted."""
+
+import jax
+import numpy as np
+
+from jaxfts.data.curves import Curves
+from jaxfts.model.components import COMPONENTS
+from jaxfts.model.data import Data
+from jaxfts.model.family import family_class
+from jaxfts.model.inputs import Inputs, by_place
+from jaxfts.model.problem import Problem, resolve
+from jaxfts.model.scaling import Scaling
+from jaxfts.model.specification import Model
+
+_MIN_SEASONS = 3  # with fewer, a mean, a variance and a persistence cannot be told apart
+
+
+def check_fittable(data: Curves, model: Model, precision: str = "float64") -> None:
+    """Raise an error that says what is needed, if this model cannot be fitted to these data."""
+    if not isinstance(data, Curves):
+        raise TypeError(
+            f"data must be a jaxfts.Curves, not {type(data).__name__}; wrap a (seasons, points) "
+            "array in jaxfts.Curves, or read a table with jaxfts.read_counts."
+        )
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a jaxfts.Model, not {type(model).__name__}.")
+    seen = np.isfinite(data.values)
+    if (seasons := int(by_place(seen).any(axis=(0, 2)).sum())) < _MIN_SEASONS:
+        raise ValueError(
+            f"The data have counts in {seasons} season(s), and learning how seasons vary needs "
+            f"at least {_MIN_SEASONS}; give more history."
+        )
+    if not data.values[seen].any():
+        raise ValueError(
+            "Every observed count is zero, which says nothing of level or shape; give a series "
+            "with at least one case."
+        )
+    family_class(model.family).check(data, precision)
+    if data.predictors is not None:
+        rows = data.predictors.reshape(-1, len(data.predictor_names))
+        constant = np.ptp(rows, axis=0) <= 1e-12 * np.abs(rows).max(axis=0)
+        if constant.any():
+            raise ValueError(
+                f"The predictor {data.predictor_names[constant.argmax()]!r} is constant, so its "
+                "effect cannot be told from the mean; drop it."
+            )
+
+
+def scaling_for(curves: Curves, model: Model) -> Scaling:
+    family = family_class(model.family)
+    linked = family.link(curves.values, curves.exposure, np.asarray(curves.trials, float))
+    places = curves.values.shape[:-2]
+    level, root_scale = (x.reshape(places) for x in family.centre_and_scale(by_place(linked)))
+    centre = scale = np.zeros(0)
+    if curves.predictors is not None:
+        rows = curves.predictors.reshape(-1, curves.predictors.shape[-1])
+        centre, scale = rows.mean(axis=0), rows.std(axis=0)
+    return Scaling(level, root_scale, centre, scale, family.uses_exposure)
+
+
+def assemble(
+    curves: Curves, model: Model, scaling: Scaling, precision: str = "float64", seasons: int = 0
+) -> Problem:
+    """A ``Problem`` with NumPy leaves, padded in front with inactive seasons up to ``seasons``."""
+    inputs = Inputs(curves, model, scaling, max(seasons - len(curves.seasons), 0))
+    family = family_class(model.family).of(inputs)
+    assert family is not None
+    found = (resolve(f"jaxfts.model.components.{line}").of(inputs) for line in COMPONENTS)
+    arrays: dict = {
+        "counts": inputs.cells(family.observations(inputs)),
+        "observed": inputs.cells(np.isfinite(curves.values)),
+        "offset": inputs.cells(scaling.offset(curves.exposure)),
+        "trials": inputs.cells(np.asarray(curves.trials)) if family.uses_trials else None,
+        "active": np.arange(inputs.padding + len(curves.seasons)) >= inputs.padding,
+    }
+    components = family, *(each for each in found if each is not None)
+    arrays, components = jax.tree.map(lambda x: np.asarray(x, precision), (arrays, components))
+    gaps = np.argsort(~inputs.cells(np.isnan(curves.values)), axis=None, kind="stable")
+    return Problem(Data(**arrays, gaps=gaps.astype("int32")), components)

@@ -1,0 +1,44 @@
+"""The carry-over of fits that were first saved in format 1, which keep it when they are extended.
+
+Its predictors are centred on each place's mean over all the seasons but the last. That mean holds
+later counts, so no new fit uses it.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+
+from jaxfts.model.components.carry_over import CarryOver, by_part
+from jaxfts.model.family import family_class
+from jaxfts.model.inputs import Inputs, Season, seasons_of
+from jaxfts.model.scaling import observed_mean, snap
+
+_LEAST_SCALE = 1e-3  # keeps a part that never varies from being scaled up to look as if it did
+
+
+class CarryOverFormat1(CarryOver):
+    definition = 1
+    level: Any
+    profile: Any  # each place's usual value at each point, (places, points)
+
+    @classmethod
+    def fitted_to(cls, inputs: Inputs) -> Self:
+        seasons, scaling = seasons_of(inputs.curves), inputs.scaling
+        link = family_class(inputs.model.family).link
+        rule = cls(None, None, link, scaling.root_scale, scaling.level[:, None], None)
+        earlier = np.stack([rule.linked(season) for season in seasons[:-1]])
+        rule = rule.replace(profile=_profile(earlier - rule.level))
+        history = rule.history(seasons)
+        units = np.maximum(np.sqrt(np.mean(history**2, axis=(0, 1))), _LEAST_SCALE)
+        return rule.replace(predictors=inputs.padded(snap(history / units)), units=units)
+
+    def summarise(self, last: Season) -> np.ndarray:
+        return by_part(self.linked(last) - self.level - self.profile)
+
+
+def _profile(rough: np.ndarray) -> np.ndarray:
+    """The mean over seasons. A place's gaps take all places' mean, or nearby points'."""
+    seen, points = np.isfinite(rough).any(axis=0), np.arange(rough.shape[-1])
+    known = seen.any(axis=0)
+    common = np.interp(points, points[known], observed_mean(rough, (0, 1)).ravel()[known])
+    return np.where(seen, observed_mean(rough, 0)[0], common)

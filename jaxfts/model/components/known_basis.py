@@ -1,0 +1,68 @@
+"""Seasonal shapes that the user gives. They need not be orthonormal."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from jax import Array
+
+from jaxfts.model.inputs import Inputs
+from jaxfts.model.parameters import Draws, Parameter, Position
+from jaxfts.model.problem import Problem, RoughFit
+from jaxfts.model.terms import Basis
+from jaxfts.random.noise import Noise
+
+
+class KnownBasis(Basis):
+    """A position and a fit hold the basis all the same, as a constant."""
+
+    shapes: Any  # F, (m, K)
+    inverse: Any  # its pseudo-inverse, (K, m)
+    gram_bound: Any  # the diagonal of a diagonal D ⪰ F'F, (K,)
+    gram_slack: Any  # R with RR' = D - F'F, (K, K)
+
+    @classmethod
+    def of(cls, inputs: Inputs) -> Self | None:
+        if inputs.model.basis is None:
+            return None
+        basis = np.asarray(inputs.model.basis)
+        if len(basis) != (points := len(inputs.curves.points)):
+            raise ValueError(
+                f"basis has {len(basis)} rows but a season has {points} points; give one row to a "
+                "point."
+            )
+        norms = np.linalg.norm(basis, axis=0)
+        values, vectors = np.linalg.eigh((basis / norms).T @ (basis / norms))
+        slack = norms[:, None] * vectors * np.sqrt(values[-1] - values)
+        return cls(basis.shape[1], basis, np.linalg.pinv(basis), values[-1] * norms**2, slack)
+
+    def parameters(self) -> Sequence[Parameter]:
+        return [Parameter("basis", ("point", "factor"))]
+
+    def draw_prior(
+        self, rng: np.random.Generator, count: int, drawn: Draws, problem: Problem
+    ) -> Draws:
+        return {"basis": np.repeat(self.shapes[None], count, axis=0)}
+
+    def guess(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.shapes, curves @ self.inverse.T @ self.shapes.T
+
+    def project(self, curves: Array, position: Position) -> Array:
+        return curves @ self.inverse.T
+
+    def check(self, basis: np.ndarray, tolerance: float) -> None:
+        if np.abs(basis - self.shapes).max() > tolerance * np.abs(self.shapes).max():
+            raise ValueError("basis differs from the model's known basis; leave it out.")
+
+    def start(
+        self, noise: Noise, rough: RoughFit, position: Position, problem: Problem
+    ) -> Position:
+        return {"basis": self.shapes}
+
+    def separate(
+        self, noise: Noise, position: Position, projection: Array, weight: Array
+    ) -> tuple[Array, Array]:
+        """An auxiliary Gaussian with precision D - F'F tops the information up to a diagonal D."""
+        jitter = position["sigma_eps"][:, None, None] * noise.normal(projection.shape)
+        slack, bound = position["beta"] @ self.gram_slack + jitter, self.gram_bound[None, None]
+        return (projection + slack @ self.gram_slack.T) / bound, weight * bound

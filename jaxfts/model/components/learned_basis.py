@@ -1,0 +1,165 @@
+"""Learned seasonal shapes, F = BΨ: the paper's section 2.2.
+
+Ψ is uniform on orthonormal frames, tilted by ∏ (ψ_k'Ωψ_k + floor)^(-s). That is the tilt
+exp(-λ_k (ψ_k'Ωψ_k + floor) / 2) with the smoothing parameter λ_k integrated out.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxfts.model.inputs import Inputs
+from jaxfts.model.laplace import Laplace, accept_shifted
+from jaxfts.model.parameters import Draws, Parameter, Position
+from jaxfts.model.problem import Problem, RoughFit
+from jaxfts.model.specification import factor_count
+from jaxfts.model.splines import ThinPlate
+from jaxfts.model.state import Arrays, Info, State
+from jaxfts.model.terms import Basis, curves, linear_predictor
+from jaxfts.numerics.products import product, weighted_grams
+from jaxfts.random.frames import draw_frames
+from jaxfts.random.gamma import gamma
+from jaxfts.random.noise import Noise
+from jaxfts.random.sphere import draw_on_sphere
+
+# Adding a constant to Q changes nothing on the sphere. This one keeps the proposal's radius near
+# one for a factor that the data say nothing about.
+_SPHERE_RIDGE = 2.0
+_START_TURN = 0.3  # turns each factor by about 35 degrees, when there are six
+_START_SMOOTHING = 1e-3  # halves the roughly eighth spline, so that no start fits noise
+
+
+class LearnedBasis(Basis):
+    splines: Any  # B, (m, L)
+    penalty: Any  # the diagonal of Ω, plus the floor, (L,)
+    smoothing_shape: Any  # s
+
+    @classmethod
+    def of(cls, inputs: Inputs) -> Self | None:
+        if inputs.model.basis is not None:
+            return None
+        splines = ThinPlate.at(inputs.curves.points)
+        factors = factor_count(inputs.model, len(splines.penalty))
+        if factors >= len(splines.penalty):
+            raise ValueError(
+                f"factors={factors} is more than a season of {len(splines.basis)} points can "
+                f"carry; use at most {len(splines.penalty) - 1}."
+            )
+        penalty = splines.penalty + inputs.priors.roughness_floor
+        return cls(factors, splines.basis, penalty, splines.smoothing_shape)
+
+    def parameters(self) -> Sequence[Parameter]:
+        return [Parameter("basis", ("point", "factor"), rotates=True)]
+
+    def frame(self, position: Position) -> Float[Array, "L K"]:
+        """Ψ."""
+        return product(position["basis"].T, self.splines).T
+
+    def log_prior(self, position: Position, problem: Problem) -> Array:
+        return -self.smoothing_shape * jnp.log(self.penalty @ self.frame(position) ** 2).sum()
+
+    def draw_prior(
+        self, rng: np.random.Generator, count: int, drawn: Draws, problem: Problem
+    ) -> Draws:
+        size = {"draws": count, "factors": self.factors}
+        return {
+            "basis": self.splines @ draw_frames(rng, self.penalty, self.smoothing_shape, **size)
+        }
+
+    def guess(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The principal components of the smoothed curves."""
+        splines = np.asarray(self.splines, float)
+        damping = 1 / (1 + _START_SMOOTHING * np.asarray(self.penalty, float))
+        smooth = curves @ splines * damping
+        # The small diagonal picks smooth shapes where the data have fewer than K.
+        vectors = np.linalg.eigh(smooth.T @ smooth + np.diag(1e-6 * damping))[1]
+        frame = vectors[:, : -self.factors - 1 : -1]
+        return splines @ frame, smooth @ frame @ (splines @ frame).T
+
+    def project(self, curves: Array, position: Position) -> Array:
+        return curves @ position["basis"]
+
+    def check(self, basis: np.ndarray, tolerance: float) -> None:
+        frame = self.splines.T @ basis
+        errors = frame.T @ frame - np.eye(self.factors), self.splines @ frame - basis
+        if max(np.abs(each).max() for each in errors) > tolerance:
+            raise ValueError(
+                "basis must be orthonormal splines, as one draw from a fit is; leave it out, or "
+                "give your own shapes with Model(basis=...)."
+            )
+
+    def start(
+        self, noise: Noise, rough: RoughFit, position: Position, problem: Problem
+    ) -> Position:
+        """The rough fit's basis, turned at random and perhaps put in a random order."""
+        identity = jnp.eye(self.factors, dtype=noise.dtype)
+        rotation, triangle = jnp.linalg.qr(identity + _START_TURN * noise.normal(identity.shape))
+        rotation *= jnp.sign(jnp.diag(triangle))[None]
+        order = jnp.argsort(rough.shuffle * noise.uniform((self.factors,)))
+        return {"basis": rough.guesses["basis"] @ rotation[:, order]}
+
+    def draw_given_theta(self, noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
+        """Ψ | θ, β, σ_ε: the paper's step."""
+        position = state.position
+        weight = problem.data.observed / position["sigma_eps"][:, None] ** 2
+        slope = weight * (position["theta"] - linear_predictor(position, problem))
+        basis, acceptance = self.backfit(noise, position, weight, slope)
+        return state.moved({"basis": basis}), {"basis": acceptance}
+
+    def move(self, noise: Noise, state: State, laplace: Laplace) -> tuple[State, Laplace, Info]:
+        """Backfit Ψ under the Laplace approximation; accept or refuse all its columns together."""
+        position, step = state.position, jnp.exp(state.tuning["basis_step"])
+        basis, on_sphere = self.backfit(noise, position, laplace.cells.weight, laplace.slope, step)
+        shift = curves(position["beta"], basis - position["basis"])
+        proposal = state.moved({"basis": basis})
+        state, laplace, acceptance = accept_shifted(noise, laplace, state, proposal, shift)
+        return state, laplace, {"basis": on_sphere, "carried_basis": acceptance}
+
+    def backfit(
+        self,
+        noise: Noise,
+        position: Position,
+        weight: Float[Array, "P cells"],
+        slope: Float[Array, "P cells"],
+        step: Array | float = 1.0,
+    ) -> tuple[Float[Array, "m K"], Array]:
+        """Draw λ, then each ψ_k given the others, under a likelihood that is Gaussian in each cell.
+
+        ``weight`` and ``slope`` are that likelihood's precision and gradient at the present mean.
+        An auxiliary Gaussian tops each point's precision up to the largest over ``step``, so that Q
+        stays diagonal; with equal weights and a step of one it vanishes. The columns go first to
+        last or last to first, at random, which makes the whole update reversible.
+        """
+        basis, points = position["basis"], len(self.splines)
+        beta = position["beta"].reshape(-1, self.factors)
+        gram = jnp.moveaxis(weighted_grams(weight.reshape(-1, points).T, beta), 0, -1)
+        own = jnp.einsum("kkm->km", gram)
+        level = own.max(axis=1, keepdims=True) / step
+        jitter = jnp.sqrt(jnp.maximum(level - own, 0)) * noise.normal(own.shape)
+        start = self.frame(position).T
+        gradient = product(beta.T, slope.reshape(-1, points)) + jitter
+
+        roughness = start**2 @ self.penalty
+        smoothing = 2 * gamma(noise, jnp.full_like(roughness, self.smoothing_shape)) / roughness
+        precision = level + smoothing[:, None] * self.penalty[None] + _SPHERE_RIDGE
+
+        def update(carry: Arrays, column: Arrays) -> tuple[Arrays, Array]:
+            rows, moved = carry  # ``moved`` is the change so far in each f_k, at the points
+            k, gram, precision, gradient, held, before = column[:6]
+            linear = (gradient - (gram * moved).sum(axis=0)) @ self.splines + held
+            row, acceptance = draw_on_sphere(rows, k, precision, linear, *column[6:])
+            mine, change = (index == k)[:, None], self.splines @ row - before
+            rows, moved = jnp.where(mine, row[None], rows), jnp.where(mine, change[None], moved)
+            return (rows, moved), acceptance
+
+        backwards, index = noise.uniform() < 0.5, jnp.arange(self.factors)
+        columns = index, gram, precision, gradient, level * start, basis.T
+        ordered = [jnp.where(backwards, x[::-1], x) for x in columns]
+        draws = noise.normal(start.shape), noise.normal(index.shape), noise.uniform(index.shape)
+        unmoved: Arrays = start, jnp.zeros_like(own)
+        (_, moved), acceptance = lax.scan(update, unmoved, (*ordered, *draws))
+        return (basis.T + moved).T, acceptance.mean()

@@ -1,0 +1,101 @@
+"""Z ~ NB(r, mean exp θ), a gamma mixture of Poissons: the paper's equation (1)."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import betaln
+
+from jaxfts.model.data import Data
+from jaxfts.model.family import Family, Given, capped_exp, finite
+from jaxfts.model.inputs import Inputs
+from jaxfts.model.likelihood import Logistic, log_logistic_normal
+from jaxfts.model.parameters import Draws, Interval, Parameter, Position
+from jaxfts.model.problem import Problem, RoughFit
+from jaxfts.numerics.special import log, log_gamma, log_gamma_shifted, log_half_cauchy
+from jaxfts.random.counts import negative_binomial
+from jaxfts.random.noise import Noise
+
+# NumPy's Poisson sampler loses accuracy at huge rates and refuses those near 2**63. From here up
+# the skewness is under 1e-5, and a rounded normal draw is as good.
+_MAX_POISSON_RATE = 1e10
+
+
+class GammaPoisson(Family):
+    """The negative binomial, whether its dispersion is learned or fixed."""
+
+    def dispersion(self, parameters: Mapping[str, Any]) -> Any:
+        """r, in the shape of σ_ε."""
+        raise NotImplementedError
+
+    def likelihood(self, position: Position, data: Data) -> Logistic:
+        r = self.dispersion(position)[:, None]
+        return Logistic(data.counts, data.observed * r, log(r))
+
+    def impute(self, noise: Noise, cells: Position, trials: Array) -> Array:
+        return negative_binomial(noise, jnp.exp(cells["theta"]), self.dispersion(cells))
+
+    def draw(self, rng: np.random.Generator, theta: np.ndarray, given: Given) -> np.ndarray:
+        r = finite(self.dispersion(given.parameters))
+        rate = capped_exp(theta) * (rng.standard_gamma(r, theta.shape) / r)
+        counts = np.asarray(rng.poisson(np.minimum(rate, _MAX_POISSON_RATE)), dtype=float)
+        huge = rate > _MAX_POISSON_RATE
+        counts[huge] = np.rint(rng.normal(rate[huge], np.sqrt(rate[huge])))
+        return counts
+
+    def log_probability(self, counts: np.ndarray, linear: np.ndarray, given: Given) -> np.ndarray:
+        r = self.dispersion(given.parameters)
+        ways = -betaln(counts + 1, r) - np.log(counts + r)
+        return ways + log_logistic_normal(counts, counts + r, linear - np.log(r), given.noise_scale)
+
+    def overdispersion(self, draws: Draws) -> np.ndarray:
+        return 1 / self.dispersion(draws)
+
+
+class NegativeBinomial(GammaPoisson):
+    """r ~ half-Cauchy(0, scale), cut at a maximum. The sweeps move r; see ``gibbs/ridge.py``."""
+
+    has_moves = True
+    scale: Any
+    maximum: Any
+
+    @classmethod
+    def of(cls, inputs: Inputs) -> Self:
+        return cls(inputs.priors.dispersion_scale, inputs.priors.dispersion_max)
+
+    def parameters(self) -> Sequence[Parameter]:
+        return [Parameter("r", ("place",), Interval(0, self.maximum))]
+
+    def dispersion(self, parameters: Mapping[str, Any]) -> Any:
+        return parameters["r"]
+
+    def log_prior_of_log(self, log_dispersion: Array) -> Array:
+        """The prior density of each log r."""
+        density = log_half_cauchy(log_dispersion, self.scale)
+        return jnp.where(log_dispersion < jnp.log(self.maximum), density, -jnp.inf)
+
+    def log_prior(self, position: Position, problem: Problem) -> Array:
+        log_dispersion = jnp.log(position["r"])
+        return (self.log_prior_of_log(log_dispersion) - log_dispersion).sum()
+
+    def draw_prior(
+        self, rng: np.random.Generator, count: int, drawn: Draws, problem: Problem
+    ) -> Draws:
+        angle = rng.uniform(0, np.arctan(self.maximum / self.scale), (count, problem.data.places))
+        return {"r": self.scale * np.tan(angle)}
+
+    def start(
+        self, noise: Noise, rough: RoughFit, position: Position, problem: Problem
+    ) -> Position:
+        centre = jnp.minimum(self.scale, self.maximum / 8)
+        return {"r": centre * jnp.exp(3 * noise.uniform((problem.data.places,)) - 1.5)}
+
+    def normaliser(self, data: Data) -> Callable[[Array], Array]:
+        """From r to log Γ(Z + r) - log Γ(r) in each cell, with the work on Z alone done once."""
+        shifted = log_gamma_shifted(data.counts)
+        return lambda r: data.observed * (shifted(r[:, None]) - log_gamma(r)[:, None])
+
+    def log_normaliser(self, position: Position, data: Data) -> Array:
+        return self.normaliser(data)(position["r"])

@@ -1,0 +1,94 @@
+"""What a component is built from, and what it is told of a season to simulate. All is NumPy."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxfts.data.curves import Curves
+from jaxfts.model.scaling import Scaling
+from jaxfts.model.specification import Model, Priors
+
+
+@dataclass(frozen=True)
+class Season:
+    """One season. Its cells are (places, points), with one place if the data have none.
+
+    Attributes:
+        index: its place among the data's seasons, or None if it is yet to be drawn.
+        values: the counts, NaN where unknown. Drawn counts have leading axes of draws.
+        predictors: (places, predictors), in the user's units.
+    """
+
+    label: Any
+    index: int | None
+    exists: np.ndarray
+    dates: np.ndarray
+    values: np.ndarray
+    exposure: np.ndarray
+    trials: np.ndarray
+    predictors: np.ndarray
+    previous: "Season | None" = None
+
+    @property
+    def is_new(self) -> bool:
+        return self.index is None
+
+    @property
+    def ahead(self) -> np.ndarray:
+        """The cells after each place's last report."""
+        unreported = np.logical_and.accumulate(np.isnan(self.values)[:, ::-1], axis=1)[:, ::-1]
+        return unreported & self.exists
+
+
+def seasons_of(curves: Curves) -> list[Season]:
+    values, exposure = by_place(curves.values), by_place(curves.exposure)
+    trials = np.full_like(values, np.nan) if curves.trials is None else by_place(curves.trials)
+    predictors = np.zeros((*values.shape[:2], 0))
+    if curves.predictors is not None:
+        predictors = by_place(curves.predictors)
+    dates = np.full(values.shape[1:], "NaT", "M8[D]") if curves.dates is None else curves.dates
+    seasons: list[Season] = []
+    for i, label in enumerate(curves.seasons):
+        cells = values[:, i], exposure[:, i], trials[:, i], predictors[:, i]
+        previous = seasons[-1] if i else None
+        seasons.append(Season(label, i, curves.exists[i], dates[i], *cells, previous))
+    return seasons
+
+
+def by_place(cells: np.ndarray) -> np.ndarray:
+    return cells.reshape(-1, *cells.shape[-2:])
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Attributes:
+    padding: how many inactive seasons go before the data's own.
+    """
+
+    curves: Curves
+    model: Model
+    scaling: Scaling
+    padding: int = 0
+
+    @property
+    def priors(self) -> Priors:
+        return self.model.priors
+
+    @property
+    def places(self) -> int:
+        return len(by_place(self.curves.values))
+
+    @property
+    def has_carry_over(self) -> bool:
+        """Never for one place, or for points in a plane, which have no early or late."""
+        return self.model.carry_over and self.places > 1 and self.curves.points.ndim == 1
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """([places,] seasons, columns) with places and padding, and zero for NaN."""
+        return np.pad(np.nan_to_num(by_place(values)), ((0, 0), (self.padding, 0), (0, 0)))
+
+    def cells(self, values: np.ndarray) -> np.ndarray:
+        """([places,] seasons, points) as (places, cells)."""
+        padded = self.padded(values)
+        return padded.reshape(len(padded), -1)

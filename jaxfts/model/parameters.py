@@ -1,0 +1,80 @@
+"""How a component declares a parameter: its name, dimensions and support."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Parameters by name. A position is one chain's, in JAX; draws have leading axes, in NumPy.
+Position = dict[str, Array]
+Draws = dict[str, np.ndarray]
+
+
+class Real:
+    """A support, with a map onto it from the real line."""
+
+    def contains(self, value: Any) -> Any:
+        return abs(value) < np.inf
+
+    def constrain(self, free: Array) -> tuple[Array, Array]:
+        """The value, and the log of the map's derivative."""
+        return free, jnp.zeros_like(free)
+
+    def unconstrain(self, value: Array) -> Array:
+        return value
+
+    def __str__(self) -> str:
+        return "finite"
+
+
+class Positive(Real):
+    def contains(self, value: Any) -> Any:
+        return (value > 0) & (value < np.inf)
+
+    def constrain(self, free: Array) -> tuple[Array, Array]:
+        return jnp.exp(free), free
+
+    def unconstrain(self, value: Array) -> Array:
+        return jnp.log(value)
+
+    def __str__(self) -> str:
+        return "positive"
+
+
+class Interval(Real):
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = low, high
+
+    def contains(self, value: Any) -> Any:
+        return (value > self.low) & (value < self.high)
+
+    def constrain(self, free: Array) -> tuple[Array, Array]:
+        width = self.high - self.low
+        slope = jnp.log(width) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
+        return self.low + width * jax.nn.sigmoid(free), slope.astype(free.dtype)
+
+    def unconstrain(self, value: Array) -> Array:
+        return jnp.log((value - self.low) / (self.high - value))
+
+    def __str__(self) -> str:
+        return f"between {self.low:g} and {self.high:g}"
+
+
+class Parameter(NamedTuple):
+    """Attributes:
+    dims: "place", "season", "point", "cell", "factor" (which goes last), or a component's own.
+        Within the sampler there is always an axis of places, and a place's cells lie along one
+        axis, season after season, since XLA vectorises only the last axis.
+    rotates: whether it turns, and changes sign, with the basis.
+    latent: whether it is part of a chain's position but not of a fit's draws.
+    unit: it is divided by this for the user, whose units the sampler never sees.
+    """
+
+    name: str
+    dims: tuple[str, ...] = ()
+    support: Real = Real()
+    rotates: bool = False
+    latent: bool = False
+    unit: Any = None

@@ -1,0 +1,48 @@
+"""The counts' distribution given θ's mean, in NumPy. Nothing that is not finite passes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfts.model.family import Family, Given, finite
+from jaxfts.model.parameters import Draws
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """``linear`` is θ's mean. ε is not in it: ``draw`` draws ε, and the rest integrate it out."""
+
+    family: Family
+    given: Given
+
+    @classmethod
+    def of(
+        cls,
+        family: Family,
+        draws: Draws,
+        *,
+        exposure: ArrayLike = 1.0,
+        trials: ArrayLike = np.nan,
+        root_scale: ArrayLike = 1.0,
+    ) -> "Predictive":
+        """An axis of points is added to the draws of σ_ε and of the family's parameters."""
+        names = "sigma_eps", *(each.name for each in family.parameters())
+        parameters = {name: np.asarray(draws[name], float)[..., None] for name in names}
+        cells = (np.asarray(each, float) for each in (exposure, trials, root_scale))
+        return cls(family, Given(parameters, *cells))
+
+    def mean(self, linear: np.ndarray) -> np.ndarray:
+        """E[Z | μ, σ_ε], the paper's point forecast for one posterior draw."""
+        return finite(self.family.mean(finite(linear), self.given))
+
+    def log_mean(self, linear: np.ndarray) -> np.ndarray:
+        return self.family.log_mean(finite(linear), self.given)
+
+    def draw(self, linear: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw ε and then the counts, as floats, since a count may pass the largest integer."""
+        theta = linear + self.given.noise_scale * rng.standard_normal(np.shape(linear))
+        return finite(np.asarray(self.family.draw(rng, finite(theta), self.given), float))
+
+    def log_probability(self, linear: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return self.family.log_probability(counts, linear, self.given)

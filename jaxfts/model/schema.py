@@ -1,0 +1,86 @@
+"""A position as the user sees it: labelled dimensions, no padding, and places only if there are."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxfts.data.curves import Curves
+from jaxfts.model.parameters import Parameter
+from jaxfts.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Its methods take NumPy or JAX arrays, with any leading axes.
+
+    Attributes:
+        sizes: of the sampler's dimensions, padding included.
+        coords: the labels of the user's dimensions.
+    """
+
+    parameters: dict[str, Parameter]
+    sizes: dict[str, int]
+    coords: dict[str, Any]
+
+    @classmethod
+    def of(cls, problem: Problem, curves: Curves) -> "Schema":
+        flat = curves.points.ndim == 1
+        coords = {"point": curves.points if flat else np.arange(len(curves.points))}
+        coords["season"] = curves.seasons
+        if curves.places is not None:
+            coords["place"] = np.array(curves.places)
+        for component in problem.components:
+            coords |= component.labels(curves)
+        return cls(problem.parameters(), problem.sizes(), coords)
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        return tuple(dim for dim in self._split(name) if dim in self.coords)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(len(self.coords[dim]) for dim in self.dims(name))
+
+    @property
+    def values_per_draw(self) -> int:
+        return sum(math.prod(self.shape(k)) for k, x in self.parameters.items() if not x.latent)
+
+    def for_user(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """From the sampler's shapes to the user's."""
+        shown = {}
+        for name, value in values.items():
+            dims, lead = self._split(name), value.ndim - len(self.parameters[name].dims)
+            value = value.reshape(*value.shape[:lead], *(self.sizes[dim] for dim in dims))
+            real = slice(-len(self.coords["season"]), None)
+            value = value[..., *(real if dim == "season" else slice(None) for dim in dims)]
+            shown[name] = value.reshape((*value.shape[:lead], *self.shape(name)))
+        return shown
+
+    def for_sampler(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The inverse of ``for_user``, where there is no padding."""
+        return {
+            name: value.reshape((*self._lead(name, value), *self.own_shape(name)))
+            for name, value in values.items()
+        }
+
+    def with_places(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The user's shapes, but with an axis of places even where the data have none."""
+        if "place" in self.coords:
+            return dict(values)
+        return {
+            name: value.reshape((*self._lead(name, value), 1, *self.shape(name)))
+            if "place" in self.parameters[name].dims
+            else value
+            for name, value in values.items()
+        }
+
+    def own_shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in self.parameters[name].dims)
+
+    def _lead(self, name: str, value: Any) -> tuple[int, ...]:
+        return value.shape[: value.ndim - len(self.dims(name))]
+
+    def _split(self, name: str) -> list[str]:
+        pairs = (("season", "point") if x == "cell" else (x,) for x in self.parameters[name].dims)
+        return [dim for pair in pairs for dim in pair]

@@ -1,0 +1,145 @@
+"""The model run forwards, season by season, in NumPy: for forecasts and for draws from the prior.
+
+Draws here are in the user's units and shapes, but always have an axis of places.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxfts.model.components.autoregression import Autoregression
+from jaxfts.model.family import Family
+from jaxfts.model.inputs import Season
+from jaxfts.model.parameters import Draws
+from jaxfts.model.predictive import Predictive
+from jaxfts.model.problem import Component, Problem
+from jaxfts.model.scaling import Scaling
+from jaxfts.model.series import Series
+from jaxfts.model.terms import CellTerm, LinearTerm
+
+# The prior's tails reach 1e150, and the Gaussian family squares its curve.
+_LARGEST_CURVE = 1e100
+
+
+class Path:
+    """Each draw's coefficients in the season that the path has reached.
+
+    With no generator, a new season has no innovations, which gives its conditional mean.
+
+    Attributes:
+        series: each autoregression's values, (..., S, K), by name.
+        beta: (..., places, K).
+    """
+
+    def __init__(
+        self, problem: Problem, scaling: Scaling, draws: Draws, rng: np.random.Generator | None
+    ) -> None:
+        self._problem, self._scaling, self._draws, self._rng = problem, scaling, draws, rng
+        self.series: Draws = {}
+        self.season: Season | None = None
+
+    def enter(self, season: Season) -> None:
+        """Go to one of the data's seasons, as it was sampled, or draw the one after the present."""
+        draws, own = self._draws, self._problem.one(Autoregression)
+        self.season = season = replace(season, previous=self.season) if season.is_new else season
+        fixed = sum(term.step(draws, season) for term in self._problem.all(LinearTerm))
+        series = self._problem.all(Series)
+        if season.is_new:
+            places = len(season.exposure)
+            self.series = {
+                each.name: each.step(self._rng, draws, self.series.get(each.name), places)
+                for each in series
+            }
+            self.beta = sum(reversed(self.series.values()), fixed)
+            return
+        self.beta = draws[own.name][..., season.index, :]
+        shared = [each.name for each in series if each is not own]
+        self.series = {name: draws[name][..., season.index, None, :] for name in shared}
+        self.series[own.name] = self.beta - sum(self.series.values()) - fixed
+
+    def curve(self) -> np.ndarray:
+        """offset + Σ_k f_k(τ) β_k, at the points that exist: (..., places, points)."""
+        season = self._present()
+        exposure = season.exposure[:, season.exists]
+        offset = self._scaling.offset(exposure if self._scaling.level.ndim else exposure[0])
+        return offset + self.beta @ self._draws["basis"].mT[..., season.exists]
+
+    def cell_terms(self) -> list[np.ndarray]:
+        """Each cell term's share of θ's mean, at the same points."""
+        terms = self._problem.all(CellTerm)
+        assert self._rng is not None, "cell terms are drawn"
+        return [term.step(self._rng, self._draws, self._present()) for term in terms]
+
+    def counts(self, season: Season, points: np.ndarray) -> Predictive:
+        """The distribution of a season's counts at these points."""
+        return Predictive.of(
+            self._problem.one(Family),
+            self._draws,
+            exposure=season.exposure[:, points],
+            trials=season.trials[:, points],
+            root_scale=np.reshape(self._scaling.root_scale, (-1, 1)),
+        )
+
+    @property
+    def needs_counts(self) -> bool:
+        """Whether a season's coefficients depend on earlier counts."""
+        return any(term.reads_counts for term in self._problem.all(LinearTerm))
+
+    def record(self, counts: np.ndarray) -> None:
+        """Take these, at the points that exist, as the present season's counts."""
+        season = self._present()
+        self.season = replace(season, values=_spread(counts, season, np.nan))
+
+    def _present(self) -> Season:
+        assert self.season is not None, "enter a season first"
+        return self.season
+
+
+def draw_parameters(rng: np.random.Generator, problem: Problem, count: int) -> Draws:
+    """Prior draws of every parameter that belongs to no season, in the sampler's units."""
+    drawn: Draws = {}
+    for component in problem.components:
+        drawn |= component.draw_prior(rng, count, drawn, problem)
+    return drawn
+
+
+def draw_prior(
+    rng: np.random.Generator, problem: Problem, scaling: Scaling, seasons: list[Season], count: int
+) -> tuple[Draws, np.ndarray]:
+    """Every parameter but θ, and counts (draw, place, season, point), for a design like this.
+
+    A count is NaN where there is no such cell, or the family needs trials that are not known.
+    """
+    draws = problem.in_users_units(draw_parameters(rng, problem, count))
+    path, counts = Path(problem, scaling, draws, rng), []
+    seasonal: dict[str, list[np.ndarray]] = {}
+    for season in seasons:
+        defined = np.isfinite(season.trials) | (not problem.one(Family).uses_trials)
+        season = replace(season, index=None, trials=np.nan_to_num(season.trials))
+        path.enter(season)
+        shares = path.cell_terms()
+        linear = np.clip(path.curve(), -_LARGEST_CURVE, _LARGEST_CURVE) + sum(shares)
+        drawn = np.rint(path.counts(season, season.exists).draw(linear, rng))
+        path.record(drawn := np.where(defined[:, season.exists], drawn, np.nan))
+        counts.append(_spread(drawn, season, np.nan))
+
+        values = path.series | {"beta": path.beta}
+        for term, share in zip(problem.all(CellTerm), shares, strict=True):
+            values |= dict.fromkeys(_cell_parameters(term), _spread(share, season, 0))
+        for name, value in values.items():
+            by_place = "place" in problem.parameters()[name].dims
+            seasonal.setdefault(name, []).append(value if by_place else value[:, 0])
+    stacked = {name: np.stack(values, axis=-2) for name, values in seasonal.items()}
+    return draws | stacked, np.stack(counts, axis=-2)
+
+
+def _cell_parameters(term: Component) -> list[str]:
+    """A cell term's parameter by cell, if it has one, is its share."""
+    return [each.name for each in term.parameters() if "cell" in each.dims]
+
+
+def _spread(values: np.ndarray, season: Season, fill: float) -> np.ndarray:
+    """From the points that exist in a season to all of them."""
+    cells = np.full((*values.shape[:-1], len(season.exists)), fill, float)
+    cells[..., season.exists] = values
+    return cells

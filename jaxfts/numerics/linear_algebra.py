@@ -1,0 +1,49 @@
+"""Small Gaussian systems, in batches."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+
+def draw_from_precision(
+    precision: Float[Array, "*batch d d"],
+    linear: Float[Array, "*batch d"],
+    normal: Float[Array, "*batch d"],
+) -> Float[Array, "*batch d"]:
+    """N(Q⁻¹ℓ, Q⁻¹) from standard normal noise; zero noise gives the solution Q⁻¹ℓ.
+
+    This is Gauss-Jordan elimination. Each pivot is a variable's precision given the later ones, so
+    its noise enters its own row and those above. LAPACK takes a call for each matrix, which at
+    these sizes costs several times as much. If rounding has made Q indefinite, the result is NaN.
+    """
+    size = linear.shape[-1]
+    rows, last = jnp.arange(size)[:, None, None], (jnp.arange(size + 1) == size)[None, :, None]
+    table = jnp.concatenate([precision, linear[..., None]], axis=-1)
+    table = jnp.moveaxis(table.reshape(-1, size, size + 1), 0, -1)  # the batch last, to vectorise
+    noise = normal.reshape(-1, size).T
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, k, 0, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
+        kick = lax.dynamic_index_in_dim(noise, k, 0, allow_negative_indices=False)[None]
+        root = lax.rsqrt(pivot)
+        unit = (row * root + jnp.where(last & (rows <= k), kick, 0)) * root
+        return jnp.where(rows == k, unit, table - column * unit)
+
+    return lax.fori_loop(0, size, eliminate, table)[:, -1].T.reshape(linear.shape)
+
+
+def block_diagonal(blocks: Sequence[Float[Array, "K c c"]]) -> Float[Array, "K C C"]:
+    size, rows, done = sum(block.shape[-1] for block in blocks), [], 0
+    for block in blocks:
+        width = block.shape[-1]
+        rows.append(jnp.pad(block, ((0, 0), (0, 0), (done, size - done - width))))
+        done += width
+    return jnp.concatenate(rows, axis=1)
+
+
+def diagonal(values: Float[Array, "*batch d"]) -> Float[Array, "*batch d d"]:
+    return jnp.where(jnp.eye(values.shape[-1], dtype=bool), values[..., None], 0)

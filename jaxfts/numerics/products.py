@@ -1,0 +1,49 @@
+"""Matrix products in the shapes that XLA's CPU compiler handles well within one fusion."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxfts.numerics.fusion import inside_fusion
+
+# Within a fusion XLA has a tiled product up to these sizes, and beyond them a scalar loop.
+_LONG, _SHORT = 128, 32
+
+
+def product(left: Float[Array, "*batch b"], right: Float[Array, "b c"]) -> Float[Array, "*batch c"]:
+    """``left @ right``. Within a CPU fusion it goes block by block, up to ten times faster."""
+    if not inside_fusion():
+        return left @ right
+    return _blocked(left.reshape(-1, len(right)), right).reshape(*left.shape[:-1], right.shape[1])
+
+
+def _blocked(left: Array, right: Array) -> Array:
+    rows, (inner, columns) = len(left), right.shape
+    if inner > _LONG:
+        pairs = _blocks(left, 1, _LONG), _blocks(right, 0, _LONG)
+        return lax.map(lambda pair: _blocked(*pair), pairs).sum(axis=0)
+    if columns > _LONG:
+        blocks = lax.map(lambda block: _blocked(left, block), _blocks(right, 1, _LONG))
+        return blocks.swapaxes(0, 1).reshape(rows, -1)[:, :columns]
+    if rows > (most := _LONG if columns <= _SHORT else _SHORT):
+        blocks = lax.map(lambda block: block @ right, _blocks(left, 0, most))
+        return blocks.reshape(-1, columns)[:rows]
+    return left @ right
+
+
+def _blocks(matrix: Array, axis: int, most: int) -> Array:
+    """A stack of equal blocks, the last filled up with zeros."""
+    count = -(-matrix.shape[axis] // most)
+    padded = jnp.pad(matrix, [(0, -matrix.shape[axis] % count * (each == axis)) for each in (0, 1)])
+    shape = list(padded.shape)
+    shape[axis : axis + 1] = count, -1
+    return jnp.moveaxis(padded.reshape(shape), axis, 0)
+
+
+def weighted_grams(weights: Float[Array, "a b"], columns: Float[Array, "b K"]) -> Array:
+    """C' diag(w) C for each row w of the weights, (a, K, K), from one triangle's products."""
+    first, second = np.triu_indices(columns.shape[1])
+    position = np.zeros((columns.shape[1],) * 2, np.int32)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return product(weights, columns[:, first] * columns[:, second])[:, position]

@@ -1,0 +1,1 @@
+"""The posterior on unconstrained coordinates, and the No-U-Turn sampler on those."""

@@ -1,0 +1,263 @@
+"""Changes of variables, each from a block of unconstrained coordinates to some parameters.
+
+Every one is exact. The Gaussian approximations in them only choose coordinates in which the
+posterior is nearly round: centred where the counts are informative, and non-centred where not.
+A chart may read the parameters of the charts before it.
+"""
+
+from collections.abc import Callable
+from itertools import accumulate
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import log_ndtr, ndtri
+from jaxtyping import Float
+
+from jaxfts.model.components.autoregression import Autoregression
+from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.model.components.shocks import Shocks
+from jaxfts.model.families.negative_binomial import NegativeBinomial
+from jaxfts.model.family import Family
+from jaxfts.model.laplace import Expansion
+from jaxfts.model.parameters import Parameter, Position
+from jaxfts.model.problem import Problem
+from jaxfts.model.state import State
+from jaxfts.model.terms import (
+    Basis,
+    CoefficientTerm,
+    curves,
+    linear_predictor,
+    offset,
+    total_share,
+)
+from jaxfts.numerics.kalman import previous
+from jaxfts.numerics.linear_algebra import block_diagonal, diagonal
+from jaxfts.numerics.record import Record
+
+# A unit of a coordinate, on the unconstrained scale. NumPyro starts chains within two of zero.
+_UNIT, _TOTAL_UNIT = 0.5, 0.2
+_LEAST_TIGHTNESS = 2  # of the frame's triangular factor, for each spline
+
+
+class Guide(Record):
+    """Rough estimates that fix the coordinates. Any values give the same posterior."""
+
+    centre: Position
+    anchor: Float[Array, "P cells"]
+    information: Float[Array, " K"]  # the data's precision for a spline coefficient of each factor
+
+    @classmethod
+    def about(cls, centre: Position, problem: Problem) -> "Guide":
+        anchor = (centre["theta"] + linear_predictor(centre, problem)) / 2
+        weight = problem.one(Family).expand(centre, problem.data, anchor).weight
+        by_season = problem.data.by_season(weight).mean(axis=2, keepdims=True)
+        return cls(centre, anchor, (by_season * centre["beta"] ** 2).sum(axis=(0, 1)) + 1)
+
+    def expand(self, position: Position, problem: Problem) -> Expansion:
+        return problem.one(Family).expand(position, problem.data, self.anchor)
+
+
+class Chart(NamedTuple):
+    """Attributes:
+    forward: from coordinates to parameters, with what to add to the log density: the log Jacobian,
+        and the density of any coordinates that the parameters leave free.
+    inverse: coordinates that give these parameters.
+    """
+
+    forward: Callable[[Array], tuple[Position, Array]]
+    inverse: Callable[[Position], Array]
+
+
+def elementwise(parameter: Parameter, position: Position, problem: Problem, guide: Guide) -> Chart:
+    name, support = parameter.name, parameter.support
+    centre = support.unconstrain(guide.centre[name])
+
+    def forward(free: Array) -> tuple[Position, Array]:
+        value, log_jacobian = support.constrain(centre + _UNIT * free)
+        return {name: value}, log_jacobian.sum()
+
+    return Chart(forward, lambda target: (support.unconstrain(target[name]) - centre) / _UNIT)
+
+
+def ridge(position: Position, problem: Problem, guide: Guide) -> Chart:
+    """(r, σ_ε) by the log of 1/r + σ_ε², which the data fix, and the logit of its split."""
+    floor = 1 / problem.one(NegativeBinomial).maximum
+
+    def polar(values: Position) -> tuple[Array, Array]:
+        excess, variance = 1 / values["r"] - floor, values["sigma_eps"] ** 2
+        return jnp.log(excess + variance), jnp.log(excess / variance)
+
+    centre = polar(guide.centre)[0]
+
+    def forward(free: Array) -> tuple[Position, Array]:
+        total = jnp.exp(centre + _TOTAL_UNIT * free[0])
+        excess, scale = total * jax.nn.sigmoid(free[1]), jnp.sqrt(total * jax.nn.sigmoid(-free[1]))
+        r = 1 / (excess + floor)
+        return {"r": r, "sigma_eps": scale}, jnp.log(r**2 * excess * scale).sum()
+
+    def inverse(target: Position) -> Array:
+        log_total, logit = polar(target)
+        return jnp.stack([(log_total - centre) / _TOTAL_UNIT, logit])
+
+    return Chart(forward, inverse)
+
+
+def frame(position: Position, problem: Problem, guide: Guide) -> Chart:
+    """Ψ as the Q of a matrix X = ΨR, whose entries are scaled by the smoothing parameters λ.
+
+    λ and R are auxiliary. λ has its gamma conditional. Since dX = ∏ R_kk^(L - k) dR dΨ, a Gaussian
+    factor in R alone leaves Ψ's distribution as it is, and keeps X away from singular matrices.
+    """
+    basis, information = problem.one(LearnedBasis), guide.information[None]
+    shape, rough = basis.smoothing_shape, basis.frame(guide.centre)
+    tightness = jnp.maximum(information, _LEAST_TIGHTNESS * len(rough))
+
+    def roughness(frame: Array) -> Array:
+        return basis.penalty @ frame**2
+
+    def scales(free: Array) -> tuple[Array, Array]:
+        smoothing = 2 * shape / roughness(rough) * jnp.exp(free / jnp.sqrt(shape))
+        return smoothing, information + smoothing[None] * basis.penalty[:, None]
+
+    def forward(free: Array) -> tuple[Position, Array]:
+        smoothing, precision = scales(free[0])
+        matrix = rough * information / precision + free[1:] / jnp.sqrt(precision)
+        lower = jnp.linalg.cholesky(matrix.T @ matrix)
+        frame = solve_triangular(lower, matrix.T, lower=True).T
+        standard = smoothing * roughness(frame) / 2
+        weight = (shape * jnp.log(standard) - standard).sum() - jnp.log(precision).sum() / 2
+        weight -= (tightness.T * (lower - jnp.eye(len(lower), dtype=lower.dtype)) ** 2).sum() / 2
+        return {"basis": basis.splines @ frame}, weight
+
+    def inverse(target: Position) -> Array:
+        frame = basis.frame(target)
+        first = jnp.log(roughness(rough) / roughness(frame)) * jnp.sqrt(shape)
+        precision = scales(first)[1]
+        rest = (frame - rough * information / precision) * jnp.sqrt(precision)
+        return jnp.concatenate([first[None], rest])
+
+    return Chart(forward, inverse)
+
+
+def coefficient_terms(position: Position, problem: Problem, guide: Guide) -> Chart:
+    """μ and the other terms of β, whitened by a regression with the AR errors integrated out.
+
+    Those errors and the counts' noise are taken together for one AR(1) series.
+    """
+    data, terms, basis = problem.data, problem.all(CoefficientTerm), position["basis"]
+    own = problem.one(Autoregression)
+    smooth = data.by_season(guide.anchor - offset(position, problem))
+    response = problem.one(Basis).project(smooth, position)
+    information = data.by_season(guide.expand(position, problem).weight) @ basis**2
+    phi, scale = position[own.persistence][None, None], position[own.scale][None, None]
+    variance = scale**2 / (1 - phi**2)
+    weight = information / (1 + information * variance)
+    phi = phi * variance * weight * previous(data.active)[None, :, None]
+
+    design = jnp.concatenate([term.design(data) for term in terms], axis=2)[:, :, None]
+    design = design - phi[..., None] * previous(design, axis=1)
+    weighted = design * (weight / (1 - phi**2))[..., None]
+    linear = jnp.einsum("pikc,pik->kc", weighted, response - phi * previous(response, axis=1))
+    state = State(position, {}, jnp.int32(0))
+    prior = block_diagonal([term.precision_matrix(state, problem) for term in terms])
+    colour, whiten = _gaussian(jnp.einsum("pikc,pikd->kcd", weighted, design) + prior, linear)
+    ends = list(accumulate(len(term.values(position)) for term in terms[:-1]))
+
+    def forward(free: Array) -> tuple[Position, Array]:
+        values, log_jacobian = colour(free)
+        pairs = zip(terms, jnp.split(values.T, ends), strict=True)
+        return {x.name: own.reshape(position[x.name].shape) for x, own in pairs}, log_jacobian
+
+    return Chart(forward, lambda target: whiten(jnp.vstack([x.values(target) for x in terms]).T))
+
+
+def coefficients(position: Position, problem: Problem, guide: Guide) -> Chart:
+    """β, whitened season by season, so that it follows the basis when that turns."""
+    basis, cells, own = (
+        position["basis"],
+        guide.expand(position, problem),
+        problem.one(Autoregression),
+    )
+    mean = total_share(position, problem, CoefficientTerm)
+    slope = cells.slope(offset(position, problem) + curves(mean, basis))
+    prior = diagonal((1 - position[own.persistence] ** 2) / position[own.scale] ** 2)
+    precision = cells.information(basis) + prior[None, None]
+    colour, whiten = _gaussian(precision, problem.data.by_season(slope) @ basis)
+
+    def forward(free: Array) -> tuple[Position, Array]:
+        errors, log_jacobian = colour(free)
+        return {"beta": mean + errors}, log_jacobian
+
+    return Chart(forward, lambda target: whiten(target["beta"] - mean))
+
+
+def shocks(position: Position, problem: Problem, guide: Guide) -> Chart:
+    """Each shock as a quantile of its approximate conditional, a spike at zero within a normal.
+
+    The map is continuous, and flat over the stretch that gives zero. So nothing is discrete.
+    """
+    scale, rate, cells = (
+        problem.one(Shocks).scale,
+        position["shock_rate"],
+        guide.expand(position, problem),
+    )
+    without = linear_predictor(position, problem) - position["shock"][None]
+    spread = (cells.weight.sum(axis=0) + scale**-2) ** -0.5
+    zero = -spread * cells.slope(without).sum(axis=0)  # in standard units of the normal part
+    logit = jnp.log(rate / (1 - rate)) + jnp.log(spread / scale) + zero**2 / 2
+    log_on, log_off = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
+
+    def forward(free: Array) -> tuple[Position, Array]:
+        below, above = (log_ndtr(side * free) - log_on < log_ndtr(side * zero) for side in (1, -1))
+        side, is_on = jnp.where(below, 1, -1), below | above
+        standard = side * _normal_quantile(jnp.where(is_on, log_ndtr(side * free) - log_on, -1))
+        on = jnp.log(spread) + (standard**2 + jnp.log(2 * jnp.pi)) / 2 - log_on
+        weight = jnp.where(is_on, on, -log_off) - free**2 / 2
+        return {"shock": jnp.where(is_on, spread * (standard - zero), 0)}, weight.sum()
+
+    def inverse(target: Position) -> Array:
+        shock = target["shock"]
+        side = jnp.where(shock < 0, 1, -1)
+        tail = log_on + log_ndtr(side * (shock / spread + zero))
+        middle = jnp.logaddexp(tail, log_off - jnp.log(2.0))
+        return side * _normal_quantile(jnp.where(shock == 0, middle, tail))
+
+    return Chart(forward, inverse)
+
+
+def cells(position: Position, problem: Problem, guide: Guide) -> Chart:
+    """θ by its standardised residuals. A cell that the data fix has a spare coordinate."""
+    mean, scale = linear_predictor(position, problem), position["sigma_eps"][:, None]
+    expansion = guide.expand(position, problem)
+    centre, is_free = mean + scale**2 * expansion.slope(mean), expansion.follow > 0
+    spread = scale * jnp.sqrt(jnp.where(is_free, expansion.follow, 1))
+
+    def forward(free: Array) -> tuple[Position, Array]:
+        theta = problem.one(Family).pin(centre + spread * free, problem.data)
+        return {"theta": theta}, jnp.where(is_free, jnp.log(spread), -(free**2) / 2).sum()
+
+    return Chart(forward, lambda target: (target["theta"] - centre) / spread)
+
+
+def _gaussian(
+    precision: Float[Array, "*batch d d"], linear: Float[Array, "*batch d"]
+) -> tuple[Callable[[Array], tuple[Array, Array]], Callable[[Array], Array]]:
+    """The map from N(0, I) to N(Q⁻¹ℓ, Q⁻¹) with its log Jacobian, and the inverse map."""
+    lower = jnp.linalg.cholesky(precision)
+    shift = solve_triangular(lower, linear[..., None], lower=True)
+
+    def colour(free: Array) -> tuple[Array, Array]:
+        values = solve_triangular(lower, shift + free[..., None], lower=True, trans="T")
+        return values[..., 0], -jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum()
+
+    return colour, lambda values: (lower.mT @ values[..., None] - shift)[..., 0]
+
+
+def _normal_quantile(log_chance: Array) -> Array:
+    """From the log of the lower tail, through whichever tail is smaller."""
+    is_low = log_chance < jnp.log(0.5)
+    smaller = jnp.where(is_low, jnp.exp(log_chance), -jnp.expm1(log_chance))
+    return jnp.where(is_low, 1, -1) * ndtri(jnp.maximum(smaller, jnp.finfo(smaller.dtype).tiny))

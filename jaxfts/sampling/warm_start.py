@@ -1,0 +1,84 @@
+"""Where an earlier run's chains ended, laid over data that may since have changed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from jaxfts.data.curves import Curves
+from jaxfts.gibbs.adaptation import SEASONAL_TUNING
+from jaxfts.model import Model
+from jaxfts.model.assembly import assemble
+from jaxfts.model.parameters import Draws
+from jaxfts.model.problem import Problem
+from jaxfts.model.schema import Schema
+from jaxfts.sampling.run import Run
+
+
+@dataclass(frozen=True)
+class Start:
+    """Values by chain, in the sampler's shapes. What is absent or NaN starts afresh."""
+
+    position: Draws
+    tuning: Draws
+
+
+def _tuning_schema(schema: Schema) -> Schema:
+    return replace(schema, parameters={each.name: each for each in SEASONAL_TUNING})
+
+
+def unpadded(tuning: Draws, schema: Schema) -> Draws:
+    """Each chain's tuning, for the data's own seasons."""
+    seasonal, seasons = _tuning_schema(schema), len(schema.coords["season"])
+    real = seasonal.sizes | {"season": seasons, "cell": seasons * schema.sizes["point"]}
+    shown = seasonal.for_user({k: x for k, x in tuning.items() if k in seasonal.parameters})
+    return tuning | replace(seasonal, sizes=real).for_sampler(shown)
+
+
+def warm_start(run: Run, curves: Curves, model: Model, problem: Problem, kernel: str) -> Start:
+    """Seasons, places and predictors are matched by their labels."""
+    earlier = assemble(run.data, run.model, run.scaling)
+    old, new = Schema.of(earlier, run.data), Schema.of(problem, curves)
+    _check_alike(run, old, new, curves, model)
+    counts = _aligned("theta", run.data.values[None], old, new)[0]
+    changed = (counts != curves.values) & ~np.isnan(curves.values)
+
+    def matched(values: Mapping[str, np.ndarray], old: Schema, new: Schema) -> Draws:
+        names = [name for name in values if name in new.parameters]
+        aligned = {name: _aligned(name, values[name], old, new) for name in names}
+        for name in aligned.keys() & {"theta", "anchor"}:
+            aligned[name] = np.where(changed, np.nan, aligned[name])
+        return new.for_sampler(aligned)
+
+    position = problem.in_own_units(matched(earlier.in_users_units(run.position), old, new))
+    if not kernel == run.settings.kernel == "fast":
+        return Start(position, {})
+    old, new = _tuning_schema(old), _tuning_schema(new)
+    seasonal = old.for_user({k: x for k, x in run.tuning.items() if k in old.parameters})
+    return Start(position, run.tuning | matched(seasonal, old, new))
+
+
+def _aligned(name: str, values: np.ndarray, old: Schema, new: Schema) -> np.ndarray:
+    dims = old.dims(name)
+    labelled = xr.DataArray(values, {dim: old.coords[dim] for dim in dims}, ("chain", *dims))
+    return labelled.reindex({dim: new.coords[dim] for dim in dims}).values
+
+
+def _check_alike(run: Run, old: Schema, new: Schema, curves: Curves, model: Model) -> None:
+    def shared(dim: str) -> bool:
+        return bool(set(old.coords.get(dim, [None])) & set(new.coords.get(dim, [None])))
+
+    same = {
+        "another family": run.model.family == model.family,
+        "another number of factors": old.sizes["factor"] == new.sizes["factor"],
+        "another basis": np.array_equal(np.asarray(run.model.basis), np.asarray(model.basis)),
+        "other points in a season": np.array_equal(run.data.points, curves.points),
+        "none of these seasons": shared("season"),
+        "none of these places": shared("place"),
+    }
+    if different := [name for name, equal in same.items() if not equal]:
+        raise ValueError(
+            f"start is a fit with {' and '.join(different)}, so its chains cannot go on here; "
+            "give a fit of the same model to earlier data, or leave start out."
+        )
