@@ -12,6 +12,7 @@ import typer
 import jaxfts
 from jaxfts import studies
 from jaxfts.cli.app import app
+from jaxfts.interop.density import LogDensity
 from jaxfts.results.forecasts.peak import Peak
 from jaxfts.sampling.run import Settings
 
@@ -25,6 +26,7 @@ CLASSES = (
     jaxfts.Model,
     jaxfts.Forecast,
     Peak,
+    LogDensity,
     studies.Study,
     studies.Prediction,
     studies.FTS,
@@ -120,5 +122,6 @@ def test_the_docs_name_every_flag_and_no_other():
 )
 def test_examples_import_only_public_names(page):
     public = {module.__name__: module.__all__ for module in MODULES}
-    for module, names in re.findall(r"from (jaxfts[\w.]*) import ([\w, ]+)", page.read_text()):
+    text = re.sub(r"(?ms)^```python title=.*?^```", "", page.read_text())  # files of the package
+    for module, names in re.findall(r"from (jaxfts[\w.]*) import ([\w, ]+)", text):
         assert set(names.split(", ")) <= set(public.get(module, ())), module

@@ -21,9 +21,9 @@ from jaxfts.nuts.coordinates import Coordinates
 from jaxfts.sampling import kernels
 
 # At the top level, so that data sets of one shape share their compiling.
-_guide_for, _evaluate, _log_joint = map(
-    jax.jit, (coordinates.guide_for, coordinates.evaluate, log_joint)
-)
+_guide_for = jax.jit(coordinates.guide_for)
+_evaluate = jax.jit(coordinates.evaluate)
+_log_joint = jax.jit(log_joint)
 
 
 @jax.jit

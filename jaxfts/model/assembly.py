@@ -76,4 +76,5 @@ def assemble(
     components = family, *(each for each in found if each is not None)
     arrays, components = jax.tree.map(lambda x: np.asarray(x, precision), (arrays, components))
     gaps = np.argsort(~inputs.cells(np.isnan(curves.values)), axis=None, kind="stable")
-    return Problem(Data(**arrays, gaps=gaps.astype("int32")), components)
+    arrays["gaps"] = gaps.astype("int32")
+    return Problem(Data(**arrays), components)

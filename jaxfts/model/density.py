@@ -14,4 +14,4 @@ def log_joint(position: Position, problem: Problem) -> Array:
     Lebesgue's for a shock, and Lebesgue's for everything else. ξ and λ_k are integrated out.
     """
     likelihood = problem.one(Family).log_likelihood(position, problem.data).sum()
-    return sum((part.log_prior(position, problem) for part in problem.components), likelihood)
+    return likelihood + sum(part.log_prior(position, problem) for part in problem.components)

@@ -17,7 +17,7 @@ from jaxfts.model.data import Data
 from jaxfts.model.parameters import Draws, Parameter, Position, Positive
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.terms import LinearTerm
-from jaxfts.numerics.special import log_half_cauchy
+from jaxfts.random.half_cauchy import log_half_cauchy
 from jaxfts.random.noise import Noise
 
 GLOBAL_SCALE = "lambda_global"

@@ -46,10 +46,8 @@ class Scaling:
     @classmethod
     def from_dict(cls, stored: dict) -> "Scaling":
         """The inverse of ``to_json``, once that is parsed."""
-        stored = dict(stored)
-        choices = {name: stored.pop(name) for name in ("uses_exposure", "carry_over")}
-        arrays = {name: np.array(value, dtype=float) for name, value in stored.items()}
-        return cls(**arrays, **choices)
+        arrays = {k: np.array(x, float) for k, x in stored.items() if not isinstance(x, int)}
+        return cls(**stored | arrays)
 
 
 def snap(values: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ Draws here are in the user's units and shapes, but always have an axis of places
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Path:
         """Go to one of the data's seasons, as it was sampled, or draw the one after the present."""
         draws, own = self._draws, self._problem.one(Autoregression)
         self.season = season = replace(season, previous=self.season) if season.is_new else season
-        fixed = sum(term.step(draws, season) for term in self._problem.all(LinearTerm))
+        fixed: Any = sum(term.step(draws, season) for term in self._problem.all(LinearTerm))
         series = self._problem.all(Series)
         if season.is_new:
             places = len(season.exposure)

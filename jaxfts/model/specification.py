@@ -16,11 +16,11 @@ DEFAULT_FACTORS = 6  # the paper's K
 
 @dataclass(frozen=True, kw_only=True)
 class Priors:
-    """Hyperparameters, with the paper's values as defaults. Changing one compiles nothing.
+    """Hyperparameters, with the paper's values as defaults. Changing a number compiles nothing.
 
     Attributes:
         dispersion_scale, dispersion_max: r ~ half-Cauchy(0, scale), cut at max.
-        noise_scale: σ_ε ~ half-Cauchy(0, scale).
+        noise_scale, noise_max: σ_ε ~ half-Cauchy(0, scale), cut at max if there is one.
         phi_a, phi_b: (φ_k + 1) / 2 ~ Beta(a, b).
         nu_min, nu_max: the innovations' degrees of freedom, ν ~ Uniform(min, max).
         shrinkage_shape, shrinkage_rate: each shape of a multiplicative gamma process (a_μ1, a_μ2,
@@ -38,6 +38,7 @@ class Priors:
     dispersion_scale: float = 10.0
     dispersion_max: float = 1000.0
     noise_scale: float = 1.0
+    noise_max: float | None = None
     phi_a: float = 5.0
     phi_b: float = 2.0
     nu_min: float = 2.0
@@ -54,6 +55,8 @@ class Priors:
     def __post_init__(self) -> None:
         for name in (each.name for each in fields(self)):
             value = getattr(self, name)
+            if name == "noise_max" and value is None:
+                continue
             if not isinstance(value, Real) or not 0 < float(value) < math.inf:
                 raise ValueError(f"Priors.{name} must be a positive, finite number, not {value!r}.")
             object.__setattr__(self, name, float(value))

@@ -82,12 +82,6 @@ def cos_sin(angle: Array) -> tuple[Array, Array]:
     return cos, angle * sin
 
 
-def log_half_cauchy(log_value: Array, scale: Array) -> Array:
-    """The log density of the logarithm of a half-Cauchy variable."""
-    ratio = log_value - jnp.log(scale)
-    return math.log(2 / math.pi) + ratio - jnp.logaddexp(0, 2 * ratio)
-
-
 def _stirling_correction(x: Array) -> Array:
     """log Γ(x) - [(y - ½) log y - y + ½ log 2π - 6 log y] at y = x + 6, for any x > 0."""
     inverse = 1 / (x + _STIRLING_FROM)

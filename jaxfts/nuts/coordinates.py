@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.components.shocks import Shocks
+from jaxfts.model.components.white_noise import WhiteNoise
 from jaxfts.model.density import log_joint
 from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.model.parameters import Position
@@ -39,7 +40,7 @@ def _atlas(problem: Problem) -> dict[str, Callable[[Position, Problem, Guide], C
     """The charts in their order. A parameter that has none of its own is mapped elementwise."""
     special: dict = {}
     taken = {"basis", "beta", "theta", *(term.name for term in problem.all(CoefficientTerm))}
-    if problem.all(NegativeBinomial):
+    if problem.all(NegativeBinomial) and problem.one(WhiteNoise).maximum is None:
         special["ridge"] = charts.ridge
         taken |= {"r", "sigma_eps"}
     if problem.all(LearnedBasis):

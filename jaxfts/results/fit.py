@@ -25,6 +25,7 @@ from jaxfts.sampling.run import Run, Settings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FIRST_ROWS = ("r", "sigma_eps", "nu", "mu", "phi", "sigma_eta")
 # A variable with any of these sets of dimensions has hundreds of entries, too many for a summary.
 _LONG_DIMS = ({"point"}, {"season"}, {"place", "factor"})
 
@@ -209,6 +210,7 @@ class Fit:
         names = [
             k for k, x in self.posterior.items() if not any(d <= set(x.dims) for d in _LONG_DIMS)
         ]
+        names.sort(key=lambda name: (*_FIRST_ROWS, name).index(name))
         return pd.DataFrame(arviz_compat.arviz().summary(self.idata, var_names=names))
 
     def extend(self, draws: int = 0, *, progress: bool = True) -> "Fit":

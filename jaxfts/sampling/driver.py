@@ -144,7 +144,7 @@ def _stack(trees: Sequence[Any]) -> Any:
 
 def _unstack(tree: Any, count: int) -> list[Any]:
     leaves, structure = jax.tree.flatten(jax.device_get(tree))
-    return [structure.unflatten(leaf[lane] for leaf in leaves) for lane in range(count)]
+    return [jax.tree.unflatten(structure, [x[lane] for x in leaves]) for lane in range(count)]
 
 
 def _make_groups(jobs: Sequence[Job], layout: Layout) -> list[_Group]:

@@ -45,7 +45,8 @@ def run(
     store = None if out is None else Store(out)
     if store:
         described = {name: forecaster.settings() for name, forecaster in forecasters.items()}
-        store.open(tasks.settings() | {"level": level}, described)
+        revisions = {name: forecaster.revision(tasks) for name, forecaster in forecasters.items()}
+        store.open(tasks.settings() | {"level": level}, described, revisions)
     records = {name: store.read(name) if store else {} for name in forecasters}
 
     jobs = [
@@ -53,6 +54,14 @@ def run(
         for name, forecaster in forecasters.items()
         for indices in _batches(len(tasks), records[name], forecaster.tasks_per_job(tasks))
     ]
+    for name in dict.fromkeys(job.name for job in jobs):
+        if store and records[name] and store.revision(name) != revisions[name]:
+            warnings.warn(
+                f"{name} in {store.folder} was begun with an earlier definition of the carry-over, "
+                "and its remaining tasks use today's. To score one model, rename the method.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
     results = _here(tasks, jobs) if client is None else _on_cluster(tasks, jobs, client)
     with _progress(progress) as bar:
         total, left = len(tasks) * len(forecasters), sum(len(job.indices) for job in jobs)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
 from jaxfts.model import FAMILIES, Model
+from jaxfts.model.scaling import Scaling
 from jaxfts.model.specification import to_json
 from jaxfts.results.arviz_compat import ess
 from jaxfts.sampling.run import Settings
@@ -89,6 +90,11 @@ class Sampled:
     def settings(self) -> dict[str, Any]:
         model = json.loads(to_json(self.method.model))
         return {"model": model, "joint": self.method.joint, **_sampler(self.method)}
+
+    def revision(self, tasks: Tasks) -> int:
+        """It rises when the same settings come to mean another model, as the carry-over's did."""
+        is_joint = self.method.joint and math.prod(tasks.shape[:-2]) > 1
+        return Scaling.carry_over if is_joint and self.method.model.carry_over else 1
 
     def tasks_per_job(self, tasks: Tasks) -> int:
         """The fewest tasks whose chains leave none of the sampler's lanes idle."""
@@ -171,6 +177,9 @@ class Plain:
 
     def settings(self) -> dict[str, Any]:
         return {"function": describe(self.method)}
+
+    def revision(self, tasks: Tasks) -> int:
+        return 1
 
     def tasks_per_job(self, tasks: Tasks) -> int:
         return 1

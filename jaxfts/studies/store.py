@@ -1,7 +1,7 @@
 """A study's folder: its settings, and one file for each method and task.
 
 study.json                     format version and settings
-methods/<method>/method.json   the method's name and settings
+methods/<method>/method.json   the method's name, settings and revision
 methods/<method>/000012.npz    task 12: a JSON header and two record arrays, with no pickle
 """
 
@@ -46,7 +46,12 @@ class Store:
         self.folder = Path(folder)
         self._manifest = self.folder / "study.json"
 
-    def open(self, settings: dict[str, Any], methods: dict[str, dict[str, Any]]) -> None:
+    def open(
+        self,
+        settings: dict[str, Any],
+        methods: dict[str, dict[str, Any]],
+        revisions: dict[str, int],
+    ) -> None:
         """Start the study, or check that it is the one in the folder before changing anything."""
         if self.folder.is_file():
             raise ValueError(f"{self.folder} is a file: give a folder for the study.")
@@ -66,6 +71,7 @@ class Store:
         new = [name for name in methods if name not in stored]
         for position, name in enumerate(new, start=len(stored)):
             entry = {"name": name, "position": position, "settings": methods[name]}
+            entry["revision"] = revisions[name]
             _write_json(entry, self._home(name) / "method.json")
 
     def settings(self) -> dict[str, Any]:
@@ -83,6 +89,10 @@ class Store:
 
     def methods(self) -> list[str]:
         return list(self._stored_methods())
+
+    def revision(self, method: str) -> int:
+        """Of the model with which a method's results were begun."""
+        return _read_json(self._home(method) / "method.json").get("revision", 1)
 
     def write(self, method: str, record: Record) -> None:
         header = dict(vars(record))

@@ -2,10 +2,9 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
-
 from jaxfts.results.likelihood import log_probability
 from jaxfts.results.predictive import predictive
+from scipy import integrate, special, stats
 
 SCALES = (1e-3, 0.03, 0.08, 0.16, 0.3, 1.0, 3.0)
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
-
 from jaxfts.results.predictive import predictive
+from scipy import integrate, special, stats
 
 DRAWS = 40_000
 # Each statistical check below has a false-alarm rate of 1e-4 or less.

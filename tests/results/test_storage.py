@@ -12,8 +12,9 @@ import pytest
 import xarray as xr
 
 import jaxfts
+from jaxfts.model.assembly import assemble
 from jaxfts.results import arviz_compat, labels, storage
-from jaxfts.sampling.job import Job
+from jaxfts.sampling import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 
@@ -27,7 +28,7 @@ def assert_same_run(found, expected):
     assert found.scaling.to_json() == expected.scaling.to_json()
     # A factor's sign is not identified, so the draws are compared with their signs aligned.
     xr.testing.assert_identical(labels.label(found)[0], labels.label(expected)[0])
-    for part in ("stats", "state"):
+    for part in ("stats", "position", "tuning"):
         assert getattr(found, part).keys() == getattr(expected, part).keys()
         for name, values in getattr(expected, part).items():
             np.testing.assert_array_equal(getattr(found, part)[name], values, name, strict=True)
@@ -77,16 +78,51 @@ def test_every_format_still_opens_here_and_in_arviz(version, tmp_path):
         opened.close()
 
 
+@pytest.mark.parametrize("name", ["fit", "places"])
 @pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
-def test_every_format_of_several_places_still_means_the_same(version):
-    """The stored β follow from the other stored terms only with the carry-over that was fitted."""
-    fit = jaxfts.load(STORED / f"places-v{version}.nc")
-    state, data = fit._run.state, Job.continuing(fit._run).data
-    beta = state["mean"][:, None, None] + state["place_means"][:, :, None] + state["errors"][:, :2]
-    beta += state["errors"][:, 2:] + data.predictors @ state["effects"][:, None]
-    assert np.abs(state["effects"][:, 1:]).max() > 0.01
-    np.testing.assert_allclose(np.abs(fit._run.draws["beta"][:, -1]), np.abs(beta), atol=1e-9)
-    assert fit.forecast(2, predictors=[4, 5]).draws.shape == (2, 20, 2, 16)
+def test_every_formats_position_is_its_last_draw(version, name):
+    """Format 1's β follow from its other terms only with the carry-over that was fitted."""
+    run = jaxfts.load(STORED / f"{name}-v{version}.nc")._run
+    position = assemble(run.data, run.model, run.scaling).in_users_units(run.position)
+    for parameter, draws in run.draws.items():
+        np.testing.assert_allclose(abs(position[parameter]), abs(draws[:, -1]), 1e-9, 1e-9)
+    assert name == "fit" or np.abs(run.position["carry_over"]).max() > 0.01
+
+
+def test_format_1s_latent_scales_are_migrated():
+    with xr.open_datatree(STORED / "places-v1.nc", engine="h5netcdf") as tree:
+        old = {name: each.values for name, each in tree["sampler_state"].data_vars.items()}
+    run = storage.load_run(STORED / "places-v1.nc")
+    new = run.position
+    pairs = {
+        "log_precisions": -2 * np.log([new[f"sigma_{x}"] for x in ("eta", "mu", "place")]),
+        "shrinkage_shapes": np.array([new[f"a_{x}"] for x in ("eta", "mu", "place")]),
+    }
+    pairs = {name: values.swapaxes(0, 1) for name, values in pairs.items()} | {
+        "horseshoe_overall": new["lambda_global"] ** -2,
+        "horseshoe_each": np.hstack([new["lambda_alpha"], new["lambda_carry_over"]]) ** -2,
+        "horseshoe_local": np.hstack([new["sigma_alpha"], new["sigma_carry_over"]]) ** -2,
+        "theta": new["theta"],
+        "tuning_anchor": run.tuning["anchor"],
+    }
+    for name, values in pairs.items():
+        np.testing.assert_allclose(values.ravel(), old[name].ravel(), rtol=1e-12, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("name", "inputs", "counts", "log_means"),
+    [
+        ("fit", {}, 15777, 2215.9256254796),
+        ("places", {"predictors": [4, 5, 6]}, 172309, 7047.51137072),
+    ],
+)
+def test_format_1_forecasts_as_it_did(name, inputs, counts, log_means, tmp_path):
+    """The sums are those that the release which wrote the files gives."""
+    jaxfts.load(STORED / f"{name}-v1.nc").save(tmp_path / "again.nc")
+    for path in (STORED / f"{name}-v1.nc", tmp_path / "again.nc"):
+        forecast = jaxfts.load(path).forecast(3, **inputs)
+        assert forecast.draws.sum() == counts
+        assert forecast.log_mean.sum() == pytest.approx(log_means, rel=1e-10)
 
 
 @pytest.mark.parametrize("name", ["fit", "places"])
@@ -96,6 +132,34 @@ def test_every_format_still_draws_more(version, name):
     longer = fit.extend(5, progress=False)
     assert longer.posterior.sizes["draw"] == fit.posterior.sizes["draw"] + 5
     np.testing.assert_array_equal(longer.posterior["r"][:, :-5], fit.posterior["r"])
+    assert longer._run.scaling.carry_over == version
+    # Format 1 has fewer statistics than a sweep reports. None may be made up for its draws.
+    assert longer._run.stats.keys() == fit._run.stats.keys()
+    for statistic, values in longer._run.stats.items():
+        np.testing.assert_array_equal(values[:, :-5], fit._run.stats[statistic])
+
+
+def test_a_format_1_checkpoint_from_warm_up_is_finished(tmp_path):
+    path = shutil.copy(STORED / "checkpoint-v1.nc", tmp_path)
+    stopped = jaxfts.load(path)
+    assert stopped._run.sweeps == 120
+    options = {"chains": 2, "warmup": 200, "draws": 20, "progress": False}
+    fit = jaxfts.fit(stopped.data, jaxfts.Model("poisson", 2), checkpoint=path, **options)
+    assert_same_run(fit._run, stopped.extend(progress=False)._run)
+    assert_same_run(storage.load_run(path), fit._run)
+    np.testing.assert_allclose(fit.forecast().summary()["median"], [42, 33, 16, 8, 5], rtol=0.5)
+
+
+def test_lost_or_outdated_tuning_is_rebuilt_from_the_position(london_fit):
+    run = london_fit._run
+    tuning = {"weak_step": np.zeros((4, 99)), "of_a_retired_move": np.zeros(4)}
+    longer = replace(run, tuning=tuning, settings=replace(run.settings, draws=400))
+    resumed = driver.resume(longer)
+    assert resumed.tuning.keys() == run.tuning.keys()
+    np.testing.assert_array_equal(resumed.tuning["anchor"], run.position["theta"].reshape(4, 1, -1))
+    total = 1 / resumed.draws["r"] + resumed.draws["sigma_eps"] ** 2
+    assert total[:, 200:].mean() == pytest.approx(total[:, :200].mean(), rel=0.05)
+    assert resumed.stats["accept_seasons"][:, 200:].mean() > 0.5
 
 
 @pytest.mark.parametrize("share", [0, 0.0001, 0.01, 0.5, 0.999])

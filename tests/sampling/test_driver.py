@@ -13,7 +13,7 @@ import pytest
 import jaxfts
 from benchmarks.mixing import disagreement
 from jaxfts.gibbs import sweep
-from jaxfts.results.labels import label, match_factors, unlabel
+from jaxfts.results.labels import label, match_factors, schema_of, unlabel
 from jaxfts.sampling import checks, chunk, driver, layout
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
@@ -73,7 +73,7 @@ def test_only_a_new_shape_compiles(london, monkeypatch):
         traces.append(1)
         raise InterruptedError
 
-    monkeypatch.setitem(sweep.KERNELS, "fast", counted)
+    monkeypatch.setitem(sweep.SWEEPS, "fast", counted)
     other = london.replace(values=np.where(london.values > 3000, np.nan, london.values + 2))
     model = jaxfts.Model(priors=jaxfts.Priors(phi_a=2, nu_max=30, roughness_floor=1))
     jaxfts.fit(other, model, chains=3, warmup=7, draws=11, thin=2, seed=2**40, progress=False)
@@ -98,8 +98,9 @@ def test_fit_many_gives_each_data_set_its_own_fit(london):
 def test_a_padded_fit_can_draw_more(london):
     padded = jaxfts.fit_many([london.since(1955), london], **SHORT)[0]._run
     job = Job.continuing(padded)
-    assert padded.state["theta"].shape == (2, *job.data.counts.shape)
-    assert padded.state["errors"].shape == (2, 1, 11, 6)
+    assert padded.position["theta"].shape == (2, 11, 53)
+    assert padded.position["beta"].shape == (2, 11, 6)
+    assert padded.tuning["anchor"].shape == (2, *job.problem.data.counts.shape)
 
 
 def test_a_chain_that_turns_non_finite_never_reaches_a_result(london):
@@ -107,12 +108,11 @@ def test_a_chain_that_turns_non_finite_never_reaches_a_result(london):
         Job.new(london, jaxfts.Model(), Settings(chains=2, warmup=5, draws=5)) for _ in "ab"
     )
     run = driver.sample(healthy)
-    state = run.state | {"mean": run.state["mean"] * [[1], [np.nan]]}
+    position = run.position | {"mu": run.position["mu"] * [[1], [np.nan]]}
     with pytest.raises(jaxfts.SamplingError, match="Chain 1"):
-        driver.resume(replace(run, state=state, settings=replace(run.settings, draws=10**4)))
-    broken.data = broken.data.replace(
-        smoothing_shape=np.array(np.nan), active=broken.data.active * np.nan
-    )
+        driver.resume(replace(run, position=position, settings=replace(run.settings, draws=10**4)))
+    data = broken.problem.data
+    broken.problem = broken.problem.replace(data=data.replace(active=data.active * np.nan))
     results = driver.sample_batch([broken, healthy], layout.choose_layout(4, 1), lambda _: None)
     assert [type(result).__name__ for result in results] == ["SamplingError", "Run"]
 
@@ -148,7 +148,7 @@ def test_a_run_too_large_for_memory_is_refused_with_the_thin_that_fits(london, m
         ({"chains": 0}, "chains"),
         ({"draws": 1.5}, "draws"),
         ({"seed": -1}, "seed"),
-        ({"kernel": "nuts"}, "fast or paper"),
+        ({"kernel": "hmc"}, "fast, paper or nuts"),
         ({"precision": "half"}, "float64 or float32"),
         ({"superchains": 3}, "equal groups"),
         ({"thin": 2**31}, "below"),
@@ -169,8 +169,8 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(london, tmp_path):
 
 def test_many_short_chains_share_starts_within_a_superchain(london):
     job = Job.new(london, jaxfts.Model(), Settings(chains=6, superchains=2))
-    groups = driver._make_groups([job], layout.choose_layout(6, 1), None)
-    starts = driver._states(groups)[0].dispersion[:, 0]
+    groups = driver._make_groups([job], layout.choose_layout(6, 1))
+    starts = driver._states(groups)[0].position["r"][:, 0]
     assert len(set(starts[:3])) == len(set(starts[3:])) == 1
     assert starts[0] != starts[3]
     fit = jaxfts.fit(london, chains=64, superchains=8, warmup=100, draws=4)
@@ -194,15 +194,36 @@ def test_labelling_changes_no_curve_and_can_be_undone(london_fit):
     run, posterior = london_fit._run, london_fit.posterior
     curves = posterior["beta"].values @ posterior["basis"].values.mT
     np.testing.assert_allclose(curves, run.draws["beta"] @ run.draws["basis"].mT, atol=1e-12)
-    draws, _ = unlabel(*label(run))
+    draws, _ = unlabel(*label(run), schema_of(run))
     np.testing.assert_array_equal(draws["phi"], run.draws["phi"])
 
 
-def test_the_sweep_runs_without_the_hints_if_xla_refuses_them(monkeypatch):
+def test_the_sweep_runs_without_the_hints_if_xla_refuses_them(monkeypatch, caplog):
     monkeypatch.setattr(chunk, "CPU_OPTIONS", {"xla_cpu_no_such_option": True})
     monkeypatch.setattr(chunk, "advance", lambda x, fused, **_: x + fused)
     monkeypatch.setattr(chunk, "_jitted", chunk._jitted.__wrapped__)
     assert chunk.compile_advance("fast", tuple(jax.devices()), 1)(1) == 1
+    (record,) = [each for each in caplog.records if each.name == "jaxfts"]
+    assert record.levelno == logging.WARNING
+    assert "JAXFTS_NO_FUSION" in record.getMessage()
+
+
+@pytest.mark.parametrize(("switch", "is_fused"), [("", True), ("1", False)])
+def test_the_hints_can_be_switched_off(switch, is_fused, monkeypatch):
+    monkeypatch.setenv("JAXFTS_NO_FUSION", switch)
+    monkeypatch.setattr(chunk, "advance", lambda x, fused, **_: x + fused)
+    monkeypatch.setattr(chunk, "_jitted", chunk._jitted.__wrapped__)
+    assert chunk.compile_advance("fast", tuple(jax.devices()), 1)(1) == 1 + is_fused
+
+
+def test_only_the_paper_kernels_chains_start_in_different_orders_of_the_factors(london):
+    """The rough fit's first shape may stand anywhere; 40 chains miss a place in 0.4% of seeds."""
+    for kernel in ("paper", "fast"):
+        job = Job.new(london, jaxfts.Model(), Settings(chains=40, kernel=kernel))
+        groups = driver._make_groups([job], layout.choose_layout(40, 1))
+        cosines = job.rough.guesses["basis"][:, 0] @ driver._states(groups)[0].position["basis"]
+        counts = np.bincount(np.abs(cosines).argmax(axis=1), minlength=6)
+        assert (counts > 0).all() if kernel == "paper" else counts[0] > 30
 
 
 SHARDED = """

@@ -1,4 +1,4 @@
-"""The pure sweep: in a user's own loop, lowered for a GPU, and in float32."""
+"""The pure sweep, lowered for a GPU and in float32."""
 
 import re
 from functools import partial
@@ -11,7 +11,6 @@ import jaxfts
 from benchmarks.measurements import draws_of
 from benchmarks.mixing import disagreement
 from jaxfts.sampling.chunk import SLOTS, advance, start_lanes
-from jaxfts.sampling.start import rough_fit
 from tests.correctness.joint import Case
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
@@ -20,11 +19,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 @pytest.mark.parametrize(("kernel", "precision"), [("fast", "float32"), ("paper", "float64")])
 def test_a_chunk_lowers_for_cuda_with_no_call_to_the_host(kernel, precision):
     job = Case(places=2, predictors=1).job(precision=precision)
-    lanes, start = jax.tree.map(lambda x: np.stack([x] * 3), (job.lane(0), rough_fit(job.data, 3)))
+    lanes, *start = jax.tree.map(
+        lambda x: np.stack([x] * 3), (job.lane(0), job.rough, job.given(0))
+    )
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
         arguments = (
             lanes,
-            jax.eval_shape(start_lanes, lanes, start),
+            start_lanes.eval_shape(lanes, *start, kernel),
             np.ones(SLOTS, "i4"),
             np.int32(1),
         )
@@ -34,34 +35,6 @@ def test_a_chunk_lowers_for_cuda_with_no_call_to_the_host(kernel, precision):
     assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)|lapack", text)
     # Python's own scalars are the only float64 values that a float32 sweep may hold.
     assert bool(re.search(r"tensor<[0-9x]+xf64>", text)) == (precision == "float64")
-
-
-def test_init_and_step_run_under_a_users_jit_vmap_and_scan():
-    """In JAX's default 32-bit mode, with its default keys, on two data sets at once."""
-    rng = np.random.default_rng(0)
-    shape = np.exp(4 + np.sin(np.arange(12) / 2) + rng.normal(0, 0.3, (15, 1)))
-    datas = [jaxfts.Curves(rng.negative_binomial(r, r / (r + shape))) for r in (3, 50)]
-    samplers = [jaxfts.gibbs_sampler(data, jaxfts.Model(factors=2), warmup=100) for data in datas]
-    states = [sampler.init(jax.random.key(i)) for i, sampler in enumerate(samplers)]
-
-    def step(state, key):
-        state, info = jax.vmap(samplers[0].step)(jax.random.split(key), state)
-        return state, (state.position, info)
-
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
-    _, (draws, info) = jax.lax.scan(step, stacked, jax.random.split(jax.random.key(2), 400))
-    assert draws["beta"].shape == (400, 2, 15, 2)
-    overdispersion = np.median((1 / draws["r"] + draws["sigma_eps"] ** 2)[100:], axis=0)
-    # Each bound is over four sampling errors from the truth, 1/3 or 1/50.
-    assert 0.18 < overdispersion[0] < 0.5
-    assert overdispersion[1] < 0.045
-    assert 0 < info["seasons"].mean() <= 1
-
-
-def test_a_sampler_has_the_fields_of_blackjaxs():
-    blackjax = pytest.importorskip("blackjax")
-    sampler = jaxfts.gibbs_sampler(jaxfts.datasets.london_measles())
-    assert sampler._fields == blackjax.base.SamplingAlgorithm._fields
 
 
 def compared(data, precision, seed):

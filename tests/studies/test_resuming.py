@@ -15,7 +15,7 @@ import pytest
 
 from jaxfts import Curves, Model, backtest
 from jaxfts.studies import FTS, load_study, run_study
-from jaxfts.studies.forecasters import Sampled
+from jaxfts.studies.forecasters import Plain, Sampled
 from jaxfts.studies.store import Store
 from tests.studies.toys import climatology, dies_once, flat, monthly
 
@@ -157,9 +157,9 @@ def test_a_bound_value_is_known_by_its_content(tmp_path, make):
 
 @pytest.mark.parametrize("other", [FTS(draws=7), FTS(joint=False), FTS(Model(factors=2))])
 def test_other_sampler_settings_are_refused(tmp_path, other):
-    Store(tmp_path).open({}, {"m": Sampled(FTS()).settings()})
+    Store(tmp_path).open({}, {"m": Sampled(FTS()).settings()}, {"m": 1})
     with pytest.raises(ValueError, match="other settings"):
-        Store(tmp_path).open({}, {"m": Sampled(other).settings()})
+        Store(tmp_path).open({}, {"m": Sampled(other).settings()}, {"m": 1})
 
 
 def test_a_failure_is_stored_and_tried_again(tmp_path):
@@ -205,3 +205,21 @@ def test_damaged_foreign_and_newer_folders_are_named(tmp_path):
             backtest(monthly(), climatology, out=folder)
     with pytest.raises(FileNotFoundError, match="no study"):
         load_study(tmp_path)
+
+
+def test_resuming_a_joint_model_begun_under_the_earlier_carry_over_warns(tmp_path, monkeypatch):
+    def forecasts(self, cases, tasks):
+        return Plain(climatology, "stand-in").forecasts(cases, tasks)
+
+    monkeypatch.setattr(Sampled, "forecasts", forecasts)
+    run = partial(backtest, monthly(["A", "B"]), "NB-FTS", **ORIGINS, out=tmp_path)
+    for _ in "ab":  # under one definition there is nothing to say
+        run()
+        min(results(tmp_path)).unlink()
+    (path,) = tmp_path.glob("methods/*/method.json")
+    entry = json.loads(path.read_text())
+    del entry["revision"]
+    path.write_text(json.dumps(entry))
+    with pytest.warns(RuntimeWarning, match="earlier definition of the carry-over"):
+        run()
+    run()  # and a finished study only opens

@@ -1,4 +1,4 @@
-"""θ = its mean + ε, with ε ~ N(0, σ_ε²) and σ_ε ~ half-Cauchy(0, scale)."""
+"""θ = its mean + ε, with ε ~ N(0, σ_ε²) and σ_ε ~ half-Cauchy(0, scale), perhaps cut."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxfts.model.inputs import Inputs
-from jaxfts.model.parameters import Draws, Parameter, Position, Positive
+from jaxfts.model.parameters import Draws, Interval, Parameter, Position, Positive
 from jaxfts.model.problem import Component, Problem, RoughFit
 from jaxfts.model.terms import linear_predictor
-from jaxfts.numerics.special import log_half_cauchy
+from jaxfts.random.half_cauchy import draw_half_cauchy, log_half_cauchy
 from jaxfts.random.noise import Noise
 
 
@@ -20,20 +20,22 @@ class WhiteNoise(Component):
 
     has_moves = True
     scale: Any
+    maximum: Any  # or None
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self:
-        return cls(inputs.priors.noise_scale)
+        return cls(inputs.priors.noise_scale, inputs.priors.noise_max)
 
     def parameters(self) -> Sequence[Parameter]:
+        support = Positive() if self.maximum is None else Interval(0, self.maximum)
         return [
-            Parameter("sigma_eps", ("place",), Positive()),
+            Parameter("sigma_eps", ("place",), support),
             Parameter("theta", ("place", "cell"), latent=True),
         ]
 
     def log_prior_of_log(self, log_scale: Array) -> Array:
         """The prior density of each log σ_ε."""
-        return log_half_cauchy(log_scale, self.scale)
+        return log_half_cauchy(log_scale, self.scale, self.maximum)
 
     def log_prior(self, position: Position, problem: Problem) -> Array:
         scale = position["sigma_eps"]
@@ -45,10 +47,12 @@ class WhiteNoise(Component):
     def draw_prior(
         self, rng: np.random.Generator, count: int, drawn: Draws, problem: Problem
     ) -> Draws:
-        return {"sigma_eps": self.scale * np.abs(rng.standard_cauchy((count, problem.data.places)))}
+        shape = count, problem.data.places
+        return {"sigma_eps": draw_half_cauchy(rng, self.scale, self.maximum, shape)}
 
     def start(
         self, noise: Noise, rough: RoughFit, position: Position, problem: Problem
     ) -> Position:
-        scale = 0.1 * jnp.exp(2 * noise.uniform((problem.data.places,)))
+        least = 0.1 if self.maximum is None else jnp.minimum(0.1, self.maximum / 8)
+        scale = least * jnp.exp(2 * noise.uniform((problem.data.places,)))
         return {"sigma_eps": scale, "theta": rough.guesses["theta"]}

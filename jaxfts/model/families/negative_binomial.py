@@ -14,8 +14,9 @@ from jaxfts.model.inputs import Inputs
 from jaxfts.model.likelihood import Logistic, log_logistic_normal
 from jaxfts.model.parameters import Draws, Interval, Parameter, Position
 from jaxfts.model.problem import Problem, RoughFit
-from jaxfts.numerics.special import log, log_gamma, log_gamma_shifted, log_half_cauchy
+from jaxfts.numerics.special import log, log_gamma, log_gamma_shifted
 from jaxfts.random.counts import negative_binomial
+from jaxfts.random.half_cauchy import draw_half_cauchy, log_half_cauchy
 from jaxfts.random.noise import Noise
 
 # NumPy's Poisson sampler loses accuracy at huge rates and refuses those near 2**63. From here up
@@ -73,8 +74,7 @@ class NegativeBinomial(GammaPoisson):
 
     def log_prior_of_log(self, log_dispersion: Array) -> Array:
         """The prior density of each log r."""
-        density = log_half_cauchy(log_dispersion, self.scale)
-        return jnp.where(log_dispersion < jnp.log(self.maximum), density, -jnp.inf)
+        return log_half_cauchy(log_dispersion, self.scale, self.maximum)
 
     def log_prior(self, position: Position, problem: Problem) -> Array:
         log_dispersion = jnp.log(position["r"])
@@ -83,8 +83,7 @@ class NegativeBinomial(GammaPoisson):
     def draw_prior(
         self, rng: np.random.Generator, count: int, drawn: Draws, problem: Problem
     ) -> Draws:
-        angle = rng.uniform(0, np.arctan(self.maximum / self.scale), (count, problem.data.places))
-        return {"r": self.scale * np.tan(angle)}
+        return {"r": draw_half_cauchy(rng, self.scale, self.maximum, (count, problem.data.places))}
 
     def start(
         self, noise: Noise, rough: RoughFit, position: Position, problem: Problem
