@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from benchmarks.peers import problem
 from jaxfts import Curves, Model, Priors, datasets
 
 _PERSISTENCE = 0.5  # φ of the simulated coefficients
@@ -46,6 +47,10 @@ def low_counts() -> tuple[Curves, Model]:
     return simulate(seasons=20, typical_count=1.0), Model(factors=6)
 
 
+def places() -> tuple[Curves, Model]:
+    return simulate(places=8, seasons=8, points=26, observed=13), Model(factors=6)
+
+
 def small() -> tuple[Curves, Model]:
     """Small and noisy enough that even the published sweep mixes within seconds."""
     data = simulate(seasons=10, points=12, observed=8, typical_count=12.0, noise_scale=1.2)
@@ -55,4 +60,20 @@ def small() -> tuple[Curves, Model]:
     return data, Model(factors=2, priors=priors)
 
 
-CASES = {"texas": texas, "london": london, "low-counts": low_counts, "small": small}
+def for_peers(data: Curves, model: Model) -> problem.Problem:
+    """A case as plain arrays and numbers."""
+    last_report = np.flatnonzero(np.isfinite(data.values[-1])).max(initial=-1)
+    points = np.flatnonzero(data.exists[-1])
+    priors = problem.Priors(*(getattr(model.priors, name) for name in problem.Priors._fields))
+    return problem.Problem(
+        data.values, data.exposure, data.points, points[points > last_report], priors, model.factors
+    )
+
+
+CASES = {
+    "texas": texas,
+    "london": london,
+    "low-counts": low_counts,
+    "places": places,
+    "small": small,
+}

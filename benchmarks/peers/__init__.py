@@ -1,4 +1,4 @@
-"""Two samplers of the NB-FTS posterior that share no sampling code with jaxfts.
+"""Two samplers of the NB-FTS posterior. They share no code with jaxfts, and import none of it.
 
-Each module has ``chain(problem, seed, warmup)``, an endless iterator of draws, warm-up first.
+Each sampler has ``chain(problem, seed, warmup)``, an endless iterator of draws, warm-up first.
 """

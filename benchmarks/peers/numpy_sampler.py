@@ -14,9 +14,8 @@ from polyagamma import random_polyagamma
 from scipy.linalg.lapack import dpbtrf, dposv, dtbtrs
 from scipy.special import gammaln
 
-from benchmarks.peers.problem import Draw, Problem
+from benchmarks.peers.problem import Draw, Priors, Problem
 from benchmarks.peers.slice import slice_draw, slice_positive
-from jaxfts.model import Priors
 
 
 @dataclass

@@ -3,7 +3,8 @@
 Every change of variables is exact: Gaussian approximations only choose coordinates in which the
 posterior is nearly round, and each map's Jacobian is added to the density.
 
-- The frame Ψ is the Q of an unconstrained matrix whose R stays near the identity.
+- The density is summed over the orders of the factors: see ``orders``.
+- The frame Ψ is the polar factor of an unconstrained matrix that stays nearly orthonormal.
 - ξ is integrated out, which leaves t innovations. λ is kept, to scale the frame's coordinates:
   on Texas that mixes better than integrating it out.
 - (r, σ_ε) is sampled along and across the ridge on which 1/r + σ_ε² is constant.
@@ -11,8 +12,8 @@ posterior is nearly round, and each map's Jacobian is added to the density.
   conditionals. That is centred where the counts are informative and non-centred where not.
 """
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -21,15 +22,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln
-from numpyro.infer import NUTS
+from jax.scipy.special import gammaln, logsumexp
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from benchmarks.peers.problem import Draw, Problem
-from jaxfts.model import Priors
+from benchmarks.peers import orders
+from benchmarks.peers.problem import Draw, Priors, Problem
 
-REPORTED = ("r", "sigma_eps", "nu", "mu", "phi", "sigma_eta", "log_mean")
+REPORTED = ("r", "sigma_eps", "nu", "mu", "phi", "sigma_eta", "log_mean", "position")
 _START_VARIANCE = 0.1  # a guess at 1/r + σ_ε², for the start and the frame's coordinates
 _LEAST_TIGHTNESS = 8  # for each spline; below 4 the Jacobian draws X towards singular matrices
 
@@ -55,8 +55,7 @@ def model(problem: Problem, guide: Guide) -> None:
     nu = numpyro.sample("nu", dist.Uniform(priors.nu_min, priors.nu_max))
     unit_phi = numpyro.sample("unit_phi", dist.Beta(priors.phi_a, priors.phi_b).expand([factors]))
     phi = numpyro.deterministic("phi", 2 * unit_phi - 1)
-    sigma_mu = shrinking_scales("sigma_mu", priors, factors)
-    sigma_eta = shrinking_scales("sigma_eta", priors, factors)
+    sigma_mu, sigma_eta, by_order = shrinking_scales(priors, factors)
 
     # A log rate is roughly Gaussian: about θ with this variance, and about μ(τ) with σ_ε² more.
     variance = 1 / r + guide.count_variance
@@ -68,6 +67,9 @@ def model(problem: Problem, guide: Guide) -> None:
     innovations = jnp.concatenate([path[:1] * stationary, path[1:] - phi * path[:-1]])
     density = dist.StudentT(nu, 0, sigma_eta).log_prob(innovations)
     numpyro.factor("autoregression", density.sum() + jnp.log(stationary).sum())
+
+    strongest = jnp.argmax((beta**2).sum(axis=0))
+    numpyro.deterministic("position", orders.position_shares(by_order, strongest, factors))
 
     curves = beta @ basis.T
     numpyro.deterministic("log_mean", (problem.offset + curves)[-1, problem.targets])
@@ -96,7 +98,7 @@ def dispersion_and_noise(priors: Priors) -> tuple[Array, Array]:
 
 
 def orthonormal_frame(problem: Problem, guide: Guide) -> Array:
-    """Ψ from X = ΨR, for which dX = ∏ R_kk^(L - k) dR dΨ with dΨ uniform on the frames."""
+    """Ψ, from a matrix X that is Gaussian about the guide's frame and as smooth as λ asks."""
     splines, factors = guide.frame.shape
     penalty, floor = problem.splines.penalty, problem.priors.roughness_floor
     shape = problem.splines.smoothing_shape
@@ -106,28 +108,50 @@ def orthonormal_frame(problem: Problem, guide: Guide) -> Array:
     precision = guide.information + smoothing * penalty[:, None]
     noise = free("frame", splines, factors) * jnp.sqrt(precision)
     matrix = (guide.frame * guide.information + noise) / precision
-    triangle = jnp.linalg.cholesky(matrix.T @ matrix)
-    frame = solve_triangular(triangle, matrix.T, lower=True).T
+    numpyro.factor("frame_scaling", -jnp.log(precision).sum() / 2)
 
-    # R may have any density. This one makes it about as tight as the data make Ψ.
-    tightness = np.maximum(guide.information, _LEAST_TIGHTNESS * splines)[:, None]
-    numpyro.factor("triangle", -(tightness * (triangle - np.eye(factors)) ** 2).sum() / 2)
-    stretch = (splines - np.arange(1, factors + 1)) @ jnp.log(jnp.diag(triangle))
-    numpyro.factor("frame_jacobian", -stretch - jnp.log(precision).sum() / 2)
+    # Smooth or well-known columns weigh most, so the others give way to them. Gram-Schmidt would
+    # mix rough columns into a nearly straight one: a funnel, in which trajectories diverge.
+    weights = jnp.sqrt(smoothing * guide.information)
+    # About ψ_j' diag(precision_k) ψ_j, since λ_j ψ_j'Ωψ_j is near twice the shape.
+    stiffness = jnp.maximum(guide.information, _LEAST_TIGHTNESS * splines)
+    stiffness += 2 * shape * smoothing / smoothing[:, None]
+    frame = polar_factor(matrix, weights, stiffness)
+
     roughness = penalty @ frame**2 + floor
     numpyro.factor("smoothness", (shape * jnp.log(smoothing) - smoothing * roughness / 2).sum())
     return frame
 
 
-def shrinking_scales(name: str, priors: Priors, factors: int) -> Array:
-    """A multiplicative gamma process, sampled as log σ_k, of which log δ is a linear map."""
-    hyperprior = dist.Gamma(priors.shrinkage_shape, priors.shrinkage_rate).expand([2])
-    shapes = numpyro.sample(f"{name}_shapes", hyperprior)[np.minimum(np.arange(factors), 1)]
-    log_scales = free(f"log_{name}", factors)
-    log_delta = -2 * jnp.diff(log_scales, prepend=0)
-    density = shapes * log_delta - jnp.exp(log_delta) - gammaln(shapes)
-    numpyro.factor(f"{name}_prior", density.sum())
-    return numpyro.deterministic(name, jnp.exp(log_scales))
+def polar_factor(matrix: Array, weights: Array, stiffness: Array) -> Array:
+    """Ψ from XW = ΨP with P positive definite, and a density for X under which Ψ is uniform.
+
+    With s the eigenvalues of P, d(XW) = ∏ s_j^(L - K) ∏_{j<k} (s_j + s_k) dP dΨ. P may have any
+    density. Here it is Gaussian about W, and ψ_j'x_k has a precision of at least ``stiffness``,
+    which leaves no mass to speak of where P is not positive definite.
+    """
+    splines, factors = matrix.shape
+    weighted = matrix * weights
+    squares, vectors = jnp.linalg.eigh(weighted.T @ weighted)
+    stretch = jnp.sqrt(squares)
+    jacobian = (splines - factors) * jnp.log(stretch).sum() - splines * jnp.log(weights).sum()
+    jacobian += jnp.triu(jnp.log(stretch[:, None] + stretch), 1).sum()
+
+    precision = stiffness / weights**2
+    precision = (precision + precision.T) / (1 + np.eye(factors))
+    deviation = (vectors * stretch) @ vectors.T - jnp.diag(weights)
+    density = jnp.triu(jnp.log(precision) - precision * deviation**2).sum() / 2
+    numpyro.factor("polar", density - jacobian)
+    return weighted @ (vectors / stretch) @ vectors.T
+
+
+def shrinking_scales(priors: Priors, factors: int) -> tuple[Array, Array, Array]:
+    """σ_μ and σ_η, sampled as logs, and their log prior in each order of the factors."""
+    log_scales = free("log_scales", 2, factors)
+    by_order = orders.log_priors(-2 * log_scales, priors)
+    numpyro.factor("shrinkage", logsumexp(by_order))
+    sigma_mu, sigma_eta = jnp.exp(log_scales)
+    return sigma_mu, numpyro.deterministic("sigma_eta", sigma_eta), by_order
 
 
 def factor_means(
@@ -194,10 +218,7 @@ def guide_and_start(problem: Problem, rng: np.random.Generator) -> tuple[Guide, 
         "smoothing": np.zeros(problem.factors),
         "nu": np.zeros(()),
         "unit_phi": np.zeros(problem.factors),
-        "sigma_mu_shapes": np.zeros(2),
-        "sigma_eta_shapes": np.zeros(2),
-        "log_sigma_mu": np.log((beta**2).mean(axis=0)) / 2,
-        "log_sigma_eta": np.log(beta.std(axis=0)),
+        "log_scales": np.log([(beta**2).mean(axis=0), beta.var(axis=0)]) / 2,
         "means": rng.normal(size=problem.factors),
         "seasons": rng.normal(size=beta.T.shape),
         "cells": rng.normal(size=rates.shape),
@@ -205,33 +226,43 @@ def guide_and_start(problem: Problem, rng: np.random.Generator) -> tuple[Guide, 
     return guide, start
 
 
-def chain(problem: Problem, seed: int, warmup: int, acceptance: float = 0.8) -> Iterator[Draw]:
+def chain(problem: Problem, seed: int, warmup: int, acceptance: float = 0.9) -> Iterator[Draw]:
     """Compile now, and return endless draws, of which the first ``warmup`` adapt."""
     guide, start = guide_and_start(problem, np.random.default_rng(seed))
-    posterior = partial(model, problem, guide)
-    kernel = NUTS(
-        potential_fn=partial(potential_energy, posterior, (), {}), target_accept_prob=acceptance
+    begin, advance = _kernel(problem, warmup, acceptance)
+    with jax.enable_x64():
+        guide = jax.device_put(guide)
+        first = begin(jax.random.key(seed), start, guide)
+        step = advance.lower(first, guide).compile()
+
+    def draws(state: HMCState) -> Iterator[Draw]:
+        while True:
+            with jax.enable_x64():
+                state, draw = step(state, guide)
+            yield jax.device_get(draw)
+
+    return draws(first)
+
+
+@cache
+def _kernel(problem: Problem, warmup: int, acceptance: float) -> tuple[Callable, Callable]:
+    """The guide is an argument, so that a problem's chains share one compilation."""
+    posterior = partial(model, problem)
+    init, sample = hmc(
+        potential_fn_gen=lambda guide: partial(potential_energy, posterior, (guide,), {})
     )
 
-    def advance(state: NamedTuple) -> tuple[NamedTuple, Draw]:
-        moved = kernel.sample(state, (), {})
-        values = constrain_fn(posterior, (), {}, moved.z, return_deterministic=True)
+    def begin(key: Array, start: dict, guide: Guide) -> HMCState:
+        return init(start, warmup, target_accept_prob=acceptance, model_args=(guide,), rng_key=key)
+
+    def advance(state: HMCState, guide: Guide) -> tuple[HMCState, Draw]:
+        moved = sample(state, (guide,))
+        values = constrain_fn(posterior, (guide,), {}, moved.z, return_deterministic=True)
         draw = {name: values[name] for name in REPORTED}
         return moved, {**draw, "diverging": moved.diverging, "leapfrogs": moved.num_steps}
 
     options = _compiler_options()
-    with jax.enable_x64():
-        begin = jax.jit(kernel.init, static_argnums=1, compiler_options=options)
-        first = begin(jax.random.key(seed), warmup, start)
-        step = jax.jit(advance).lower(first).compile(options)
-
-    def draws(state: NamedTuple) -> Iterator[Draw]:
-        while True:
-            with jax.enable_x64():
-                state, draw = step(state)
-            yield jax.device_get(draw)
-
-    return draws(first)
+    return jax.jit(begin, compiler_options=options), jax.jit(advance, compiler_options=options)
 
 
 def _compiler_options() -> dict[str, bool]:

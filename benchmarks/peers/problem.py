@@ -4,18 +4,13 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxfts.model import Model, Priors
-from jaxfts.model.scaling import Scaling
-from jaxfts.model.specification import factor_count
-from jaxfts.model.splines import ThinPlate
-
-if TYPE_CHECKING:
-    from jaxfts import Curves
+from benchmarks.peers.splines import Splines, thin_plate
 
 Draw = dict[str, np.ndarray | float]
 
@@ -24,30 +19,40 @@ _START_JITTER = 0.1  # sets chains apart without moving them out of the data's r
 _ROUGHEST_START = 1e3  # splines rougher than this start shrunk towards zero
 
 
-@dataclass(frozen=True)
+class Priors(NamedTuple):
+    """The hyperparameters, by their names in docs/model.md."""
+
+    dispersion_scale: float
+    dispersion_max: float
+    noise_scale: float
+    phi_a: float
+    phi_b: float
+    nu_min: float
+    nu_max: float
+    shrinkage_shape: float
+    shrinkage_rate: float
+    roughness_floor: float
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """One place's counts (NaN where unobserved), and the last season's points to forecast."""
+    """One place's counts and exposure, (n, m), with NaN for a count that is not observed."""
 
     counts: np.ndarray
-    offset: np.ndarray
-    targets: np.ndarray
-    splines: ThinPlate
+    exposure: np.ndarray
+    points: np.ndarray
+    targets: np.ndarray  # the indices of the last season's points to forecast
     priors: Priors
     factors: int
 
-    @classmethod
-    def of(cls, data: "Curves", model: Model) -> "Problem":
-        splines = ThinPlate.at(data.points)
-        last_report = np.flatnonzero(np.isfinite(data.values[-1])).max(initial=-1)
-        points = np.flatnonzero(data.exists[-1])
-        return cls(
-            counts=data.values,
-            offset=Scaling.of(data, model).offset(data.exposure),
-            targets=points[points > last_report],
-            splines=splines,
-            priors=model.priors,
-            factors=factor_count(model, len(splines.penalty)),
-        )
+    @cached_property
+    def splines(self) -> Splines:
+        return thin_plate(self.points)
+
+    @cached_property
+    def offset(self) -> np.ndarray:
+        """log E, plus the constant that makes the mean of log(Z + ½) less the offset zero."""
+        return np.log(self.exposure) + np.nanmean(np.log((self.counts + 0.5) / self.exposure))
 
     @property
     def observed(self) -> np.ndarray:
