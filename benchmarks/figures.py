@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 AGREES, DISAGREES, UNTOLD = "agrees", "DISAGREES", "too few draws to tell"
+UNJUDGED = "not judged: keeps its order of the factors"
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Figure:
         must, aim: the targets, if there are any.
         at_most: whether smaller is better.
         cautious: what the value would be if a roughly estimated ESS in it were in fact larger.
+        error: the value's standard error. A miss by less than two of them is unsettled.
     """
 
     measure: str
@@ -25,6 +27,7 @@ class Figure:
     aim: float | None = None
     at_most: bool = False
     cautious: float | None = None
+    error: float | None = None
 
     def reaches(self, target: float | None, value: float) -> bool:
         return target is not None and (value <= target if self.at_most else value >= target)
@@ -38,7 +41,8 @@ class Figure:
             return "aim met"
         if self.reaches(self.must, sure):
             return "met"
-        return "unsettled" if self.reaches(self.must, self.value) else "missed"
+        hopeful = self.value + (-2 if self.at_most else 2) * (self.error or 0)
+        return "unsettled" if self.reaches(self.must, hopeful) else "missed"
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ class SamplerRow:
     effective: dict[str, Any]
     agreement: str = ""
     gap: float | None = None
+    limit: float | None = None
+    divergences: int | None = None
 
     def rate(self, quantity: str) -> float:
         return self.effective[quantity] / self.seconds
@@ -63,8 +69,9 @@ class SamplerRow:
 class Findings:
     figures: list[Figure] = field(default_factory=list)
     samplers: list[SamplerRow] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Findings":
         figures = [Figure(**each) for each in stored["figures"]]
-        return cls(figures, [SamplerRow(**each) for each in stored["samplers"]])
+        return cls(figures, [SamplerRow(**each) for each in stored["samplers"]], stored["notes"])

@@ -9,7 +9,6 @@ from functools import partial
 from importlib import import_module
 from itertools import islice
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
@@ -22,6 +21,8 @@ from jaxfts.results.arviz_compat import arviz
 
 _ROUNDS = 5
 _SHORTEST = {"warmup": 4, "draws": 4, "thin": 1}
+# One draw cannot be diagnosed, which spares such a call most of its fixed costs.
+_BARE = {"warmup": 4, "draws": 1}
 _WARMUP_SHARE = 1 / 6  # the paper's: 5,000 sweeps of 30,000
 _BUDGETED_DRAWS = 2000
 _NUMPY_WARMUP = 200
@@ -56,39 +57,37 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
         return call(), time.perf_counter() - start
 
 
-def _compile(call: Callable[..., Any]) -> tuple[float, float]:
-    """The seconds that a shortest call spends compiling, and those that it spends anyway."""
+def _compile_seconds(call: Callable[..., Any]) -> float:
+    """What the first of two shortest calls takes more than the second."""
     arviz()  # an import, which is no part of compilation
     cold, warm = (timed(lambda: call(**_SHORTEST))[1] for _ in range(2))
-    return cold - warm, warm
+    return cold - warm
 
 
-def _sweep_seconds(call: Callable[..., Any], fixed_seconds: float, seconds: float) -> float:
-    """Lengthen the run to about ``seconds`` by thinning, which keeps its fixed costs."""
-    seconds = max(seconds, fixed_seconds)  # or their noise would swamp the difference
-    extra_thin = 8
-    while True:
-        extra = timed(partial(call, **_SHORTEST | {"thin": 1 + extra_thin}))[1] - fixed_seconds
-        if extra > seconds / 2:
-            return extra / (_SHORTEST["draws"] * extra_thin)
-        extra_thin = math.ceil(extra_thin * seconds / max(extra, seconds / 8))
+def _bare_seconds(call: Callable[..., Any], extra_sweeps: int = 0) -> float:
+    return timed(partial(call, **_BARE, thin=1 + extra_sweeps))[1]
+
+
+def _sweep_rate(call: Callable[..., Any], seconds: float) -> tuple[float, float]:
+    """Sweeps a second, from a run of about ``seconds``, and the time of a call that makes none."""
+    bare = _bare_seconds(call)
+    seconds = max(seconds, bare)  # or its noise would swamp the difference
+    sweeps = 32
+    while (extra := _bare_seconds(call, sweeps) - bare) < seconds / 2:
+        sweeps = math.ceil(sweeps * seconds / max(extra, seconds / 8))
+    return sweeps / extra, bare
 
 
 def _cost(call: Callable[..., Any], seconds: float) -> Cost:
-    timed(lambda: call(**_SHORTEST))
+    arviz()
+    _bare_seconds(call)
     with on_the_clock():
         _, fixed_seconds = timed(lambda: call(**_SHORTEST))
-        thin = math.ceil(
-            max(seconds, fixed_seconds)
-            / _sweep_seconds(call, fixed_seconds, seconds / 2)
-            / _SHORTEST["draws"]
-        )
+        rate, bare = _sweep_rate(call, seconds / 2)
+    sweeps = math.ceil(rate * max(seconds, bare))
 
     def sweep_seconds() -> float:
-        short, long = (
-            timed(partial(call, **_SHORTEST | {"thin": 1 + more}))[1] for more in (0, thin)
-        )
-        return (long - short) / (_SHORTEST["draws"] * thin)
+        return (_bare_seconds(call, sweeps) - _bare_seconds(call)) / sweeps
 
     return Cost(_in_rounds(sweep_seconds), fixed_seconds, peak_gigabytes())
 
@@ -113,28 +112,15 @@ def fit_many_cost(datas: Sequence[Curves], model: Model, *, seconds: float) -> C
 def fit_sample(data: Curves, model: Model, *, seconds: float = math.inf, **settings: Any) -> Sample:
     """Run ``jaxfts.fit``; a finite ``seconds`` replaces the run's length by one that fills it."""
     call = partial(jaxfts.fit, data, model, progress=False, **settings)
-    compile_seconds, fixed_seconds = _compile(call)
+    compile_seconds = _compile_seconds(call)
     length = {}
     if math.isfinite(seconds):
-        sweeps = seconds / _sweep_seconds(call, fixed_seconds, seconds / 20)
+        sweeps = seconds * _sweep_rate(call, seconds / 20)[0]
         thin = max(1, round(sweeps * (1 - _WARMUP_SHARE) / _BUDGETED_DRAWS))
         length = {"warmup": round(sweeps * _WARMUP_SHARE), "draws": _BUDGETED_DRAWS, "thin": thin}
     fit, elapsed = timed(lambda: call(**length))
     done = fit.settings
     return Sample(draws_of(fit), elapsed, compile_seconds, done.chains * done.draws * done.thin)
-
-
-def one_order_sample(data: Curves, model: Model, **settings: Any) -> Sample:
-    """The fast kernel, started in the peers' order of the factors, less the moves that leave it."""
-
-    def stay(noise: Any, state: Any, data: Any) -> tuple[Any, dict]:
-        return state, {}
-
-    with (
-        patch.multiple("jaxfts.gibbs.sweep", reorder_factors=stay, rotate_factors=stay),
-        patch("jaxfts.sampling.start._START_TURN", 0),
-    ):
-        return fit_sample(data, model, **settings)
 
 
 def draws_of(fit: "jaxfts.Fit") -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """What draws, shaped (chain, draw, ...), are worth, and whether two samplers agree."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,8 +9,21 @@ from jaxfts.results.arviz_compat import ess, rhat
 
 PARAMETERS = ("r", "sigma_eps", "nu", "mu", "phi", "sigma_eta")
 RELIABLE_ESS = 100  # below this, an estimate of ESS or of Monte Carlo error is itself rough
+MIXED_RHAT = 1.05  # above this, a sampler's chains disagree among themselves
 FALSE_ALARM_RATE = 1e-3  # of one comparison of two samplers, over all its quantities
 LEVELS = np.array([0.1, 0.5, 0.9])
+
+
+class Quantiles(NamedTuple):
+    """A sampler's quantiles at ``LEVELS``, which run along the last axis."""
+
+    values: np.ndarray
+    errors: np.ndarray  # the Monte Carlo standard error of the probability below each value
+
+    @classmethod
+    def of(cls, draws: np.ndarray) -> "Quantiles":
+        values = np.moveaxis(np.quantile(draws, LEVELS, axis=(0, 1)), 0, -1)
+        return cls(values, _errors(draws, values))
 
 
 def effective_draws(draws: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -31,19 +44,24 @@ def effective_draws(draws: dict[str, np.ndarray]) -> dict[str, Any]:
     }
 
 
-def disagreement(reference: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+def compared(draws: dict[str, np.ndarray]) -> np.ndarray:
+    """r, σ_ε, ν and then the forecast's log mean at each point: none depends on the labels."""
+    return np.dstack([draws[name] for name in ("r", "sigma_eps", "nu", "log_mean")])
+
+
+def disagreement(reference: np.ndarray | Quantiles, other: np.ndarray) -> tuple[float, float]:
     """The largest gap between two samplers in Monte Carlo standard errors, and its limit.
 
     A gap is the difference in the share of draws below the reference's 10%, 50% or 90% quantile,
     so it sees spread as well as location. The limit is Bonferroni's at ``FALSE_ALARM_RATE``.
     """
-    cuts = np.moveaxis(np.quantile(reference, LEVELS, axis=(0, 1)), 0, -1)
-    shares, variance = [], 0.0
-    for draws in (reference, other):
-        below = draws[..., None] <= cuts
-        shares.append(below.mean(axis=(0, 1)))
-        # A chain that never crosses a cut says nothing of how slowly it would, hence the bulk ESS.
-        effective = np.fmin(ess(below), ess(draws)[..., None])
-        variance += LEVELS * (1 - LEVELS) / effective
-    gaps = np.abs(shares[0] - shares[1]) / np.sqrt(variance)
+    cuts, errors = reference if isinstance(reference, Quantiles) else Quantiles.of(reference)
+    shares = (other[..., None] <= cuts).mean(axis=(0, 1))
+    gaps = np.abs(shares - LEVELS) / np.hypot(errors, _errors(other, cuts))
     return float(gaps.max()), float(-ndtri(FALSE_ALARM_RATE / (2 * gaps.size)))
+
+
+def _errors(draws: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    # A chain that never crosses a cut says nothing of how slowly it would, hence the bulk ESS.
+    effective = np.fmin(ess(draws[..., None] <= cuts), ess(draws)[..., None])
+    return np.sqrt(LEVELS * (1 - LEVELS) / effective)

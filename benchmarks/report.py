@@ -32,7 +32,7 @@ def markdown(findings: Findings, setting: str) -> str:
         header += ["forecast ESS/s", "r ESS/s", "slowest ESS/s", "agreement"]
         parts.append(_table(header, map(_sampler_cells, findings.samplers)))
         parts.append(f"~ marks a rate that rests on an ESS below {RELIABLE_ESS}, and so is rough.")
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join(parts + findings.notes) + "\n"
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -45,6 +45,8 @@ def _figure_cells(figure: Figure) -> list[str]:
         return "" if value is None else f"{'≤' if figure.at_most else '≥'} {number(value)}"
 
     result = number(figure.value) + figure.unit
+    if figure.error is not None:
+        result += f" ± {figure.error:.2f}"
     targets = target(figure.must), target(figure.aim)
     return [figure.measure, result, *targets, figure.verdict, figure.detail]
 
@@ -65,8 +67,15 @@ def _sampler_cells(row: SamplerRow) -> list[str]:
         _rate(row, "forecast"),
         _rate(row, "r"),
         f"{_rate(row, 'slowest')} (`{row.effective['slowest_name']}`)",
-        "" if row.gap is None else f"{row.agreement} ({row.gap:.1f} s.e.)",
+        _agreement(row),
     ]
+
+
+def _agreement(row: SamplerRow) -> str:
+    if row.gap is None:
+        return row.agreement
+    divergences = "" if row.divergences is None else f"; {row.divergences} divergences"
+    return f"{row.agreement} ({row.gap:.1f} s.e., limit {row.limit:.1f}{divergences})"
 
 
 def plot(rows: Sequence[SamplerRow], setting: str, path: Path) -> None:

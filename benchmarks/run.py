@@ -17,14 +17,14 @@ from benchmarks.sections import sections
 from benchmarks.workers import CAN_PIN, CORES, alone
 from jaxfts.files import atomic_path
 
-FORMAT = 1
+FORMAT = 2
 PACKAGES = ("jax", "numpy", "scipy", "numpyro", "polyagamma", "arviz")
 # Every other section is mostly compilation, however small its data.
 QUICK_SECTIONS = ("small", "polya-gamma")
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Returns 1 if two samplers disagree. A missed target is reported, and is no failure."""
+    """Returns 1 if two samplers disagree, or have too few draws to tell. A missed target is 0."""
     parser = _parser()
     options = parser.parse_args(arguments)
     available = sections(QUICK if options.quick else FULL)
@@ -54,10 +54,9 @@ def main(arguments: list[str] | None = None) -> int:
     if options.quick:
         figures = [replace(figure, must=None, aim=None) for figure in figures]
     rows = [row for part in parts for row in part.samplers]
-    _publish(Findings(figures, rows), _setting(results), options.out)
-    # The quick case is sized so that every sampler can be judged.
-    failing = (DISAGREES, UNTOLD) if options.quick else (DISAGREES,)
-    return int(any(row.agreement in failing for row in rows))
+    notes = [note for part in parts for note in part.notes]
+    _publish(Findings(figures, rows, notes), _setting(results), options.out)
+    return int(any(row.agreement in (DISAGREES, UNTOLD) for row in rows))
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,16 +1,17 @@
 """Four samplers side by side on one case, each with all the cores in turn."""
 
+import math
 from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 
-from benchmarks.cases import CASES
-from benchmarks.figures import AGREES, DISAGREES, UNTOLD, Figure, Findings, SamplerRow
-from benchmarks.measurements import Sample, fit_sample, one_order_sample, peer_chain
-from benchmarks.mixing import RELIABLE_ESS, disagreement, effective_draws
+from benchmarks.cases import CASES, for_peers
+from benchmarks.figures import AGREES, DISAGREES, UNJUDGED, UNTOLD, Figure, Findings, SamplerRow
+from benchmarks.measurements import Sample, fit_sample, peer_chain
+from benchmarks.mixing import MIXED_RHAT, RELIABLE_ESS, compared, disagreement, effective_draws
 from benchmarks.peers.problem import Problem
-from benchmarks.plans import ONE_ORDER, Plan, Settings
+from benchmarks.plans import Plan, Settings
 from benchmarks.workers import CORES, alone, together
 
 _PEERS = {"NumPy": "numpy_sampler", "NUTS": "nuts"}
@@ -21,15 +22,14 @@ def sample(plan: Plan, case: str, sampler: str) -> Sample:
     data, model = CASES[case]()
     settings = plan.samplers[case][sampler]
     if sampler in _PEERS:
-        return _peer_sample(_PEERS[sampler], Problem.of(data, model), settings)
-    if sampler == ONE_ORDER:
-        return alone(partial(one_order_sample, data, model, **settings))
+        return _peer_sample(_PEERS[sampler], for_peers(data, model), settings)
     # The cases run before the other sections, so this fills the cache and compiles cold.
     return alone(partial(fit_sample, data, model, kernel=sampler, **settings), cached=True)
 
 
 def _peer_sample(peer: str, problem: Problem, settings: Settings) -> Sample:
     """A chain on each core, cut to one length and charged only for the draws that are kept."""
+    settings = settings | {"draws": math.ceil(settings["draws"] / len(CORES))}
     jobs = [
         (partial(peer_chain, peer, problem, seed, **settings), [core])
         for seed, core in enumerate(CORES)
@@ -41,8 +41,8 @@ def _peer_sample(peer: str, problem: Problem, settings: Settings) -> Sample:
     return Sample(draws, float(draws["elapsed"][:, -1].mean()), max(compile_seconds), sweeps)
 
 
-def describe(case: str, name: str, result: Sample, reference: Sample) -> SamplerRow:
-    """A sampler's row, with its forecast checked against that of ``reference``."""
+def describe(plan: Plan, case: str, name: str, result: Sample, reference: Sample) -> SamplerRow:
+    """A sampler's row, with its r, σ_ε, ν and forecast checked against those of ``reference``."""
     effective = effective_draws(result.draws)
     chains = len(result.draws["r"])
     row = SamplerRow(
@@ -50,18 +50,21 @@ def describe(case: str, name: str, result: Sample, reference: Sample) -> Sampler
     )
     if result is reference:
         return row
-    gap, limit = disagreement(reference.draws["log_mean"], result.draws["log_mean"])
-    if effective["forecast"] < RELIABLE_ESS:
-        return replace(row, gap=gap, agreement=UNTOLD)
-    return replace(row, gap=gap, agreement=AGREES if gap < limit else DISAGREES)
+    if name in plan.unjudged:
+        return replace(row, agreement=UNJUDGED)
+    gap, limit = disagreement(compared(reference.draws), compared(result.draws))
+    verdict = AGREES if gap < limit else DISAGREES
+    for side in (effective, effective_draws(reference.draws)):
+        if not (side["forecast"] >= plan.least_ess and side["rhat"] < MIXED_RHAT):
+            verdict = UNTOLD
+    divergences = int(result.draws["diverging"].sum()) if "diverging" in result.draws else None
+    return replace(row, agreement=verdict, gap=gap, limit=limit, divergences=divergences)
 
 
 def compare(plan: Plan, case: str) -> Findings:
     samples = {name: sample(plan, case, name) for name in plan.samplers[case]}
-    reference = samples.get(ONE_ORDER, samples["fast"])
     rows = {
-        name: describe(case, name, each, each if name == "fast" else reference)
-        for name, each in samples.items()
+        name: describe(plan, case, name, each, samples["fast"]) for name, each in samples.items()
     }
     fast = rows["fast"]
     over = f"{case}: effective forecast draws a second, fast kernel over"

@@ -5,11 +5,11 @@ from functools import partial
 
 from benchmarks import measurements as measure
 from benchmarks import samplers
-from benchmarks.cases import CASES, simulate
+from benchmarks.cases import CASES, for_peers, simulate
 from benchmarks.figures import Figure, Findings
 from benchmarks.measurements import Cost
-from benchmarks.peers.problem import Problem
 from benchmarks.plans import Plan
+from benchmarks.release.section import release
 from benchmarks.workers import CAN_PIN, CORES, alone, in_turn, together
 from jaxfts import Model
 
@@ -23,8 +23,8 @@ def sweeps(plan: Plan) -> Findings:
     job = partial(
         measure.fit_cost, data, model, kernel="paper", chains=CHAINS, seconds=plan.seconds
     )
-    numpy = partial(measure.numpy_sweep_seconds, Problem.of(data, model), seconds=plan.seconds)
-    cost, theirs = together([(job, ONE_CORE), (numpy, ONE_CORE)], at_once=1)
+    numpy = partial(measure.numpy_sweep_seconds, for_peers(data, model), seconds=plan.seconds)
+    cost, theirs = together([(job, ONE_CORE), (numpy, ONE_CORE)], at_once=1, cached=True)
     ours = cost.sweep_seconds / CHAINS
     name = "sweeps a second, paper kernel over NumPy, one core"
     detail = f"{_ms(ours)} against {_ms(theirs)} for a sweep of one chain"
@@ -92,7 +92,7 @@ def precision(plan: Plan) -> Findings:
     single = alone(partial(measure.fit_sample, *CASES[case](), precision="float32", **settings))
     detail = f"{single.seconds:.1f} s against {double.seconds:.1f} s for the same sweeps"
     figure = Figure("speed of float32 over float64", double.seconds / single.seconds, "×", detail)
-    return Findings([figure], [samplers.describe(case, "fast, float32", single, double)])
+    return Findings([figure], [samplers.describe(plan, case, "fast, float32", single, double)])
 
 
 def many(plan: Plan) -> Findings:
@@ -131,7 +131,7 @@ def joint(plan: Plan) -> Findings:
 
 def sections(plan: Plan) -> dict[str, Callable[[], Findings]]:
     cases = {case: partial(samplers.compare, plan, case) for case in plan.samplers}
-    rest = (sweeps, polya_gamma, cores, scaling, memory, precision, many, joint)
+    rest = (sweeps, polya_gamma, cores, scaling, memory, precision, many, joint, release)
     return cases | {each.__name__.replace("_", "-"): partial(each, plan) for each in rest}
 
 

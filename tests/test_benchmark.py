@@ -9,12 +9,12 @@ import pytest
 from scipy.signal import lfilter
 
 from benchmarks import run, samplers, workers
-from benchmarks.cases import small
-from benchmarks.figures import AGREES, DISAGREES, UNTOLD, Figure, Findings
+from benchmarks.cases import for_peers, small
+from benchmarks.figures import AGREES, DISAGREES, UNJUDGED, UNTOLD, Figure, Findings
 from benchmarks.measurements import Sample, peer_chain
 from benchmarks.mixing import PARAMETERS, disagreement
-from benchmarks.peers.problem import Problem
-from benchmarks.plans import FULL, ONE_ORDER, QUICK
+from benchmarks.plans import FULL, QUICK
+from benchmarks.release import ratios, section, side
 from benchmarks.sections import sections
 
 
@@ -46,13 +46,19 @@ def test_agreement_allows_for_autocorrelation():
     ],
 )
 def test_a_shift_or_a_wrong_spread_is_a_disagreement(other, expected):
-    assert samplers.describe("case", "peer", sample(other), sample(chains(0))).agreement == expected
+    row = samplers.describe(FULL, "case", "NUTS", sample(other), sample(chains(0)))
+    assert row.agreement == expected
+
+
+def test_no_verdict_rests_on_a_poor_reference_or_on_a_sampler_that_keeps_its_order():
+    good, poor = sample(chains(0)), sample(chains(1, correlation=0.995))
+    assert samplers.describe(FULL, "case", "NUTS", good, poor).agreement == UNTOLD
+    assert samplers.describe(FULL, "case", "NumPy", sample(chains(1)), good).agreement == UNJUDGED
 
 
 def test_a_ratio_over_a_rough_ess_meets_no_target_on_that_alone(monkeypatch):
     results = {
         "fast": sample(chains(0)),
-        ONE_ORDER: sample(chains(4)),
         "paper": sample(chains(1)),
         "NumPy": sample(chains(2, correlation=0.995), seconds=4),
         "NUTS": sample(chains(3), seconds=100),
@@ -68,26 +74,61 @@ def test_upper_limits(value, verdict):
     assert Figure("compile", value, " s", must=15, aim=5, at_most=True).verdict == verdict
 
 
-def test_an_interrupted_run_resumes_and_a_disagreement_fails_it(monkeypatch, tmp_path):
+@pytest.mark.parametrize(("value", "verdict"), [(0.96, "met"), (0.9, "unsettled"), (0.8, "missed")])
+def test_a_miss_within_its_noise_is_unsettled(value, verdict):
+    assert Figure("ratio", value, "×", must=0.95, error=0.03).verdict == verdict
+
+
+def test_the_release_ratio_and_its_standard_error():
+    """Ours is 20% slower, and each ESS has 10% noise: the error is 0.1 √(2 / 200) = 1%."""
+    rng = np.random.default_rng(0)
+    pairs = [
+        [ratios.Score(seconds, 100, rng.normal([1000, 3000], 100)) for seconds in (1.25, 1.0)]
+        for _ in range(200)
+    ]
+    case, overall, sweep, compiling = ratios.figures({"case": pairs}, {"case": [3, 2]}, "old")
+    assert case.value == overall.value == pytest.approx(0.8, rel=0.04)
+    assert case.error / case.value == pytest.approx(0.01, rel=0.2)
+    assert (case.verdict, sweep.value, compiling.value) == ("missed", pytest.approx(1.25), 1.5)
+
+
+def test_the_release_section_says_why_it_skips(monkeypatch, tmp_path):
+    monkeypatch.setattr(section, "ROOT", tmp_path)
+    findings = section.release(QUICK)
+    assert not findings.figures
+    assert section.RELEASE in findings.notes[0]
+
+
+def test_a_side_refuses_a_library_from_elsewhere(tmp_path):
+    with pytest.raises(RuntimeError, match="failed"), side.started(tmp_path) as lost:
+        lost.fit("small")
+
+
+@pytest.mark.parametrize(
+    ("other", "verdict"), [(chains(1) + 1, DISAGREES), (chains(1, correlation=0.995), UNTOLD)]
+)
+def test_an_interrupted_run_resumes_and_only_agreement_passes(
+    monkeypatch, tmp_path, other, verdict
+):
     calls = []
 
-    def section(name):
+    def stand_in(name):
         calls.append(name)
         if calls == ["first", "second"]:
             raise KeyboardInterrupt
         fast = sample(chains(0))
-        pairs = ("fast", fast), ("NUTS", sample(chains(1) + 1))
-        return Findings([], [samplers.describe(name, *pair, fast) for pair in pairs])
+        pairs = ("fast", fast), ("NUTS", sample(other))
+        return Findings([], [samplers.describe(FULL, name, *pair, fast) for pair in pairs])
 
     machine = {"processor": "CPU", "cores": 2, "pinned": True, "devices": ["cpu"], "versions": {}}
     monkeypatch.setattr(run, "machine", lambda: machine)
-    stand_ins = {name: partial(section, name) for name in ("first", "second")}
+    stand_ins = {name: partial(stand_in, name) for name in ("first", "second")}
     monkeypatch.setattr(run, "sections", lambda plan: stand_ins)
     with pytest.raises(KeyboardInterrupt):
         run.main(["--out", str(tmp_path)])
     assert run.main(["--out", str(tmp_path)]) == 1
     assert calls == ["first", "second", "second"]
-    assert (tmp_path / "results.md").read_text(encoding="utf-8").count(DISAGREES) == 2
+    assert (tmp_path / "results.md").read_text(encoding="utf-8").count(verdict) == 2
     assert (tmp_path / "results.png").read_bytes().startswith(b"\x89PNG")
 
     machine["cores"] = 64
@@ -112,7 +153,7 @@ def test_a_worker_is_pinned():
 @pytest.mark.usefixtures("own_environment")
 def test_a_failed_worker_releases_the_others():
     pytest.importorskip("polyagamma")
-    problem = Problem.of(*small())
+    problem = for_peers(*small())
     waits = partial(peer_chain, "numpy_sampler", problem, 0, warmup=0, draws=1)
     jobs = waits, partial(int, "no number")
     with pytest.raises(ValueError, match="no number"):

@@ -1,19 +1,19 @@
 """Both kernels against NUTS on the same model, written separately in NumPyro.
 
 The problem has missing cells and an open season. Each kernel is compared at the 10%, 50% and 90%
-quantiles of r, σ_ε and the forecast's log mean, with a false-alarm rate of 0.1% for each kernel.
+quantiles of r, σ_ε, ν and the forecast's log mean, with a false-alarm rate of 0.1% for each kernel.
+It has two factors and tamed priors, so that the published sweep mixes; test_reference.py has six.
 """
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 import jaxfts
-from benchmarks.cases import small
+from benchmarks.cases import for_peers, small
 from benchmarks.measurements import draws_of
-from benchmarks.mixing import disagreement
-from benchmarks.peers.problem import Problem, collect
+from benchmarks.mixing import compared, disagreement
+from benchmarks.peers.problem import collect
 from jaxfts.results.arviz_compat import ess
 
 nuts = pytest.importorskip("benchmarks.peers.nuts", reason="needs the benchmark extra")
@@ -22,10 +22,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 # With this many on each side, a median that is off by 0.15 in probability is caught.
 LEAST_ESS = 400
 THIN = {"fast": 3, "paper": 9}
-
-
-def compared(draws):
-    return np.dstack([draws["r"], draws["sigma_eps"], draws["log_mean"]])
 
 
 def gibbs(kernel, **priors):
@@ -37,7 +33,7 @@ def gibbs(kernel, **priors):
 
 @pytest.fixture(scope="module")
 def reference():
-    chain = nuts.chain(Problem.of(*small()), seed=0, warmup=400, acceptance=0.9)
+    chain = nuts.chain(for_peers(*small()), seed=0, warmup=400)
     draws = collect(chain, warmup=400, draws=2000)
     assert draws["diverging"].mean() < 0.01
     values = compared({name: value[None] for name, value in draws.items()})
