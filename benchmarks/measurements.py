@@ -73,12 +73,12 @@ def _sweep_rate(call: Callable[..., Any], seconds: float) -> tuple[float, float]
     bare = _bare_seconds(call)
     seconds = max(seconds, bare)  # or its noise would swamp the difference
     sweeps = 32
-    while (extra := _bare_seconds(call, sweeps) - bare) < seconds / 2:
+    while (extra := _bare_seconds(call, sweeps) - bare) < seconds / 3:
         sweeps = math.ceil(sweeps * seconds / max(extra, seconds / 8))
     return sweeps / extra, bare
 
 
-def _cost(call: Callable[..., Any], seconds: float) -> Cost:
+def _cost(call: Callable[..., Any], seconds: float, rounds: int) -> Cost:
     arviz()
     _bare_seconds(call)
     with on_the_clock():
@@ -89,24 +89,28 @@ def _cost(call: Callable[..., Any], seconds: float) -> Cost:
     def sweep_seconds() -> float:
         return (_bare_seconds(call, sweeps) - _bare_seconds(call)) / sweeps
 
-    return Cost(_in_rounds(sweep_seconds), fixed_seconds, peak_gigabytes())
+    return Cost(_in_rounds(sweep_seconds, rounds), fixed_seconds, peak_gigabytes())
 
 
-def _in_rounds(measure: Callable[[], float]) -> float:
+def _in_rounds(measure: Callable[[], float], rounds: int = _ROUNDS) -> float:
     """A mean over turns. Jobs that are compared alternate, so a drift in speed meets them all."""
     times = []
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         with on_the_clock():
             times.append(measure())
     return float(np.mean(times))
 
 
-def fit_cost(data: Curves, model: Model, *, seconds: float, **settings: Any) -> Cost:
-    return _cost(partial(jaxfts.fit, data, model, progress=False, **settings), seconds)
+def fit_cost(
+    data: Curves, model: Model, *, seconds: float, rounds: int = _ROUNDS, **settings: Any
+) -> Cost:
+    return _cost(partial(jaxfts.fit, data, model, progress=False, **settings), seconds, rounds)
 
 
-def fit_many_cost(datas: Sequence[Curves], model: Model, *, seconds: float) -> Cost:
-    return _cost(partial(jaxfts.fit_many, datas, model, progress=False), seconds)
+def fit_many_cost(
+    datas: Sequence[Curves], model: Model, *, seconds: float, rounds: int = _ROUNDS
+) -> Cost:
+    return _cost(partial(jaxfts.fit_many, datas, model, progress=False), seconds, rounds)
 
 
 def fit_sample(data: Curves, model: Model, *, seconds: float = math.inf, **settings: Any) -> Sample:

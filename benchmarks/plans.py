@@ -50,9 +50,9 @@ def _budgets(paper: float, numpy: float, nuts_draws: int) -> dict[str, Settings]
 FULL = Plan(
     headline="texas",
     samplers={
-        "texas": _budgets(paper=25, numpy=70, nuts_draws=1200),
-        "london": _budgets(paper=6, numpy=10, nuts_draws=1200),
-        "low-counts": _budgets(paper=6, numpy=10, nuts_draws=1200),
+        "texas": _budgets(paper=25, numpy=70, nuts_draws=1000),
+        "london": _budgets(paper=6, numpy=10, nuts_draws=1000),
+        "low-counts": _budgets(paper=6, numpy=10, nuts_draws=1000),
     },
     # With six factors the published sweep stays in the order that it starts in, so it samples a
     # part of the posterior. NumPy's chains start in one order, and so even R-hat cannot show that.

@@ -99,8 +99,9 @@ def many(plan: Plan) -> Findings:
     """A loop costs each fit in turn, so one fit is timed and multiplied."""
     size = {"seasons": plan.seasons, "points": plan.points, "observed": plan.points // 4}
     datas = [simulate(**size, seed=seed) for seed in range(plan.replicates)]
-    single = partial(measure.fit_cost, datas[0], Model(), seconds=plan.seconds)
-    job = partial(measure.fit_many_cost, datas, Model(), seconds=plan.seconds)
+    turns = {"seconds": 2 * plan.seconds, "rounds": 3}  # few, since a batch's turn is long
+    single = partial(measure.fit_cost, datas[0], Model(), **turns)
+    job = partial(measure.fit_many_cost, datas, Model(), **turns)
     batch, *loops = together(
         [(job, CORES), (single, ONE_CORE), (single, CORES)], at_once=1, cached=True
     )

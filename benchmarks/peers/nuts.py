@@ -226,7 +226,7 @@ def guide_and_start(problem: Problem, rng: np.random.Generator) -> tuple[Guide, 
     return guide, start
 
 
-def chain(problem: Problem, seed: int, warmup: int, acceptance: float = 0.9) -> Iterator[Draw]:
+def chain(problem: Problem, seed: int, warmup: int, acceptance: float = 0.8) -> Iterator[Draw]:
     """Compile now, and return endless draws, of which the first ``warmup`` adapt."""
     guide, start = guide_and_start(problem, np.random.default_rng(seed))
     begin, advance = _kernel(problem, warmup, acceptance)

@@ -33,7 +33,7 @@ def gibbs(kernel, **priors):
 
 @pytest.fixture(scope="module")
 def reference():
-    chain = nuts.chain(for_peers(*small()), seed=0, warmup=400)
+    chain = nuts.chain(for_peers(*small()), seed=0, warmup=400, acceptance=0.9)
     draws = collect(chain, warmup=400, draws=2000)
     assert draws["diverging"].mean() < 0.01
     values = compared({name: value[None] for name, value in draws.items()})
