@@ -75,8 +75,8 @@ QUICK = Plan(
         "small": {
             "fast": {"warmup": 300, "draws": 1000, "thin": 1},
             "paper": {"warmup": 1000, "draws": 1000, "thin": 4},
-            "NumPy": {"warmup": 500, "draws": 2000, "thin": 6},
-            "NUTS": {"warmup": 200, "draws": 1200},
+            "NumPy": {"warmup": 500, "draws": 2000, "thin": 12},
+            "NUTS": {"warmup": 200, "draws": 800},
         }
     },
     unjudged=(),
