@@ -48,7 +48,8 @@ def low_counts() -> tuple[Curves, Model]:
 
 
 def places() -> tuple[Curves, Model]:
-    return simulate(places=8, seasons=8, points=26, observed=13), Model(factors=6)
+    """As many factors as are simulated: spare ones make its ESS too noisy for a ratio."""
+    return simulate(places=8, seasons=8, points=26, observed=13), Model(factors=3)
 
 
 def small() -> tuple[Curves, Model]:

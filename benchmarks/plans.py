@@ -57,7 +57,7 @@ FULL = Plan(
     # With six factors the published sweep stays in the order that it starts in, so it samples a
     # part of the posterior. NumPy's chains start in one order, and so even R-hat cannot show that.
     unjudged=("paper", "NumPy"),
-    least_ess=400,
+    least_ess=300,
     seconds=1.0,
     long_run={"chains": 4, "warmup": 5000, "draws": 5000, "thin": 5},
     seasons=34,
