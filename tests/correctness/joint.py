@@ -4,28 +4,40 @@ Thousands of lanes each start from an exact draw of parameters and data, made in
 alternate the sweep with a fresh draw of the data. If the sweep is right, every lane keeps the
 joint distribution, so each statistic has the same mean at the end as at the start.
 
-A new family needs one entry in ``OBSERVE``, a new move needs nothing, and a new parameter needs a
-line in ``draw_states`` and one in ``statistics``.
+Data are drawn season by season, as a forecast draws them, and the sweep sees them as a fit would.
+So a term that reads earlier counts is checked to give the posterior of the model that forecasts.
+
+A new family, component or move needs no edit here. A family can have a line in ``OBSERVE``, so that
+its counts come from code other than its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import special, stats
 
 import jaxfts
-from jaxfts.gibbs.state import Horseshoe
-from jaxfts.model import POISSON_DISPERSION
-from jaxfts.model.prior import draw_frames, draw_prior
-from jaxfts.model.splines import ThinPlate
-from jaxfts.random.fusing import CPU_OPTIONS
+from jaxfts.gibbs.adaptation import initial_state
+from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.model.effects import Effects
+from jaxfts.model.families.poisson import POISSON_DISPERSION
+from jaxfts.model.family import Family
+from jaxfts.model.inputs import seasons_of
+from jaxfts.model.parameters import Positive
+from jaxfts.model.series import Series
+from jaxfts.model.shrinkage import Shrunk, ShrunkTerm
+from jaxfts.model.simulation import Path, draw_prior
+from jaxfts.model.start import nothing_given
+from jaxfts.model.state import State
+from jaxfts.model.terms import LinearTerm
+from jaxfts.numerics.fusion import CPU_OPTIONS
 from jaxfts.random.noise import CPU_GENERATOR
 from jaxfts.sampling.chunk import Lanes, advance
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
-from jaxfts.sampling.start import initial_state, rough_fit
 
 FALSE_ALARMS = 1e-3  # of one check, over all its statistics
 # Heavy-tailed priors sometimes overflow. Keeping only data sets below this is a condition on the
@@ -48,22 +60,17 @@ PRIORS = jaxfts.Priors(
 )
 
 
-def _negative_binomial(rng, theta, dispersion, trials):
-    mean = np.exp(np.minimum(theta, 25))
-    return rng.poisson(mean * rng.gamma(dispersion, 1 / dispersion, theta.shape))
+def _negative_binomial(rng, theta, r):
+    rate = np.exp(np.minimum(theta, 600)) * rng.gamma(r, 1 / r, theta.shape)
+    return rng.poisson(np.minimum(rate, 1e3 * LARGEST_COUNT))
 
 
-# For each family: counts given θ, and an anchor that depends on the counts alone.
+# Counts given θ, with the signature of ``Family.draw``.
 OBSERVE = {
-    "negative_binomial": (_negative_binomial, lambda z, trials: np.log(z + 0.5)),
-    "poisson": (_negative_binomial, lambda z, trials: np.log(z + 0.5)),
-    "binomial": (
-        lambda rng, theta, dispersion, trials: rng.binomial(
-            trials.astype(int), special.expit(theta)
-        ),
-        lambda z, trials: np.log((z + 0.5) / (trials - z + 0.5)),
-    ),
-    "gaussian": (lambda rng, theta, dispersion, trials: theta, lambda z, trials: z),
+    "negative_binomial": lambda rng, x, given: _negative_binomial(rng, x, given.parameters["r"]),
+    "poisson": lambda rng, x, given: _negative_binomial(rng, x, POISSON_DISPERSION),
+    "binomial": lambda rng, x, given: rng.binomial(given.trials.astype(int), special.expit(x)),
+    "gaussian": lambda rng, x, given: given.exposure * (given.root_scale * x) ** 2,
 }
 
 
@@ -79,9 +86,11 @@ class Case:
     seasons: int = 5
     points: int = 7
     factors: int = 3
+    priors: jaxfts.Priors = PRIORS
 
     def __str__(self):
-        return f"{self.family}-{self.places}places-{self.predictors}predictors-{self.basis}"
+        name = f"{self.family}-{self.places}places-{self.predictors}predictors-{self.basis}"
+        return name + "-default_priors" * (self.priors == jaxfts.Priors())
 
     def job(self, **settings):
         rng, shape = np.random.default_rng(0), (self.places, self.seasons, self.points)
@@ -99,153 +108,183 @@ class Case:
             trials=rng.integers(12, 60, shape),
         )
         known = np.vander(points + 0.3, self.factors) / 2 if self.basis == "known" else None
-        model = jaxfts.Model(self.family, self.factors, basis=known, priors=PRIORS)
+        model = jaxfts.Model(self.family, self.factors, basis=known, priors=self.priors)
         return Job.new(curves, model, Settings(**settings), self.seasons + self.padding)
 
 
-def draw_states(rng, job, lanes):
-    """States from the prior, with zeros for θ."""
-    data, factors = job.data, job.factors
-    places, seasons, predictors = data.predictors.shape
-    real = int(data.active.sum())
-    sizes = {"draws": lanes, "factors": factors}
-    x = data.predictors[:, -real:]
-    drawn = draw_prior(
-        rng, PRIORS, seasons=real, points=len(data.splines), places=places, predictors=x, **sizes
-    )
-    with jax.enable_x64(True):
-        start = rough_fit(data, factors)
-        shapes = jax.eval_shape(initial_state, jax.random.key(0), data, start)
-    state = jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), shapes)
-    state = state.replace(
-        effects=drawn.get("alpha", state.effects),
-        place_means=drawn.get("place_mean", state.place_means),
-    )
+class Joint(NamedTuple):
+    """Each lane's parameters and data, in the units and shapes of ``model.simulation``."""
 
-    def rows(*names):
-        return np.stack([drawn[name] for name in names if name in drawn], axis=1)
+    draws: dict
+    values: np.ndarray  # the user's counts, (lanes, places, seasons, points), NaN if unobserved
+    counts: np.ndarray  # what the sampler reads in their place, and zero if unobserved
 
-    scales = "sigma_eta", "_sigma_mu", "sigma_place"
-    errors = drawn["beta"] - drawn["mu"][:, None, None] - x @ state.effects[:, None]
-    if places > 1:
-        shared = drawn["season_effect"][:, None]
-        errors = np.concatenate([errors - shared - state.place_means[:, :, None], shared], axis=1)
-        shocks = np.pad(drawn["shock"], ((0, 0), (seasons - real, 0), (0, 0)))
-        state = state.replace(shocks=shocks.reshape(lanes, 1, -1), shock_rate=rows("shock_rate"))
-    frame = np.tile(np.eye(factors), (lanes, 1, 1))
-    if data.learns_basis:
-        frame = draw_frames(rng, PRIORS, ThinPlate.at(job.curves.points), **sizes)
-    state = state.replace(
-        dispersion=drawn["r"] * 0 + POISSON_DISPERSION if data.family == "poisson" else drawn["r"],
-        noise_scale=drawn["sigma_eps"],
-        frame=frame,
-        basis=data.splines @ frame,
-        mean=drawn["mu"],
-        errors=np.pad(errors, ((0, 0), (0, 0), (seasons - real, 0), (0, 0))),
-        persistence=rows("phi", "phi_season"),
-        tail_degrees=drawn["nu"],
-        log_precisions=-2 * np.log(rows(*scales)),
-        shrinkage_shapes=rows(*(f"_shapes_{name}" for name in scales)),
-        log_ratios=np.log(rows("sigma_eta", "sigma_season")[:, 1:] / drawn["sigma_eta"][:, None]),
-        # Steps away from one, so that damped and overshooting proposals are checked too.
-        tuning=jax.tree.map(lambda step: step - 0.4, state.tuning).replace(
-            season_step=rng.choice([-0.4, 0.4], state.tuning.season_step.shape)
-        ),
-    )
-    nu, weights = drawn["nu"][:, None, None, None], np.ones_like(state.errors)
-    squares = innovations(state, data) ** 2
-    weights[:, :, -real:] = rng.gamma((nu + 1) / 2, 2 / (nu + squares))
-    state = state.replace(tail_weights=weights)
-    if predictors:
-        tree, parent = [], predictors / PRIORS.effect_scale**2
-        for level in ("overall", "each", "local"):
-            precision = drawn[f"_effect_{level}"] ** -2
-            tree += [rng.exponential(1 / (parent + precision)), parent := precision]
-        state = state.replace(horseshoe=Horseshoe(*tree))
-    return state
+    def take(self, lanes):
+        return jax.tree.map(lambda leaf: leaf[lanes], self)
 
 
-def innovations(state, data):
-    """η / σ_η in the real seasons."""
-    errors = state.errors[:, :, data.active > 0]
-    phi = state.persistence[:, data.series_group, None]
-    first = errors[:, :, :1] * np.sqrt(1 - phi**2)
-    raw = np.concatenate([first, errors[:, :, 1:] - phi * errors[:, :, :-1]], axis=2)
-    log_scales = (
-        np.pad(state.log_ratios, ((0, 0), (1, 0), (0, 0))) - state.log_precisions[:, :1] / 2
-    )
-    return raw / np.exp(log_scales[:, data.series_group, None])
+def seasons_with(job, values):
+    """The job's seasons, with each lane's own counts."""
+    seasons = []
+    for season in seasons_of(job.curves):
+        previous = seasons[-1] if seasons else None
+        seasons.append(replace(season, values=values[..., season.index, :], previous=previous))
+    return seasons
 
 
-def mean_of_theta(state, data):
-    beta = state.mean[:, None, None] + data.predictors @ state.effects[:, None]
-    beta = beta + state.errors[:, : data.places] + state.place_means[:, :, None]
-    beta = beta + state.errors[:, data.places :].sum(axis=1, keepdims=True)
-    curves = beta @ (data.splines @ state.frame).mT[:, None]
-    shocks = state.shocks.sum(axis=1, keepdims=True)
-    return data.offset + shocks + curves.reshape(len(curves), data.places, -1)
+def draw_data(rng, job, draws, values):
+    """Fresh θ and counts in place of ``values``, and whether each lane's are small enough to keep.
 
-
-def draw_data(rng, state, data):
-    """θ, the counts, and whether each lane's counts are small enough to keep."""
-    theta = rng.normal(mean_of_theta(state, data), state.noise_scale[..., None])
-    counts = OBSERVE[data.family][0](rng, theta, state.dispersion[..., None], data.trials)
-    counts = counts * data.observed
-    return theta, counts, (np.abs(counts) < LARGEST_COUNT).all(axis=(1, 2))
+    The AR errors stay as they are, so β follows any term that reads earlier counts.
+    """
+    family, beta = job.problem.one(Family), draws["beta"].copy()
+    observe = OBSERVE.get(job.model.family, family.draw)
+    readers = [term for term in job.problem.all(LinearTerm) if term.reads_counts]
+    seen = np.isfinite(job.curves.values)
+    theta, fresh = np.zeros(values.shape), np.full(values.shape, np.nan)
+    draws = draws | {"beta": beta, "theta": theta}
+    path = Path(job.problem, job.scaling, draws, rng)
+    for i, (old, new) in enumerate(
+        zip(*(seasons_with(job, x) for x in (values, fresh)), strict=True)
+    ):
+        beta[:, :, i] += sum(term.step(draws, new) - term.step(draws, old) for term in readers)
+        path.enter(new)
+        given = path.counts(new, new.exists).given
+        theta[:, :, i] = rng.normal(path.curve() + sum(path.cell_terms()), given.noise_scale)
+        new.values[:] = np.where(seen[:, i], observe(rng, theta[:, :, i], given), np.nan)
+    counts = np.where(seen, theta if family.observes_theta else fresh, 0)
+    return Joint(draws, fresh, counts), (np.abs(counts) < LARGEST_COUNT).all(axis=(1, 2, 3))
 
 
 def draw_joint(rng, job, lanes):
-    """These many states, each with its counts."""
-    state = draw_states(rng, job, 3 * lanes)
-    theta, counts, kept = draw_data(rng, state, job.data)
-    chosen = np.flatnonzero(kept)[:lanes]
-    assert len(chosen) == lanes
-    return jax.tree.map(lambda leaf: leaf[chosen], (state.replace(theta=theta), counts))
+    """These many draws of every parameter, each with its data."""
+    found, seasons, wanted = [], seasons_of(job.curves), lanes
+    while wanted > 0:
+        prior = draw_prior(rng, job.problem, job.scaling, seasons, round(1.2 * wanted) + 20)
+        joint, kept = draw_data(rng, job, *prior)
+        assert kept.any(), "these priors give no data set that is small enough"
+        found.append(joint.take(kept))
+        wanted -= kept.sum()
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:lanes], *found)
 
 
-def statistics(state, counts, data):
-    """Functions of the parameters and the data, each (lanes, ...)."""
-    np.testing.assert_allclose(state.basis, data.splines @ state.frame, atol=1e-12)
-    mean, seen = mean_of_theta(state, data), data.observed > 0
-    residual = ((state.theta - mean) / state.noise_scale[..., None])[:, seen]
-    misfit = (OBSERVE[data.family][1](counts, data.trials) - state.theta)[:, seen]
-    standard = innovations(state, data)
-    weights = state.tail_weights[:, :, data.active > 0]
+def _for_sampler(job, values, dims):
+    """With zeros for the seasons that only pad, and with each place's cells along one axis."""
+    sizes, padding = job.schema.sizes, job.problem.data.seasons - len(job.curves.seasons)
+    axes = [x for dim in dims for x in (("season", "point") if dim == "cell" else (dim,))]
+    padded = np.pad(values, [(0, 0), *((padding * (axis == "season"), 0) for axis in axes)])
+    return padded.reshape(len(values), *(sizes[dim] for dim in dims))
+
+
+def positions(job, joint):
+    """Each lane's parameters, as the sampler holds them."""
+    own, parameters = job.problem.in_own_units(joint.draws), job.schema.parameters
+    return {name: _for_sampler(job, own[name], each.dims) for name, each in parameters.items()}
+
+
+def refitted(term, seasons):
+    """The predictors that a fit to these seasons would give a term that reads their counts."""
+    return term.history(seasons) / term.units
+
+
+def problems(job, joint):
+    """What a fit to each lane's data would sample from, but with the job's own ``Scaling``."""
+    lanes, seasons = len(joint.counts), seasons_with(job, joint.values)
+    tiled = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (lanes, *leaf.shape)), job.problem)
+    components = list(tiled.components)
+    for i, term in enumerate(job.problem.components):
+        if isinstance(term, LinearTerm) and term.reads_counts:
+            predictors = _for_sampler(job, refitted(term, seasons), ("place", "season", term.dim))
+            components[i] = components[i].replace(predictors=predictors)
+    data = tiled.data.replace(counts=_for_sampler(job, joint.counts, ("place", "cell")))
+    return tiled.replace(data=data, components=tuple(components))
+
+
+def parameter_statistics(job, draws):
+    """Every parameter, though only the ends of a long one; and those that a prior ties together."""
+    problem, found = job.problem, {}
+    own = problem.in_own_units(draws)
+    for name, each in problem.parameters().items():
+        values = np.log(own[name]) if isinstance(each.support, Positive) else own[name]
+        if "cell" in each.dims:
+            powers = values != 0, values, values**2
+            values = np.stack([power.mean(axis=(-2, -1)) for power in powers], axis=-1)
+        for axis, dim in enumerate(each.dims, start=1):
+            values = values.take([0, -1], axis) if dim in ("season", "point") else values
+        found[name] = values
+    for each in problem.all(Shrunk):
+        found[f"{each.scales}_ratio"] = np.diff(found[each.scales])
+    for each in problem.all(Series):
+        found[f"{each.scale}_over_sigma_eta"] = found[each.scale] - found["sigma_eta"]
+    for each in problem.all(ShrunkTerm):
+        values = own[each.name].reshape(len(own[each.name]), -1, problem.sizes()["factor"])
+        found[f"{each.name}_standard"] = values / own[each.scales][:, None]
+    for each in problem.all(Effects):
+        found[f"{each.name}_standard"] = own[each.name] / own[each.local_scale]
+        found[f"{each.local_scale}_ratio"] = (
+            found[each.local_scale] - found[each.row_scale][..., None]
+        )
+    for each in problem.all(LearnedBasis):
+        frame = each.splines.T @ own["basis"]
+        np.testing.assert_allclose(each.splines @ frame, own["basis"], atol=1e-10)
+        found |= {"roughness": each.penalty @ frame**2, "frame": frame[:, [0, -1]]}
+    return found
+
+
+def path_statistics(job, joint):
+    """Of the innovations, of θ's residuals, and of how the counts sit about θ."""
+    problem, draws, seasons = job.problem, joint.draws, seasons_with(job, joint.values)
+    path, means, series = Path(problem, job.scaling, draws, np.random.default_rng(0)), [], []
+    for season in seasons:
+        path.enter(season)
+        means.append(path.curve() + sum(path.cell_terms()))
+        series.append(path.series)
+    mean, seen = np.stack(means, axis=2), np.isfinite(job.curves.values)
+    residual = ((draws["theta"] - mean) / draws["sigma_eps"][..., None, None])[:, seen]
+    anchor = problem.one(Family).guess_theta(
+        problem.data.replace(counts=joint.counts, trials=job.curves.trials)
+    )
+    misfit = np.tanh(anchor - draws["theta"])[:, seen]
     found = {
-        "r": state.dispersion,
-        "sigma_eps": state.noise_scale,
-        "phi": state.persistence,
-        "nu": state.tail_degrees,
-        "log_precision": state.log_precisions,
-        "log_delta": np.diff(state.log_precisions),
-        "log_ratio": state.log_ratios,
-        "shock_rate": state.shock_rate,
-        "shock_count": (state.shocks != 0).sum(axis=2),
-        "shock_energy": (state.shocks**2).sum(axis=2),
-        "a": state.shrinkage_shapes,
-        "mu": state.mean,
-        "mu_standard": state.mean * np.exp(state.log_precisions[:, 1] / 2),
-        "place_mean_standard": state.place_means * np.exp(state.log_precisions[:, -1:] / 2),
-        "innovation": standard[:, :, [0, -1]],
-        "innovation_energy": (weights * standard**2).mean(axis=2),
-        "xi": np.log(weights).mean(axis=(1, 2, 3)),
-        "roughness": data.penalty @ state.frame**2,
-        "frame": state.frame[:, [0, -1]],
-        "forecast": mean[:, :, -1],
+        "forecast": mean[:, :, -1, -1],
         "residual_mean": residual.mean(axis=1),
         "residual_square": (residual**2).mean(axis=1),
-        "misfit_mean": np.tanh(misfit).mean(axis=1),
-        "misfit_square": (np.tanh(misfit) ** 2).mean(axis=1),
-        "residual_by_misfit": (residual * np.tanh(misfit)).mean(axis=1),
+        "misfit_mean": misfit.mean(axis=1),
+        "misfit_square": (misfit**2).mean(axis=1),
+        "residual_by_misfit": (residual * misfit).mean(axis=1),
     }
-    if state.effects.size:
-        found["alpha_standard"] = state.effects * np.sqrt(state.horseshoe.local)
-        found |= state.horseshoe._asdict()
+    nu, innovations = draws["nu"][:, None, None, None], {}
+    for each in problem.all(Series):
+        errors = np.stack([values[each.name] for values in series], axis=2)
+        phi, scale = (draws[name][:, None, None] for name in (each.persistence, each.scale))
+        raw = errors[:, :, :1] * np.sqrt(1 - phi**2), errors[:, :, 1:] - phi * errors[:, :, :-1]
+        innovations[each.name] = standard = np.concatenate(raw, axis=2) / scale
+        weights = (nu + 1) / (nu + standard**2)  # the mean of ξ
+        found[f"{each.name}_innovation"] = standard[:, :, [0, -1]]
+        found[f"{each.name}_energy"] = (weights * standard**2).mean(axis=2)
+        found[f"{each.name}_weight"] = np.log(weights).mean(axis=(1, 2, 3))
+    for term in problem.all(LinearTerm):
+        share = np.stack([term.step(draws, season) for season in seasons], axis=-2)
+        product = np.tanh(share / draws["sigma_eta"][:, None, None]) * np.tanh(innovations["beta"])
+        found[f"{term.name}_by_innovation"] = product.mean(axis=(1, 2))
+    return found
+
+
+def statistics(job, joint):
+    """Functions of the parameters and the data, each (lanes,)."""
+    found = parameter_statistics(job, joint.draws) | path_statistics(job, joint)
     return {
         f"{name}{list(index)}": values[:, *index]
         for name, values in found.items()
         for index in np.ndindex(values.shape[1:])
     }
+
+
+def draw_tuning(rng, job, lanes):
+    """Steps away from one, so that damped and overshooting proposals are checked too."""
+    shapes = jax.eval_shape(initial_state, nothing_given(job.problem), job.problem).tuning
+    tuning = {name: np.full((lanes, *leaf.shape), -0.4) for name, leaf in shapes.items()}
+    return tuning | {"season_step": rng.choice([-0.4, 0.4], tuning["season_step"].shape)}
 
 
 def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
@@ -254,9 +293,8 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
     Statistics are squashed to be bounded, and tested in location and in spread.
     """
     rng, job = np.random.default_rng(seed), case.job()
-    data = job.data
-    state, counts = draw_joint(rng, job, lanes)
-    first = statistics(state, counts, data)
+    joint = draw_joint(rng, job, lanes)
+    first = statistics(job, joint)
     quartiles = {name: np.quantile(x, [0.25, 0.5, 0.75]) for name, x in first.items()}
     # Leave out what this case holds fixed, such as a known basis.
     quartiles = {name: q for name, q in quartiles.items() if q[2] - q[0] > 1e-9}
@@ -269,20 +307,24 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
         partial(advance, kernel=kernel, fused=True, generator=CPU_GENERATOR),
         compiler_options=CPU_OPTIONS,
     )
-    tiled = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (lanes, *leaf.shape)), data)
-    keys, later = rng.integers(0, 2**32, (lanes, 2), dtype=np.uint32), []
+    tuning, later = draw_tuning(rng, job, lanes), []
+    keys = rng.integers(0, 2**32, (lanes, 2), dtype=np.uint32)
     for turn in range(rounds):
-        anchor = OBSERVE[data.family][1](counts, data.trials)
-        state = state.replace(tuning=state.tuning.replace(anchor=anchor))
+        given = Lanes(problems(job, joint), keys)
+        tuning["anchor"] = job.problem.one(Family).guess_theta(given.problem.data)
+        state = State(positions(job, joint), tuning, np.full(lanes, turn, np.int32))
         with jax.enable_x64(True):
-            given = Lanes(tiled.replace(counts=counts), keys)
             state = jax.device_get(step(given, state, np.ones(1, np.int32), np.int32(0)).state)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
+        joint = joint._replace(
+            draws=job.schema.for_user(job.problem.in_users_units(state.position))
+        )
         if turn >= rounds // 3:
-            later.append(squashed(statistics(state, counts, data)))
-        theta, fresh, kept = draw_data(rng, state, data)
-        counts = np.where(kept[:, None, None], fresh, counts)
-        state = state.replace(theta=np.where(kept[:, None, None], theta, state.theta))
+            later.append(squashed(statistics(job, joint)))
+        fresh, kept = draw_data(rng, job, joint.draws, joint.values)
+        joint = jax.tree.map(
+            lambda new, old, kept=kept: np.where(kept, new.T, old.T).T, fresh, joint
+        )
 
     change = np.mean(later, axis=0) - squashed(first)
     scores = change.mean(axis=-1) / stats.sem(change, axis=-1)

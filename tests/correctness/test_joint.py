@@ -1,12 +1,20 @@
 """The whole sweep keeps the joint distribution. Each check has a false-alarm rate of 0.1%."""
 
+from dataclasses import replace
 from itertools import product
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
-from jaxfts.gibbs import basis, dynamics, observation, ridge
+import jaxfts
 from jaxfts.model import FAMILIES
+from jaxfts.model.assembly import assemble, scaling_for
+from jaxfts.model.components import carry_over_format_1, innovations, white_noise
+from jaxfts.model.components.carry_over import CarryOver
+from jaxfts.model.families import negative_binomial
+from jaxfts.random import sphere
+from tests.correctness import joint
 from tests.correctness.joint import Case, check
 
 PLAIN = Case()
@@ -21,6 +29,7 @@ COVERING = [
     ("fast", Case("gaussian", places=2, basis="plane")),
     ("fast", Case("poisson", factors=4)),
     ("paper", Case("poisson", factors=1)),
+    ("fast", Case(points=10, factors=6, priors=jaxfts.Priors())),
 ]
 CROSSED = [
     pytest.param(kernel, Case(family, places, 1, shapes), marks=pytest.mark.slow)
@@ -37,28 +46,61 @@ def test_sweep_keeps_the_joint_distribution(kernel, case):
     assert {name: score for name, score in scores.items() if not score < limit} == {}
 
 
+def test_a_lane_has_the_predictors_of_a_fit_to_its_counts():
+    """The check keeps a term's constants, so it would miss one that a fit took from the counts."""
+    job = Case(places=3, padding=1).job()
+    drawn = joint.draw_joint(np.random.default_rng(0), job, 3)
+    lanes = joint.problems(job, drawn).one(CarryOver).predictors
+    assert np.ptp(lanes, axis=0).any()
+    for values, predictors in zip(drawn.values, lanes, strict=True):
+        curves = jaxfts.Curves(values, job.curves.exposure, points=job.curves.points)
+        fitted = assemble(curves, job.model, job.scaling, seasons=job.problem.data.seasons)
+        np.testing.assert_allclose(predictors, fitted.one(CarryOver).predictors, atol=1e-5)
+
+
 def wrong_gamma_shape(patch):
-    right = dynamics.gamma
-    patch.setattr(dynamics, "gamma", lambda noise, shape: right(noise, shape - 0.5))
+    """Of the weights ξ."""
+    right = innovations.gamma
+    patch.setattr(innovations, "gamma", lambda noise, shape: right(noise, shape - 0.5))
 
 
 def dropped_jacobian(patch):
     """Of σ_ε and r to their logarithms."""
-    right = observation.log_half_cauchy
-    for module in (observation, ridge):
+    right = white_noise.log_half_cauchy
+    for module in (white_noise, negative_binomial):
         patch.setattr(module, "log_half_cauchy", lambda log_x, scale: right(log_x, scale) - log_x)
 
 
 def uncorrected_basis_step(patch):
-    patch.setattr(basis, "log_weight", lambda law, excess: jnp.zeros_like(excess))
+    patch.setattr(sphere, "log_weight", lambda law, excess: jnp.zeros_like(excess))
+
+
+def centred_on_later_counts(patch):
+    """The carry-over of format 1, whose centre each fit takes from all but its last season."""
+    right = joint.refitted
+
+    def recentred(term, seasons):
+        earlier = np.stack([term.linked(season) for season in seasons[:-1]], axis=1) - term.level
+        profiles = np.stack([carry_over_format_1._profile(lane) for lane in earlier])
+        return right(term.replace(profile=profiles), seasons)
+
+    patch.setattr(joint, "refitted", recentred)
+    patch.setattr(
+        "jaxfts.sampling.job.scaling_for", lambda *given: replace(scaling_for(*given), carry_over=1)
+    )
 
 
 @pytest.mark.parametrize(
-    ("kernel", "fault"),
-    [("paper", wrong_gamma_shape), ("fast", dropped_jacobian), ("paper", uncorrected_basis_step)],
+    ("kernel", "case", "fault"),
+    [
+        ("paper", PLAIN, wrong_gamma_shape),
+        ("fast", PLAIN, dropped_jacobian),
+        ("paper", PLAIN, uncorrected_basis_step),
+        ("paper", Case("gaussian", places=2, basis="known"), centred_on_later_counts),
+    ],
 )
-def test_a_planted_fault_is_caught(kernel, fault, monkeypatch):
+def test_a_planted_fault_is_caught(kernel, case, fault, monkeypatch):
     fault(monkeypatch)
-    scores, limit = check(PLAIN, kernel, lanes=1500, rounds=12)
+    scores, limit = check(case, kernel, lanes=1500, rounds=12)
     print("largest", list(scores.items())[:3], "limit", limit)
     assert max(scores.values()) > limit
