@@ -39,7 +39,7 @@ from jaxfts.numerics.record import Record
 
 # A unit of a coordinate, on the unconstrained scale. NumPyro starts chains within two of zero.
 _UNIT, _TOTAL_UNIT = 0.5, 0.2
-_LEAST_TIGHTNESS = 2  # of the frame's triangular factor, for each spline
+_LEAST_TIGHTNESS = 8  # for each spline; it keeps the frame's matrix far from singular ones
 
 
 class Guide(Record):
@@ -106,10 +106,11 @@ def ridge(position: Position, problem: Problem, guide: Guide) -> Chart:
 
 
 def frame(position: Position, problem: Problem, guide: Guide) -> Chart:
-    """Ψ as the Q of a matrix X = ΨR, whose entries are scaled by the smoothing parameters λ.
+    """Ψ as the polar factor of a matrix X, whose entries are scaled by the smoothing parameters.
 
-    λ and R are auxiliary. λ has its gamma conditional. Since dX = ∏ R_kk^(L - k) dR dΨ, a Gaussian
-    factor in R alone leaves Ψ's distribution as it is, and keeps X away from singular matrices.
+    Those, λ, are auxiliary and have their gamma conditional. Smooth or well-known columns weigh
+    most in the factorisation: Gram-Schmidt would mix rough columns into a nearly straight one,
+    which makes a funnel.
     """
     basis, information = problem.one(LearnedBasis), guide.information[None]
     shape, rough = basis.smoothing_shape, basis.frame(guide.centre)
@@ -125,11 +126,10 @@ def frame(position: Position, problem: Problem, guide: Guide) -> Chart:
     def forward(free: Array) -> tuple[Position, Array]:
         smoothing, precision = scales(free[0])
         matrix = rough * information / precision + free[1:] / jnp.sqrt(precision)
-        lower = jnp.linalg.cholesky(matrix.T @ matrix)
-        frame = solve_triangular(lower, matrix.T, lower=True).T
+        stiffness = tightness + 2 * shape * smoothing[None] / smoothing[:, None]
+        frame, weight = _polar_factor(matrix, jnp.sqrt(smoothing * guide.information), stiffness)
         standard = smoothing * roughness(frame) / 2
-        weight = (shape * jnp.log(standard) - standard).sum() - jnp.log(precision).sum() / 2
-        weight -= (tightness.T * (lower - jnp.eye(len(lower), dtype=lower.dtype)) ** 2).sum() / 2
+        weight += (shape * jnp.log(standard) - standard).sum() - jnp.log(precision).sum() / 2
         return {"basis": basis.splines @ frame}, weight
 
     def inverse(target: Position) -> Array:
@@ -240,6 +240,26 @@ def cells(position: Position, problem: Problem, guide: Guide) -> Chart:
         return {"theta": theta}, jnp.where(is_free, jnp.log(spread), -(free**2) / 2).sum()
 
     return Chart(forward, lambda target: (target["theta"] - centre) / spread)
+
+
+def _polar_factor(
+    matrix: Float[Array, "L K"], weights: Float[Array, " K"], stiffness: Float[Array, "K K"]
+) -> tuple[Float[Array, "L K"], Array]:
+    """Ψ from XW = ΨS with W diagonal and S positive definite, and the log density that X needs.
+
+    With s the eigenvalues of S, d(XW) = ∏ s_j^(L - K) ∏_{j<k} (s_j + s_k) dS dΨ, with dΨ uniform.
+    S is auxiliary, and Gaussian about W: ψ_j'x_k has at least the precision ``stiffness``.
+    """
+    (splines, factors), weighted = matrix.shape, matrix * weights[None]
+    left, values, right = jnp.linalg.svd(weighted, full_matrices=False)
+    log_jacobian = splines * jnp.log(weights).sum() - (splines - factors) * jnp.log(values).sum()
+    log_jacobian -= jnp.triu(jnp.log(values[:, None] + values[None]), 1).sum()
+    precision = stiffness / weights[None] ** 2
+    precision += precision.T - jnp.diag(jnp.diag(precision))
+    excess = (right.T * values[None]) @ right - jnp.diag(weights)
+    return left @ right, log_jacobian + jnp.triu(
+        jnp.log(precision) - precision * excess**2
+    ).sum() / 2
 
 
 def _gaussian(
