@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 TEST_ENV = JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.jax_cache JAXFTS_CACHE_DIR=$(CURDIR)/.jax_cache \
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 
-.PHONY: forecast test test-slow test-smoke lint benchmark
+.PHONY: forecast test test-slow test-smoke test-oldest lint benchmark
 
 forecast: $(VENV)/.core
 	$(BIN)/jaxfts forecast --out out
@@ -20,6 +20,10 @@ test-slow: $(VENV)/.dev
 # For another dependency stack: make test-smoke PYTHON=python3.13 VENV=.venv-3.13
 test-smoke: $(VENV)/.test
 	$(TEST_ENV) $(BIN)/pytest -m smoke
+
+# The same set with every dependency at its lower bound, which needs Python 3.11.
+test-oldest: .venv-oldest/.test
+	$(TEST_ENV) .venv-oldest/bin/pytest -m smoke -W ignore::DeprecationWarning
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -38,4 +42,10 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@
+
+.venv-oldest/.test: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tests/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[test]"
 	@touch $@

@@ -1,8 +1,10 @@
 """Every notebook runs from top to bottom, at small size, and is stored without outputs."""
 
 import json
+from functools import partial
 from pathlib import Path
 
+import jax
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
@@ -32,6 +34,7 @@ def test_it_runs(path, request, monkeypatch, tmp_path):
         request.getfixturevalue("tycho_dir")
     monkeypatch.setenv("JAXFTS_QUICK", "1")
     monkeypatch.chdir(tmp_path)
+    request.addfinalizer(partial(jax.config.update, "jax_enable_x64", jax.config.jax_enable_x64))
 
     namespace = {"__name__": "__main__"}
     for number, source in enumerate(sources, start=1):
