@@ -2,6 +2,10 @@
 
     python -m benchmarks.places --out runs            # measles from 1951, and polio
     python -m benchmarks.places --out runs --tuning   # measles to 1950, for modelling choices
+    python -m benchmarks.places --out runs --diseases cities cycles --histories 5
+
+In the last, places have cycles of their own. "cities" is measles in the twelve largest English
+cities, from 1957, or to 1956 with --tuning. "cycles" is simulated.
 
 It resumes from its folder, and reports on every block and method that the folder holds.
 """
@@ -13,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pooch
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 
@@ -23,10 +28,28 @@ from jaxfts.studies import FTS, Study, load_study
 METHODS = ("joint", "separate", "endemic-epidemic", "no-carry-over")
 JOINT, SEPARATE, ENDEMIC, PLAIN = METHODS
 # First and last season. Reports thin out after the vaccines: polio's of 1955, measles' of 1963.
-REPORTED = {"measles": (1951, 1966), "polio": (1948, 1957)}
-TUNING = {"measles": (1941, 1950)}
+REPORTED = {
+    "measles": (1951, 1966),
+    "polio": (1948, 1957),
+    "cities": (1957, 1964),
+    "cycles": (21, 30),
+}
+TUNING = {"measles": (1941, 1950), "cities": (1949, 1956)}
+US_DISEASES = ("measles", "polio")
 HORIZON_BINS = (0, 2, 4, 8, 13, 26, 52)
 QUICK = {"states": 3, "seasons": 2, "origins": [0, 40], "histories": [5], "warmup": 20, "draws": 40}
+
+CITY_COUNT, WEEKS = 12, 52
+CITIES_URL = (
+    "https://raw.githubusercontent.com/pypomp/pypomp/"
+    "d5cd721e99723b7c5875f6af19afe4ba4be41da3/pypomp/data/uk_measles/"
+)
+CITIES_SHA256 = {
+    "measles.csv.gz": "ecd2d6c61d0dcd4fb94177e7d6d9806102db40195ae1f31d0e45e472920d9087",
+    "demog.csv": "b4321d5799713285f95242ff0f492453351926b04a5b25bcfd826c9699b40cdb",
+}
+# Each simulated place's period in seasons, and the season of its first large epidemic.
+CYCLES = ((1, 0),) * 3 + ((2, 0), (2, 1)) * 3 + ((3, 0), (3, 1), (3, 2))
 
 Blocks = dict[tuple[str, int], Study]
 
@@ -36,6 +59,67 @@ def most_complete(data: jaxfts.Curves, count: int) -> jaxfts.Curves:
     reported = np.isfinite(data.values).sum(axis=(1, 2))
     order = np.argsort(-reported, kind="stable")[:count]
     return data.select([data.places[index] for index in sorted(order)])
+
+
+def english_cities(folder: Path | None = None) -> jaxfts.Curves:
+    """Weekly measles in the most populous cities, 1944-1964 by 52 weeks, without week 53.
+
+    From the Registrar General's weekly reports, digitised by Korevaar, Metcalf and Grenfell
+    (2020), as distributed in the `pypomp` package (MIT). The counts are not corrected.
+    """
+    people = pd.read_csv(city_file("demog.csv", folder))
+    people = people.pivot(index="unit", columns="year", values="pop")
+    names = sorted(people.mean(axis=1).nlargest(CITY_COUNT).index)
+    cases = pd.read_csv(city_file("measles.csv.gz", folder))
+    cases = cases[cases["unit"].isin(names)].pivot(index="unit", columns="date", values="cases")
+    years, counts = pd.to_datetime(cases.columns).year, cases.loc[names].to_numpy(float)
+    return jaxfts.Curves(
+        np.stack([counts[:, years == year][:, :WEEKS] for year in people.columns], axis=1),
+        people.loc[names].to_numpy(float)[:, :, None],
+        seasons=people.columns.to_numpy(),
+        places=names,
+    )
+
+
+def city_file(name: str, folder: Path | None) -> Path:
+    """From ``folder``, or else downloaded once and cached."""
+    sha256 = CITIES_SHA256[name]
+    if folder is None:
+        cache = pooch.os_cache("jaxfts")
+        return Path(pooch.retrieve(CITIES_URL + name, f"sha256:{sha256}", f"cities-{name}", cache))
+    if pooch.file_hash(str(folder / name)) != sha256:
+        raise ValueError(f"{folder / name} differs from that of pypomp 1.1.0: replace it.")
+    return folder / name
+
+
+def own_cycles(seasons: int, seed: int = 0) -> jaxfts.Curves:
+    """Places with a large epidemic every first, second or third season, out of phase.
+
+    No one effect of the last season suits them all, and no outbreak runs on into the next season.
+    """
+    rng = np.random.default_rng(seed)
+    period, phase = np.transpose(CYCLES)[:, :, None, None]
+    shape = len(CYCLES), seasons, 1
+
+    def varying(place: float, season: float, own: float) -> np.ndarray:
+        shared = rng.normal(0, place, (len(CYCLES), 1, 1)) + rng.normal(0, season, shape[1:])
+        return shared + rng.normal(0, own, shape)
+
+    large = np.arange(seasons)[:, None] % period == phase
+    height = np.where(large, 3.5, 1.5) + varying(0.2, 0.2, 0.3)
+    peak_week, floor = 20 + varying(3, 1, 2), 2 + varying(0.7, 0.1, 0.2)
+    mean = np.exp(floor + height * np.exp(-0.5 * ((np.arange(WEEKS) - peak_week) / 8) ** 2))
+    dispersion = 20
+    counts = rng.poisson(rng.gamma(dispersion, mean / dispersion))
+    return jaxfts.Curves(counts, seasons=np.arange(1, seasons + 1))
+
+
+def curves_until(disease: str, last: int, options: argparse.Namespace) -> jaxfts.Curves:
+    if disease == "cycles":
+        return own_cycles(last)
+    if disease == "cities":
+        return english_cities(options.cities_folder).until(last)
+    return most_complete(jaxfts.datasets.tycho(disease).until(last), options.states)
 
 
 def run(options: argparse.Namespace, folder: Path) -> None:
@@ -55,7 +139,7 @@ def run(options: argparse.Namespace, folder: Path) -> None:
     periods = TUNING if options.tuning else REPORTED
     for disease in [disease for disease in periods if disease in options.diseases]:
         first, last = periods[disease]
-        data = most_complete(jaxfts.datasets.tycho(disease).until(last), options.states)
+        data = curves_until(disease, last, options)
         print(f"{disease}: {', '.join(data.places)}", flush=True)
         for history in options.histories:
             jaxfts.backtest(
@@ -155,9 +239,10 @@ def main(arguments: list[str] | None = None) -> None:
     )
     add = parser.add_argument
     add("--out", type=Path, required=True, help="the folder for results")
-    add("--tuning", action="store_true", help="measles to 1950 in place of the reported periods")
+    add("--tuning", action="store_true", help="earlier seasons in place of the reported ones")
     add("--quick", action="store_true", help="a few short fits, to try it")
-    add("--diseases", nargs="+", choices=REPORTED, default=list(REPORTED))
+    add("--diseases", nargs="+", choices=REPORTED, default=US_DISEASES)
+    add("--cities-folder", type=Path, help="pypomp's data/uk_measles, in place of a download")
     add("--methods", nargs="+", choices=METHODS, default=METHODS)
     add("--states", type=int, default=24, help="how many of the most complete states")
     add("--seasons", type=int, default=10, help="how many seasons, evenly spread over the period")
@@ -173,7 +258,7 @@ def main(arguments: list[str] | None = None) -> None:
         parser.set_defaults(**QUICK)
     options = parser.parse_args(arguments)
     if options.tuning and not TUNING.keys() & options.diseases:
-        parser.error("--tuning uses measles alone")
+        parser.error("--tuning uses measles and cities alone")
 
     name = ("places-tuning" if options.tuning else "places") + ("-quick" if options.quick else "")
     run(options, options.out / name)

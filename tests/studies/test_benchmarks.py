@@ -35,6 +35,20 @@ def test_states_are_chosen_by_completeness_alone():
     assert places.most_complete(Curves(values, places=["a", "b", "c"]), 2).places == ("a", "c")
 
 
+def test_the_simulated_places_keep_cycles_of_their_own():
+    size = np.log(places.own_cycles(60).values.sum(axis=2))
+    for row, (period, phase) in zip(size, places.CYCLES, strict=True):
+        if period > 1:
+            means = row.reshape(-1, period).mean(axis=0)
+            assert (means[phase] - np.delete(means, phase) > 1).all()
+
+
+def test_another_file_of_the_cities_is_refused(tmp_path):
+    (tmp_path / "demog.csv").write_text("year,unit,pop,births\n")
+    with pytest.raises(ValueError, match="differs from that of pypomp"):
+        places.english_cities(tmp_path)
+
+
 @pytest.mark.slow
 def test_the_places_table_compares_joint_with_separate_fits(tmp_path, tycho_dir):
     places.main(["--quick", "--tuning", "--out", str(tmp_path)])
