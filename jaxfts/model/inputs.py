@@ -1,13 +1,17 @@
 """What a component is built from, and what it is told of a season to simulate. All is NumPy."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxfts.data.curves import Curves
 from jaxfts.model.scaling import Scaling
 from jaxfts.model.specification import Model, Priors
+
+# The carry-over is held near zero with fewer earlier seasons than this, unless the median place's
+# last report lies within this share of either end of a season.
+_LONG_HISTORY, _SEASON_END = 10, 1 / 12
 
 
 @dataclass(frozen=True)
@@ -80,9 +84,17 @@ class Inputs:
         return len(by_place(self.curves.values))
 
     @property
-    def has_carry_over(self) -> bool:
-        """Never for one place, or for points in a plane, which have no early or late."""
-        return self.model.carry_over and self.places > 1 and self.curves.points.ndim == 1
+    def carry_over(self) -> Literal["learned", "held", "format 1"] | None:
+        """None for one place, and for points in a plane, which have no early or late."""
+        if not self.model.carry_over or self.places == 1 or self.curves.points.ndim > 1:
+            return None
+        if self.scaling.carry_over == 1:
+            return "format 1"
+        reported = np.isfinite(self.curves.values)
+        if self.model.carry_over == "always" or reported[:, :-1].any((0, 2)).sum() >= _LONG_HISTORY:
+            return "learned"
+        progress = np.logical_or.accumulate(reported[:, -1, ::-1], axis=1).mean(axis=1)
+        return "held" if _SEASON_END <= np.median(progress) <= 1 - _SEASON_END else "learned"
 
     def padded(self, values: np.ndarray) -> np.ndarray:
         """([places,] seasons, columns) with places and padding, and zero for NaN."""

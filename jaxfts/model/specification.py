@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import asdict, dataclass, field, fields
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,22 +75,24 @@ class Model:
             to carry 6, or as many as ``basis`` has columns.
         basis: known shapes, as a (points, factors) array. By default they are learned.
         priors: the hyperparameters.
-        carry_over: with several places, whether each place's last season predicts its next.
+        carry_over: with several places, whether each place's last season predicts its next. If
+            True, its effects are held near zero in mid-season with under ten seasons of history;
+            with "always", they never are.
     """
 
     family: str = "negative_binomial"
     factors: int | None = None
     basis: ArrayLike | None = field(default=None, kw_only=True, repr=False)
     priors: Priors = field(default_factory=Priors, kw_only=True)
-    carry_over: bool = field(default=True, kw_only=True)
+    carry_over: bool | Literal["always"] = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.family not in tuple(FAMILIES):
             raise ValueError(f"family must be one of {', '.join(FAMILIES)}; got {self.family!r}.")
         if not isinstance(self.priors, Priors):
             raise TypeError(f"priors must be a jaxfts.Priors, not {type(self.priors).__name__}.")
-        if not isinstance(self.carry_over, bool):
-            raise TypeError(f"carry_over must be True or False, not {self.carry_over!r}.")
+        if not isinstance(self.carry_over, bool) and self.carry_over != "always":
+            raise TypeError(f'carry_over must be True, False or "always", not {self.carry_over!r}.')
         if self.factors is not None:
             object.__setattr__(self, "factors", whole_number("factors", self.factors, least=1))
         if self.basis is not None:

@@ -31,7 +31,7 @@ def sample_many(
     """Yield each data set's index with its run, or with the error that stopped it."""
     pads = settings.kernel != "nuts"  # its coordinates could not be cut back to the real seasons
     with progress_bar(progress, len(datas) * settings.sweeps) as tick:
-        for indices in _by_shape(datas, pads):
+        for indices in _by_shape(datas, model, pads):
             seasons = max(pad_to, *(len(datas[index].seasons) for index in indices)) * pads
             waiting: dict[int, Job] = {}
             layout, size = None, 1
@@ -53,14 +53,23 @@ def sample_many(
                     waiting = {}
 
 
-def _by_shape(datas: Sequence[Curves], pads: bool) -> list[list[int]]:
+def _by_shape(datas: Sequence[Curves], model: Model, pads: bool) -> list[list[int]]:
     """Data sets that differ only in their values and, with padding, their number of seasons."""
     kinds: dict[tuple[object, ...], list[int]] = {}
     for index, data in enumerate(datas):
         places = math.prod(data.values.shape[:-2])
         kind = places, len(data.predictor_names), data.points.shape, data.points.tobytes()
-        kinds.setdefault((*kind, pads or len(data.seasons)), []).append(index)
+        seasons = None if pads else len(data.seasons)
+        kinds.setdefault((*kind, seasons, _components(data, model)), []).append(index)
     return list(kinds.values())
+
+
+def _components(data: Curves, model: Model) -> tuple[type, ...]:
+    """Which components a data set gets; none if it cannot be fitted, which its job will say."""
+    try:
+        return tuple(map(type, Job.new(data, model, Settings()).problem.components))
+    except ValueError:
+        return ()
 
 
 def _plan_batches(job: Job, count: int) -> tuple[Layout, int]:

@@ -12,6 +12,7 @@ COMPONENTS = [
     "horseshoe.Horseshoe",
     "regression.Regression",
     "carry_over.CarryOver",
+    "held_carry_over.HeldCarryOver",
     "carry_over_format_1.CarryOverFormat1",
     "place_means.PlaceMeans",
     "season_effect.SeasonEffect",

@@ -8,32 +8,38 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxfts.model.components.carry_over import CarryOver, by_part
+from jaxfts.model.components.carry_over import CarryOver
 from jaxfts.model.family import family_class
 from jaxfts.model.inputs import Inputs, Season, seasons_of
+from jaxfts.model.last_season import by_part, linked
 from jaxfts.model.scaling import observed_mean, snap
 
 _LEAST_SCALE = 1e-3  # keeps a part that never varies from being scaled up to look as if it did
 
 
 class CarryOverFormat1(CarryOver):
-    definition = 1
+    root_scale: Any
     level: Any
     profile: Any  # each place's usual value at each point, (places, points)
 
     @classmethod
-    def fitted_to(cls, inputs: Inputs) -> Self:
+    def of(cls, inputs: Inputs) -> Self | None:
+        if inputs.carry_over != "format 1":
+            return None
         seasons, scaling = seasons_of(inputs.curves), inputs.scaling
-        link = family_class(inputs.model.family).link
-        rule = cls(None, None, link, scaling.root_scale, scaling.level[:, None], None)
-        earlier = np.stack([rule.linked(season) for season in seasons[:-1]])
-        rule = rule.replace(profile=_profile(earlier - rule.level))
+        constants = scaling.root_scale[:, None], scaling.level[:, None]
+        rule = cls(None, None, inputs.model.family, *constants, None)
+        rule = rule.replace(profile=_profile(np.stack([rule.rough(x) for x in seasons[:-1]])))
         history = rule.history(seasons)
         units = np.maximum(np.sqrt(np.mean(history**2, axis=(0, 1))), _LEAST_SCALE)
         return rule.replace(predictors=inputs.padded(snap(history / units)), units=units)
 
+    def rough(self, season: Season) -> np.ndarray:
+        """A season's counts on the scale of the smooth curve."""
+        return linked(family_class(self.family), season) / self.root_scale - self.level
+
     def summarise(self, last: Season) -> np.ndarray:
-        return by_part(self.linked(last) - self.level - self.profile)
+        return by_part(self.rough(last) - self.profile, late=round(len(last.exists) / 6))
 
 
 def _profile(rough: np.ndarray) -> np.ndarray:

@@ -27,7 +27,8 @@ class Horseshoe(Component):
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self | None:
-        has_effects = inputs.curves.predictors is not None or inputs.has_carry_over
+        learns_carry_over = inputs.carry_over not in (None, "held")
+        has_effects = inputs.curves.predictors is not None or learns_carry_over
         return cls(inputs.priors.effect_scale) if has_effects else None
 
     def parameters(self) -> Sequence[Parameter]:
