@@ -1,7 +1,5 @@
 """The Gaussian steps against dense algebra, and the basis against importance sampling."""
 
-from dataclasses import asdict
-from functools import partial
 from itertools import permutations
 
 import jax
@@ -11,20 +9,22 @@ import pytest
 from scipy import linalg, special, stats
 
 import jaxfts
-from jaxfts.gibbs.basis import draw_on_sphere
 from jaxfts.gibbs.coefficients import update_coefficients
-from jaxfts.gibbs.families import Logistic
 from jaxfts.gibbs.order import reorder_factors
 from jaxfts.gibbs.rotation import pairings
-from jaxfts.gibbs.shrinkage import log_shape_density
-from jaxfts.gibbs.smoother import kalman_filter, simulate_backwards
-from jaxfts.gibbs.state import coefficients
+from jaxfts.gibbs.shrinkage import Processes
 from jaxfts.gibbs.transport import transport
-from jaxfts.model.prior import draw_frames
+from jaxfts.model.components.innovations import Innovations
+from jaxfts.model.effects import Effects
+from jaxfts.model.likelihood import Logistic
 from jaxfts.model.splines import ThinPlate
+from jaxfts.model.state import State
+from jaxfts.numerics.kalman import kalman_filter, simulate_backwards
+from jaxfts.random.frames import draw_frames
 from jaxfts.random.noise import Noise, with_noise
 from jaxfts.random.slice import slice_step
-from tests.correctness.joint import PRIORS, Case, draw_joint
+from jaxfts.random.sphere import draw_on_sphere
+from tests.correctness.joint import PRIORS, Case, draw_joint, positions, problems
 
 
 @pytest.fixture(autouse=True)
@@ -42,6 +42,12 @@ def mean_and_covariance(draw, size):
     """Of a draw that is linear in its standard normal noise."""
     drawn = np.asarray(jax.jit(jax.vmap(draw))(np.vstack([np.zeros(size), np.eye(size)])))
     return drawn[0], (drawn[1:] - drawn[0]).T @ (drawn[1:] - drawn[0])
+
+
+def one_lane(rng, job):
+    """A position from the prior, and the problem of its data."""
+    joint = draw_joint(rng, job, 1)
+    return jax.tree.map(lambda x: x[0], (positions(job, joint), problems(job, joint)))
 
 
 def test_smoother_matches_a_dense_gaussian():
@@ -64,40 +70,53 @@ def test_smoother_matches_a_dense_gaussian():
 
 @pytest.mark.parametrize("places", [1, 3])
 def test_coefficients_match_a_dense_gaussian(places):
-    job = Case(places=places, predictors=2, factors=2).job()
-    state = jax.tree.map(lambda x: x[0], draw_joint(np.random.default_rng(1), job, 20)[0])
-    data, seasons, size = job.data, 5, 100
+    rng, seasons, size = np.random.default_rng(1), 5, 100
+    position, problem = one_lane(rng, Case(places=places, predictors=2, factors=2).job())
+    xi = {"beta": rng.gamma(3, 1 / 3, (places, seasons, 2))}
+    xi["season_effect"] = rng.gamma(3, 1 / 3, (1, seasons, 2))
+    state, data = State(position, {}, np.int32(0), xi), problem.data
 
     def first_factor(normal):
-        drawn = update_coefficients(
-            Noise(float, {"normal": normal}), *jax.device_put((state, data))
-        )
-        return coefficients(drawn, data)[..., 0].ravel()
+        noise = Noise(float, {"normal": normal})
+        drawn = update_coefficients(noise, *jax.device_put((state, problem)))
+        return drawn.position["beta"][..., 0].ravel()
 
     mean, covariance = mean_and_covariance(first_factor, size)
 
-    def series(index, group):
-        phi, precision = state.persistence[group, 0], np.exp(state.log_precisions[0, 0])
-        precision /= np.exp(2 * state.log_ratios[:group, 0].sum())
-        first = np.arange(seasons) == 0
-        weights = state.tail_weights[index, :, 0] * np.where(first, 1 - phi**2, 1)
-        return ar_covariance(phi * ~first, precision * weights)
+    def series(weights, persistence, scale):
+        phi, first = position[persistence][0], np.arange(seasons) == 0
+        weights = weights[:, 0] * np.where(first, 1 - phi**2, 1)
+        return ar_covariance(phi * ~first, weights / position[scale][0] ** 2)
 
-    x = data.predictors.reshape(places * seasons, -1)
-    prior = linalg.block_diag(*(series(place, 0) for place in range(places)))
-    prior += 1 / float(state.mean_precision[0]) + x / state.horseshoe.local[:, 0] @ x.T
+    prior = linalg.block_diag(*(series(weights, "phi", "sigma_eta") for weights in xi["beta"]))
+    prior += position["sigma_mu"][0] ** 2
+    for term in problem.all(Effects):
+        x = term.predictors.reshape(places * seasons, -1)
+        prior += x * position[term.local_scale][:, 0] ** 2 @ x.T
     if places > 1:
-        prior += np.kron(np.ones((places, places)), series(places, 1))
-        prior += np.kron(np.eye(places), np.ones((seasons, seasons))) / float(
-            state.place_precision[0]
-        )
-    weight = (data.by_season(data.observed).max(axis=2) / state.noise_scale[:, None] ** 2).ravel()
-    y = (
-        data.by_season(state.theta - data.offset - state.shocks.sum(axis=0)) @ state.basis[:, 0]
-    ).ravel()
+        shared = series(xi["season_effect"][0], "phi_season", "sigma_season")
+        prior += np.kron(np.ones((places, places)), shared)
+        prior += np.kron(np.eye(places), np.full(shared.shape, position["sigma_place"][0] ** 2))
+    seen = data.by_season(data.observed).max(axis=2)
+    weight = (seen / position["sigma_eps"][:, None] ** 2).ravel()
+    smooth = position["theta"] - data.offset - position.get("shock", 0)
+    y = (data.by_season(smooth) @ position["basis"][:, 0]).ravel()
     dense = np.linalg.inv(np.linalg.inv(prior) + np.diag(weight))
     np.testing.assert_allclose(covariance, dense, atol=1e-8)
     np.testing.assert_allclose(mean, dense @ (weight * y), atol=1e-8)
+
+
+def test_tail_weights_follow_their_gamma_conditional():
+    """A sweep drops ξ, so the joint test sees it only at one remove. False alarms: 0.1%."""
+    position, problem = one_lane(np.random.default_rng(0), Case(basis="known").job())
+    state, update = State(position, {}, np.int32(0)), problem.one(Innovations).update
+    step = jax.vmap(lambda key: with_noise(key, lambda x: update(x, state, problem)[0], float))
+    drawn = jax.device_get(jax.jit(step)(jax.random.split(jax.random.key(0), 2000)))
+    errors, phi = position["beta"][0] - position["mu"], position["phi"]
+    raw = np.vstack([errors[0] * np.sqrt(1 - phi**2), errors[1:] - phi * errors[:-1]])
+    nu = drawn.position["nu"][:, None, None]
+    law = stats.gamma((nu + 1) / 2, scale=2 / (nu + (raw / position["sigma_eta"]) ** 2))
+    assert stats.kstest(law.cdf(drawn.tail_weights["beta"][:, 0]).ravel(), "uniform").pvalue > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -153,11 +172,10 @@ def test_basis_step_matches_importance_sampling_on_a_small_sphere(signal):
 def test_prior_frames_match_importance_sampling():
     """Ten moments, with a false-alarm rate of 0.1% in all."""
     rng, splines = np.random.default_rng(3), ThinPlate.at(np.arange(5))
-    frames = draw_frames(rng, PRIORS, splines, draws=5000, factors=2)
+    penalty = splines.penalty + PRIORS.roughness_floor
+    frames = draw_frames(rng, penalty, splines.smoothing_shape, draws=5000, factors=2)
     uniform = np.linalg.qr(rng.normal(size=(10**6, 5, 2))).Q
-    tilt = -splines.smoothing_shape * np.log(
-        (splines.penalty + PRIORS.roughness_floor) @ uniform**2
-    )
+    tilt = -splines.smoothing_shape * np.log(penalty @ uniform**2)
     moments = [(each**2).reshape(len(each), -1) for each in (frames, uniform)]
     assert z_against_importance_sampling(*moments, tilt.sum(1)).max() < stats.norm.isf(
         1e-3 / 2 / 10
@@ -178,28 +196,28 @@ def test_orders_are_visited_in_proportion_to_their_exact_mass():
     Lanes start in decreasing order, as a chain does. The strongest factor's position is tested,
     with a false-alarm rate of 0.1%. That factor is last more often than first.
     """
-    lanes, job = 600, Case(factors=6, points=9).job()
-    data = job.data.replace(priors=asdict(jaxfts.Priors()))
-    log_precisions = -2 * np.log([[4.2, 2.6, 1.4, 0.9, 0.8, 0.7], [1.0] * 6])
-    one = jax.tree.map(lambda x: x[0], draw_joint(np.random.default_rng(0), job, 20)[0])
-    one = one.replace(log_precisions=log_precisions)
+    lanes, job = 600, Case(factors=6, points=9, priors=jaxfts.Priors()).job()
+    position, problem = one_lane(np.random.default_rng(0), job)
+    scales = np.array([4.2, 2.6, 1.4, 0.9, 0.8, 0.7])
+    one = State(position | {"sigma_eta": scales, "sigma_mu": np.ones(6)}, {}, np.int32(0))
 
     def step(state, key):
         def moves(noise):
-            moved, _ = reorder_factors(noise, state, data)
-            density = partial(log_shape_density, log_precisions=moved.log_precisions, data=data)
-            shapes = slice_step(noise, density, jnp.log(moved.shrinkage_shapes), 2.5)
-            return moved.replace(shrinkage_shapes=jnp.exp(shapes))
+            moved, _ = reorder_factors(noise, state, problem)
+            processes = Processes.of(moved.position, problem)
+            drawn, _ = slice_step(noise, processes.log_shape_density, processes.log_shapes, 2.5)
+            return moved.moved(dict(zip(("a_eta", "a_mu"), jnp.exp(drawn[..., 0]), strict=True)))
 
         return with_noise(key, moves, float), None
 
     keys = jax.random.split(jax.random.key(0), (lanes, 100))
-    ends = jax.jit(jax.vmap(lambda keys: jax.lax.scan(step, one, keys)[0].log_precisions[0]))(keys)
+    ends = jax.jit(jax.vmap(lambda keys: jax.lax.scan(step, one, keys)[0].position))(keys)
 
     orders, a = np.array(list(permutations(range(6)))), np.linspace(0.005, 25, 2500)[:, None, None]
-    delta = np.exp(np.diff(log_precisions[0][orders], prepend=0))
+    delta = np.exp(np.diff(-2 * np.log(scales[orders]), prepend=0))
     terms, prior = delta * stats.gamma(a).pdf(delta), stats.gamma(2).pdf(a[..., 0])
     mass = (prior * terms[..., 0]).sum(0) * (prior * terms[..., 1:].prod(-1)).sum(0)
     exact = np.bincount(orders.argmin(axis=1), mass / mass.sum())
     assert exact[-1] > exact[0]
-    assert stats.chisquare(np.bincount(np.argmin(ends, axis=1)), lanes * exact).pvalue > 1e-3
+    strongest = np.argmax(ends["sigma_eta"], axis=1)
+    assert stats.chisquare(np.bincount(strongest), lanes * exact).pvalue > 1e-3

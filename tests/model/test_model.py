@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfts
-from jaxfts.model.scaling import Scaling
+from jaxfts.model.assembly import scaling_for
 from jaxfts.model.specification import from_json, to_json
 from jaxfts.model.splines import ThinPlate
 
@@ -78,12 +78,12 @@ def test_a_model_survives_json():
 
 def test_the_offset_centres_the_log_rate():
     london = jaxfts.datasets.london_measles()
-    offset = Scaling.of(london, jaxfts.Model()).offset(london.exposure)
+    offset = scaling_for(london, jaxfts.Model()).offset(london.exposure)
     assert np.nanmean(np.log(london.values + 0.5) - offset) == pytest.approx(0, abs=1e-6)
 
 
 def test_a_place_seen_only_off_season_gets_its_true_level():
     values = np.tile([1e3, 1e3, 1e6, 1e6], (4, 3, 1))
     values[2, :, 2:] = values[3] = np.nan
-    level = Scaling.of(jaxfts.Curves(values), jaxfts.Model()).level
+    level = scaling_for(jaxfts.Curves(values), jaxfts.Model()).level
     np.testing.assert_allclose(level, level[0], atol=1e-6)

@@ -12,9 +12,7 @@ import pytest
 from scipy import special, stats
 
 from jaxfts.random import counts
-from jaxfts.random import special as ours
 from jaxfts.random.gamma import gamma
-from jaxfts.numerics.linear_algebra import draw_from_precision
 from jaxfts.random.noise import CPU_GENERATOR, nth_key, with_noise
 from jaxfts.random.slice import slice_step
 
@@ -100,40 +98,22 @@ def test_slice_steps_reach_and_keep_a_bounded_density():
     )
     values = jnp.full(50_000, 0.1)
     for turn in range(25):
-        values = step(jax.random.key(turn), values)
+        values, found = step(jax.random.key(turn), values)
+        assert found.mean() > 0.999
     assert fit_p_value(values, stats.beta(5, 2)) > ALARM
 
 
 def test_a_slice_step_on_a_broken_density_stays_put_and_ends():
     step = compiled(lambda noise, x: slice_step(noise, lambda x: x * jnp.nan, x, 1.0))
-    np.testing.assert_array_equal(step(jax.random.key(0), jnp.arange(3.0)), np.arange(3.0))
+    values, found = step(jax.random.key(0), jnp.arange(3.0))
+    np.testing.assert_array_equal(values, np.arange(3.0))
+    np.testing.assert_array_equal(found, 0)
 
 
-def test_gaussian_draws_have_the_mean_and_covariance_of_dense_algebra():
-    rng = np.random.default_rng(0)
-    root, linear = rng.normal(size=(5, 8)), rng.normal(size=5)
-    covariance = np.linalg.inv(root @ root.T)
-    noise = np.vstack([np.zeros(5), np.eye(5)])
-    drawn = draw_from_precision(np.tile(root @ root.T, (6, 1, 1)), np.tile(linear, (6, 1)), noise)
-    np.testing.assert_allclose(drawn[0], covariance @ linear)
-    np.testing.assert_allclose((drawn[1:] - drawn[0]).T @ (drawn[1:] - drawn[0]), covariance)
-
-
-def test_special_functions():
-    x = np.geomspace(1e-300, 1e300, 5001)
-    np.testing.assert_allclose(ours.log(x), np.log(x), rtol=1e-15, atol=1e-16)
-    x = np.linspace(0.5, 2, 5001)
-    np.testing.assert_allclose(ours.log(x), np.log(x), rtol=1e-15, atol=1e-16)
-    x = np.r_[np.geomspace(1e-30, 1e30, 500), -np.geomspace(1e-30, 0.9, 500)].astype(np.float32)
-    np.testing.assert_allclose(ours.log1p(jnp.asarray(x)), np.log1p(x.astype(float)), rtol=5e-7)
-    edges = np.resize([0, np.inf, -1, np.nan], 200)
-    np.testing.assert_array_equal(ours.log(edges)[:4], [-np.inf, np.inf, np.nan, np.nan])
-    x = np.geomspace(1e-8, 1e8, 1001)
-    np.testing.assert_allclose(ours.log_gamma(x), special.gammaln(x), rtol=1e-13, atol=2e-10)
-    angle = np.linspace(-np.pi / 2, np.pi / 2, 101)
-    np.testing.assert_allclose(ours.cos_sin(angle), [np.cos(angle), np.sin(angle)], atol=1e-14)
-    count = np.r_[0.0, np.geomspace(1, 1e8, 200).round()]
-    gained = np.subtract(*map(ours.log_gamma_shifted(count), np.array([11.3, 0.3])))
-    np.testing.assert_allclose(
-        gained, np.log(count[:, None] + 0.3 + np.arange(11)).sum(1), atol=1e-7
-    )
+def test_a_slice_step_reports_each_value_that_hits_the_cap():
+    """The bracket cannot shrink to a density that is 1e-30 of its width."""
+    scales = np.resize([1, 1e-30], 200)
+    step = compiled(lambda noise, x: slice_step(noise, lambda x: -((x / scales) ** 2), x, 1.0))
+    values, found = step(jax.random.key(0), jnp.zeros(200))
+    np.testing.assert_array_equal(found, scales == 1)
+    np.testing.assert_array_equal(values != 0, scales == 1)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from jaxfts.results.likelihood import log_probability
-from jaxfts.results.predictive import predictive
+from tests.results.test_predictive import predictive
 
 SCALES = (1e-3, 0.03, 0.08, 0.16, 0.3, 1.0, 3.0)
 
@@ -37,7 +36,7 @@ def test_negative_binomial_matches_quad(scale):
             linear,
             scale,
         )
-        found = log_probability(family, np.array([linear]), np.array([count]))
+        found = family.log_probability(np.array([linear]), np.array([count]))
         assert found[0] == pytest.approx(oracle, abs=1e-4)
 
 
@@ -50,7 +49,7 @@ def test_binomial_matches_quad(scale):
             linear,
             scale,
         )
-        found = log_probability(family, np.array([linear]), np.array([count]))
+        found = family.log_probability(np.array([linear]), np.array([count]))
         assert found[0] == pytest.approx(oracle, abs=1e-4)
 
 
@@ -58,8 +57,8 @@ def test_binomial_matches_quad(scale):
 def test_gaussian_is_a_rounded_noncentral_chi_square(linear):
     family = predictive("gaussian", noise_scale=0.7, exposure=400.0, root_scale=0.1)
     counts = np.arange(600.0)
-    log_chance = log_probability(family, np.array(linear), counts)
+    log_chance = family.log_probability(np.array(linear), counts)
     oracle = stats.ncx2(1, (linear / 0.7) ** 2, scale=400 * 0.07**2)
     chance = oracle.cdf(counts + 0.5) - oracle.cdf(counts - 0.5)
     np.testing.assert_allclose(np.exp(log_chance), chance, atol=1e-10)
-    assert np.isfinite(log_probability(family, np.array(linear), np.array([1e7]))).all()
+    assert np.isfinite(family.log_probability(np.array(linear), np.array([1e7]))).all()

@@ -2,11 +2,22 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from jaxfts.results.predictive import predictive
+from jaxfts import Curves, Model
+from jaxfts.model.assembly import scaling_for
+from jaxfts.model.family import family_class
+from jaxfts.model.inputs import Inputs
+from jaxfts.model.predictive import Predictive
 
 DRAWS = 40_000
 # Each statistical check below has a false-alarm rate of 1e-4 or less.
 ALPHA, Z = 1e-4, 4.0
+
+
+def predictive(family, noise_scale, dispersion=None, **cells):
+    """The counts' distribution under one draw of σ_ε and r."""
+    curves, model = Curves(np.arange(12.0).reshape(3, 4), trials=np.full((3, 4), 20)), Model(family)
+    component = family_class(family).of(Inputs(curves, model, scaling_for(curves, model)))
+    return Predictive.of(component, {"sigma_eps": noise_scale, "r": dispersion}, **cells)
 
 
 def assert_follows(draws, law):

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxfts
 from jaxfts import Curves, Fit, Model
+from jaxfts.model.assembly import scaling_for
 from jaxfts.model.scaling import Scaling
 from jaxfts.results import arviz_compat
 from jaxfts.results.posterior import Posterior
@@ -57,6 +58,7 @@ def made_up(places=None, family="negative_binomial", draws=200, **values):
         centres["season_effect"] = (["season", "factor"], np.zeros((5, 2)), 0)
         centres["phi_season"] = (["factor"], [0.2, 0.7], 0)
         centres["sigma_season"] = (["factor"], [0.8, 0.3], 0)
+        centres["shock"] = (["season", "point"], np.zeros((5, 24)), 0)
     variables = {
         name: (
             ["chain", "draw", *dims],
@@ -69,9 +71,9 @@ def made_up(places=None, family="negative_binomial", draws=200, **values):
     level = np.full(lead, 3.5 if family == "binomial" else -6.0)
     uses_exposure = family in ("negative_binomial", "poisson")
     scaling = Scaling(level, np.full(lead, 0.05), np.zeros(2), np.ones(2), uses_exposure)
-    settings = SimpleNamespace(seed=0)
+    model, settings = Model(family, factors=2), SimpleNamespace(seed=0)
     labelled = xr.Dataset(variables, coords | ({"place": places} if places else {}))
-    return fit_of(Posterior(data, Model(family), settings, scaling, labelled, xr.Dataset()))
+    return fit_of(Posterior(data, model, settings, scaling, labelled, xr.Dataset()))
 
 
 def expected_draws(fit):
@@ -275,7 +277,7 @@ def test_prior_counts_follow_their_own_parameters_in_the_users_units():
     model = Model("poisson", basis=shapes(POINTS), priors=jaxfts.Priors(noise_scale=1e-6))
     prior = jaxfts.simulate_prior(data, model, draws=50)
     smooth = (prior["beta"] * prior["basis"]).sum("factor")
-    log_mean = (smooth + Scaling.of(data, model).offset(data.exposure)).values
+    log_mean = (smooth + scaling_for(data, model).offset(data.exposure)).values
     large = (log_mean > 8) & (log_mean < 100)
     assert large.sum() > 100
     # Six standard deviations of a count with r = 1000.

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pytest
 
-from jaxfts.numerics.fusion import CPU_OPTIONS, fusing, fused
+from jaxfts.numerics.fusion import CPU_OPTIONS, fused, fusing
 from jaxfts.numerics.products import product, weighted_grams
 
 
-def in_a_kernel(function, *arguments):
+def in_a_fusion(function, *arguments):
     with jax.enable_x64(True), fusing(True):
         return jax.jit(fused(function), compiler_options=CPU_OPTIONS)(*arguments)
 
@@ -17,11 +17,11 @@ def in_a_kernel(function, *arguments):
 def test_product(sizes):
     rng = np.random.default_rng(0)
     left, right = rng.normal(size=(2, *sizes[:2])), rng.normal(size=sizes[1:])
-    np.testing.assert_allclose(in_a_kernel(product, left, right), left @ right, atol=1e-11)
+    np.testing.assert_allclose(in_a_fusion(product, left, right), left @ right, atol=1e-11)
 
 
 def test_weighted_grams():
     rng = np.random.default_rng(0)
     weights, columns = rng.random((40, 150)), rng.normal(size=(150, 9))
     expected = np.einsum("ab,bj,bk->ajk", weights, columns, columns)
-    np.testing.assert_allclose(in_a_kernel(weighted_grams, weights, columns), expected, atol=1e-11)
+    np.testing.assert_allclose(in_a_fusion(weighted_grams, weights, columns), expected, atol=1e-11)

@@ -1,0 +1,15 @@
+import jax
+import numpy as np
+
+from jaxfts.numerics.linear_algebra import draw_from_precision
+
+
+@jax.enable_x64(True)
+def test_gaussian_draws_have_the_mean_and_covariance_of_dense_algebra():
+    rng = np.random.default_rng(0)
+    root, linear = rng.normal(size=(5, 8)), rng.normal(size=5)
+    covariance = np.linalg.inv(root @ root.T)
+    noise = np.vstack([np.zeros(5), np.eye(5)])
+    drawn = draw_from_precision(np.tile(root @ root.T, (6, 1, 1)), np.tile(linear, (6, 1)), noise)
+    np.testing.assert_allclose(drawn[0], covariance @ linear)
+    np.testing.assert_allclose((drawn[1:] - drawn[0]).T @ (drawn[1:] - drawn[0]), covariance)
