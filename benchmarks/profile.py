@@ -19,22 +19,23 @@ from jax.extend import core
 
 import jaxfts
 from jaxfts.gibbs import sweep
-from jaxfts.gibbs.laplace import StandIn
-from jaxfts.gibbs.state import Data, State
-from jaxfts.random import special
+from jaxfts.model.laplace import Laplace
+from jaxfts.model.problem import Problem
+from jaxfts.model.state import State
+from jaxfts.numerics import special
 from jaxfts.numerics.fusion import CPU_OPTIONS, fusing
 from jaxfts.random.noise import CPU_GENERATOR, Noise, nth_key, with_noise
+from jaxfts.sampling import kernels
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
-from jaxfts.sampling.start import initial_state, rough_fit
 
 STEPS = (
-    *("update_some_theta", "update_coefficients", "update_ridge", "stand_in", "move_basis"),
-    *("season_information", "move_seasons", "move_weak_factors", "reorder_factors"),
-    *("rotate_factors", "update_hyperparameters"),
+    *("update_hyperparameters", "update_some_theta", "update_coefficients", "update_ridge"),
+    *("approximate", "move_basis", "season_information", "move_seasons", "move_noncentred"),
+    *("reorder_factors", "rotate_factors"),
     *("impute_counts", "update_dispersion", "update_theta", "update_basis", "update_noise_scale"),
 )
-KINDS = {"state": State, "data": Data, "near": StandIn, "information": jax.Array}
+KINDS = {"state": State, "problem": Problem, "laplace": Laplace, "information": jax.Array}
 REPEATS = 300
 
 
@@ -70,12 +71,14 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     texas = jaxfts.datasets.texas_measles().until(1961, observed=9)
     job, key = Job.new(texas, jaxfts.Model(), Settings()), jax.random.key(0, impl=CPU_GENERATOR)
-    data = jax.device_put(job.data)
-    state = jax.jit(initial_state)(key, data, rough_fit(job.data, job.factors))
+    problem = jax.device_put(job.problem)
+    state = jax.jit(partial(kernels.init, kernel="fast"))(key, problem, job.rough, job.given(0))
+    weigh = partial(sweep.update_hyperparameters, state=state, problem=problem)
+    state, _ = jax.jit(lambda key: with_noise(key, weigh, float))(key)  # some steps need ξ
 
-    near = sweep.stand_in(state, data)
-    start = {"state": state, "data": data, "near": near}
-    start["information"] = sweep.season_information(near, state, data)
+    laplace = sweep.approximate(state, problem)
+    start = {"state": state, "problem": problem, "laplace": laplace}
+    start["information"] = sweep.season_information(state, laplace)
 
     def turn(step: Callable[..., Any], index: Any, carry: dict[str, Any]) -> dict[str, Any]:
         """Give a step the arguments that it names, and keep what it returns for the next turn."""
@@ -86,9 +89,10 @@ def main() -> None:
 
         result = with_noise(nth_key(key, index), call, float)
         parts = result if type(result) is tuple else [result]
-        return carry | {
-            name: x for name, kind in KINDS.items() for x in parts if isinstance(x, kind)
-        }
+        kept = {name: x for name, kind in KINDS.items() for x in parts if isinstance(x, kind)}
+        if "state" in kept and not kept["state"].tail_weights:  # a loop's carry keeps its shape
+            kept["state"] = kept["state"].replace(tail_weights=carry["state"].tail_weights)
+        return carry | kept
 
     print("| step | µs | turns of fixed loops | free loops |\n|---|---|---|---|")
     for name in STEPS:
@@ -99,7 +103,7 @@ def main() -> None:
         print(f"| `{name}` | {microseconds(step, start):.0f} | {fixed} | {free} |", flush=True)
 
     print("\n| function | JAX's time over ours |\n|---|---|")
-    values = jnp.linspace(0.1, 0.9, data.counts.size)
+    values = jnp.linspace(0.1, 0.9, problem.data.counts.size)
     pairs = {
         "log": (jnp.log, special.log),
         "log-gamma": (lax.lgamma, special.log_gamma),
