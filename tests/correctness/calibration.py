@@ -4,27 +4,35 @@
 
 Unlike the joint-distribution check, this runs the driver as a user does, from its own starting
 points and with its warm-up. It exits with 1 if a test fails; the false-alarm rate is 0.1% in all.
+
+The data say little of r, so its rank mostly repeats the truth's prior quantile, and a lopsided
+sample of truths looks like a biased sampler. So a pool of exact draws is sorted by r and cut into
+equal strata, and one draw is taken at random from each. Every member of the pool is as likely as
+any other to be taken, so the expected histograms stay flat. Stratifying only takes variance from
+them, so the chi-squared tests err towards passing a right sampler.
 """
 
 import argparse
 import sys
 from dataclasses import replace
+from operator import itemgetter
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from jaxfts.gibbs.state import coefficients
+from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.sampling.driver import sample_batch
 from jaxfts.sampling.layout import choose_layout
-from tests.correctness.joint import FALSE_ALARMS, Case, draw_joint
+from tests.correctness.joint import FALSE_ALARMS, Case, draw_joint, problems
 
 CASE = Case(seasons=8, points=12, factors=3)
 DRAWS, BINS, BATCH = 59, 10, 50
+STRATUM = 20  # the pool holds these many draws for each that is fitted
 
 
-def quantities(draws, data):
+def quantities(draws, basis):
     """Functions that do not depend on the factors' signs, each (draws,)."""
     curves = draws["beta"][:, 0] @ draws["basis"].mT
     return {
@@ -36,53 +44,43 @@ def quantities(draws, data):
         "σ_η,1": draws["sigma_eta"][:, 0],
         "σ_η,3": draws["sigma_eta"][:, 2],
         "|μ_1|": np.abs(draws["mu"][:, 0]),
-        "roughness of f_1": (draws["basis"][..., 0] @ data.splines) ** 2 @ data.penalty,
+        "roughness of f_1": (draws["basis"][..., 0] @ basis.splines) ** 2 @ basis.penalty,
         "an observed cell": curves[:, 3, 5],
         "a missing season": curves[:, 1, 5],
         "the forecast's end": curves[:, -1, -1],
     }
 
 
-def true_draw(state, data):
-    with jax.enable_x64(True):
-        kept = {
-            "r": state.dispersion,
-            "sigma_eps": state.noise_scale,
-            "nu": state.tail_degrees,
-            "phi": state.persistence[0],
-            "sigma_eta": state.innovation_precision[0] ** -0.5,
-            "mu": state.mean,
-            "basis": data.splines @ state.frame,
-            "beta": coefficients(state, data),
-        }
-    return {name: np.asarray(value)[None] for name, value in kept.items()}
+def stratified_truths(rng, job, sets):
+    pool = draw_joint(rng, job, sets * STRATUM)
+    strata = np.argsort(pool.draws["r"][:, 0]).reshape(sets, STRATUM)
+    return pool.take(strata[np.arange(sets), rng.integers(STRATUM, size=sets)])
 
 
 def ranks(sets, thin):
     template = CASE.job(chains=1, warmup=300, draws=DRAWS, thin=thin)
-    data = template.data
-    states, counts = draw_joint(np.random.default_rng(0), template, sets)
-    found = []
+    basis = template.problem.one(LearnedBasis)
+    joint = stratified_truths(np.random.default_rng(0), template, sets)
+    # The offset stays the template's: one centred on each data set would change the prior.
+    given, truths, found = problems(template, joint), quantities(joint.draws, basis), []
     for first in range(0, sets, BATCH):
-        # The offset stays the template's: one centred on each data set would change the prior.
-        indices = range(first, min(first + BATCH, sets))
         jobs = [
             replace(
                 template,
-                data=data.replace(counts=counts[index]),
+                problem=jax.tree.map(itemgetter(index), given),
                 settings=replace(template.settings, seed=index),
                 draws={},
                 stats={},
             )
-            for index in indices
+            for index in range(first, min(first + BATCH, sets))
         ]
-        runs = sample_batch(jobs, choose_layout(len(jobs), counts[0].size), lambda _: None)
-        for index, run in zip(indices, runs, strict=True):
-            state = jax.tree.map(lambda leaf, index=index: leaf[index], states)
-            truth = quantities(true_draw(state, data), data)
-            drawn = quantities({name: values[0] for name, values in run.draws.items()}, data)
-            found.append({name: (drawn[name] < truth[name]).sum() for name in truth})
-    return {name: np.array([each[name] for each in found]) for name in found[0]}
+        layout = choose_layout(len(jobs), joint.counts[0].size)
+        for run in sample_batch(jobs, layout, lambda _: None):
+            found.append(quantities({name: x[0] for name, x in run.draws.items()}, basis))
+    return {
+        name: (np.array([drawn[name] for drawn in found]) < truth[:, None]).sum(axis=1)
+        for name, truth in truths.items()
+    }
 
 
 def main():
