@@ -16,6 +16,8 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Float
 
+from jaxfts.gibbs.order import _likely_log_shapes
+from jaxfts.gibbs.shrinkage import Processes
 from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.components.shocks import Shocks
@@ -24,6 +26,7 @@ from jaxfts.model.family import Family
 from jaxfts.model.laplace import Expansion
 from jaxfts.model.parameters import Parameter, Position
 from jaxfts.model.problem import Problem
+from jaxfts.model.shrinkage import Shrunk
 from jaxfts.model.state import State
 from jaxfts.model.terms import (
     Basis,
@@ -80,6 +83,21 @@ def elementwise(parameter: Parameter, position: Position, problem: Problem, guid
         return {name: value}, log_jacobian.sum()
 
     return Chart(forward, lambda target: (support.unconstrain(target[name]) - centre) / _UNIT)
+
+
+def gamma_shapes(position: Position, problem: Problem, guide: Guide) -> Chart:
+    """Each process's a_1 and a_2, about the values that its scales make likely."""
+    owners = problem.all(Shrunk)
+    centre = _likely_log_shapes(Processes.of(position, problem))[..., 0]
+
+    def forward(free: Array) -> tuple[Position, Array]:
+        logs = centre + _UNIT * free
+        return {x.shapes: own for x, own in zip(owners, jnp.exp(logs), strict=True)}, logs.sum()
+
+    def inverse(target: Position) -> Array:
+        return (Processes.of(target, problem).log_shapes[..., 0] - centre) / _UNIT
+
+    return Chart(forward, inverse)
 
 
 def ridge(position: Position, problem: Problem, guide: Guide) -> Chart:
@@ -211,9 +229,13 @@ def shocks(position: Position, problem: Problem, guide: Guide) -> Chart:
     log_on, log_off = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
 
     def forward(free: Array) -> tuple[Position, Array]:
-        below, above = (log_ndtr(side * free) - log_on < log_ndtr(side * zero) for side in (1, -1))
+        below, above = (
+            _log_normal_cdf(side * free) - log_on < _log_normal_cdf(side * zero) for side in (1, -1)
+        )
         side, is_on = jnp.where(below, 1, -1), below | above
-        standard = side * _normal_quantile(jnp.where(is_on, log_ndtr(side * free) - log_on, -1))
+        standard = side * _normal_quantile(
+            jnp.where(is_on, _log_normal_cdf(side * free) - log_on, -1)
+        )
         on = jnp.log(spread) + (standard**2 + jnp.log(2 * jnp.pi)) / 2 - log_on
         weight = jnp.where(is_on, on, -log_off) - free**2 / 2
         return {"shock": jnp.where(is_on, spread * (standard - zero), 0)}, weight.sum()
@@ -221,7 +243,7 @@ def shocks(position: Position, problem: Problem, guide: Guide) -> Chart:
     def inverse(target: Position) -> Array:
         shock = target["shock"]
         side = jnp.where(shock < 0, 1, -1)
-        tail = log_on + log_ndtr(side * (shock / spread + zero))
+        tail = log_on + _log_normal_cdf(side * (shock / spread + zero))
         middle = jnp.logaddexp(tail, log_off - jnp.log(2.0))
         return side * _normal_quantile(jnp.where(shock == 0, middle, tail))
 
@@ -274,6 +296,12 @@ def _gaussian(
         return values[..., 0], -jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum()
 
     return colour, lambda values: (lower.mT @ values[..., None] - shift)[..., 0]
+
+
+def _log_normal_cdf(x: Array) -> Array:
+    """JAX's own rounds to zero in the upper tail."""
+    smaller = log_ndtr(jnp.where(x > 0, -x, x))
+    return jnp.where(x > 0, jnp.log1p(-jnp.exp(smaller)), smaller)
 
 
 def _normal_quantile(log_chance: Array) -> Array:

@@ -13,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
-from jaxfts.model.symmetry import reordered
 from jaxfts.nuts.charts import Guide
-from jaxfts.nuts.coordinates import constrain, evaluate, order_weights, unconstrain
+from jaxfts.nuts.coordinates import constrain, evaluate, unconstrain
+from jaxfts.nuts.orders import Orders
 
 _ACCEPTANCE = 0.9  # at the usual 0.8, weak factors' funnels make a few draws diverge
 _FIRST_STEP = 0.05
@@ -57,8 +57,9 @@ def step(key: Array, state: State, problem: Problem, warmup: Array) -> tuple[Sta
     tuning = tuning | _choose(adapting, _cast(adapted, flat.dtype), {k: tuning[k] for k in adapted})
     tuning["free"] = unravel(moved.position)
     position, _ = constrain(tuning["free"], problem, guide)
-    orders, log_weights = order_weights(position, problem)
-    position |= reordered(position, problem, orders[jax.random.categorical(order_key, log_weights)])
+    orders = Orders.of(position, problem)
+    chosen = jax.random.categorical(order_key, orders.log_weights)
+    position = orders.apply(chosen, position, problem)
     stats = {
         "acceptance_rate": info.acceptance_rate,
         "diverging": info.is_divergent,
