@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import jaxfts
 from jaxfts.model.assembly import scaling_for
@@ -87,3 +88,12 @@ def test_a_place_seen_only_off_season_gets_its_true_level():
     values[2, :, 2:] = values[3] = np.nan
     level = scaling_for(jaxfts.Curves(values), jaxfts.Model()).level
     np.testing.assert_allclose(level, level[0], atol=1e-6)
+
+
+def test_a_cut_noise_scale_is_cut_in_the_prior_and_survives_json():
+    """The Kolmogorov-Smirnov test's false-alarm rate is 0.1%."""
+    model = jaxfts.Model(basis=np.eye(5, 1), priors=jaxfts.Priors(noise_scale=0.5, noise_max=0.8))
+    assert from_json(to_json(model)) == model
+    drawn = jaxfts.simulate_prior(jaxfts.Curves(np.ones((3, 5))), model, draws=4000)["sigma_eps"]
+    law = stats.halfcauchy(scale=0.5)
+    assert stats.kstest(law.cdf(drawn.values.ravel()) / law.cdf(0.8), "uniform").pvalue > 1e-3
