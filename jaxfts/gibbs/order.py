@@ -49,7 +49,7 @@ def reorder_factors(noise: Noise, state: State, problem: Problem) -> tuple[State
     squares = jnp.exp(log_precisions[is_mean.argmax()]) * position[mean.name][candidates.T] ** 2
     density = offered.log_shape_density(log_shapes).sum(axis=(0, 1))
     density -= delta.sum(axis=(0, 1)) + squares.sum(axis=0) / 2
-    chosen = jnp.argmax(density - jnp.log(-jnp.log(noise.uniform(density.shape))))
+    chosen = _draw_index(noise, density)
 
     changes = reordered(position, problem, candidates[chosen])
     changes[mean.scales] = jnp.where(stays, position[mean.scales], changes[mean.scales])
@@ -57,6 +57,11 @@ def reorder_factors(noise: Noise, state: State, problem: Problem) -> tuple[State
         changes[each.shapes] = shapes
     info = {"order": (chosen != present).astype(noise.dtype)}
     return state.moved(changes).replace(tail_weights={}), info
+
+
+def _draw_index(noise: Noise, log_weights: Float[Array, " orders"]) -> Array:
+    """In proportion to the weights: the largest of their logs, each plus a Gumbel variate."""
+    return jnp.argmax(log_weights - jnp.log(-jnp.log(noise.uniform(log_weights.shape))))
 
 
 def _likely_log_shapes(processes: Processes) -> Float[Array, "M 2 orders"]:
