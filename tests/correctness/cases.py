@@ -1,0 +1,232 @@
+"""Tiny problems at the real settings, K = 6 and the default priors, and positions in them.
+
+Each has scattered gaps, a season that one place never reported, and an open last season.
+"""
+
+from functools import cache, cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import stats
+
+import jaxfts
+from jaxfts.gibbs.adaptation import initial_state
+from jaxfts.model.density import log_joint
+from jaxfts.model.parameters import Positive
+from jaxfts.model.series import Series
+from jaxfts.model.splines import ThinPlate
+from jaxfts.sampling.job import Job
+from jaxfts.sampling.run import Settings
+
+SEASONS, POINTS, FACTORS = 4, 9, 6
+# Of a log density. The library's log Γ is a series that is good to 1e-10, and it is summed.
+TOLERANCE = 1e-7
+# No value is a default, and none is one, which would hide a power or a reciprocal.
+OTHER_PRIORS = {
+    "dispersion_scale": 3.0,
+    "dispersion_max": 400.0,
+    "noise_scale": 0.3,
+    "phi_a": 1.5,
+    "phi_b": 3.5,
+    "nu_min": 3.0,
+    "nu_max": 40.0,
+    "shrinkage_shape": 3.0,
+    "shrinkage_rate": 1.7,
+    "effect_scale": 0.4,
+    "roughness_floor": 0.2,
+    "season_spread": 0.6,
+    "shock_a": 2.5,
+    "shock_b": 9.0,
+    "shock_scale": 0.7,
+}
+_QUICK = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
+CASES = {
+    "one": {},
+    "several": {"places": 3, "predictors": True, "padding": 1},
+    "other priors": {"places": 2, "predictors": True, "priors": OTHER_PRIORS},
+    "binomial, known basis": {"family": "binomial", "basis": "known", "predictors": True},
+    "gaussian": {"family": "gaussian", "places": 2},
+    "poisson": {"family": "poisson"},
+}
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+def compiled(function):
+    """The data are so small that compiling is the whole cost, so it is not optimised."""
+    quick = jax.jit(lambda *given: function(*given), compiler_options=_QUICK)  # traced afresh
+    return lambda *arguments: jax.tree.map(np.asarray, quick(*arguments))
+
+
+def assert_close(actual, expected, tolerance=TOLERANCE):
+    error = np.abs(np.subtract(actual, expected)).max()
+    assert error < tolerance, f"off by {error:.3g}"
+
+
+def assert_constant(values):
+    assert len(values) > 1
+    assert_close(np.subtract(values, values[0]), 0)
+
+
+def assert_same(position, other):
+    assert position.keys() == other.keys()
+    for name, values in position.items():
+        assert np.abs(values - other[name]).max() < TOLERANCE, name
+
+
+def cases(*names, slow=()):
+    slow = [pytest.param(name, marks=pytest.mark.slow) for name in slow]
+    return pytest.mark.parametrize("name", [*names, *slow])
+
+
+@cache
+def named(name):
+    return Case(**CASES[name])
+
+
+class Case:
+    def __init__(
+        self,
+        family="negative_binomial",
+        places=1,
+        predictors=False,
+        basis="learned",
+        padding=0,
+        priors=None,
+        carry_over=True,
+    ):
+        rng, shape = np.random.default_rng(0), (places, SEASONS, POINTS)
+        exposure = rng.uniform(500, 2000, shape)
+        counts = rng.poisson(exposure * rng.lognormal(-5, 0.5, shape)).astype(float)
+        trials = counts + rng.integers(0, 30, shape) if family == "binomial" else None
+        counts[0, 0, :2] = 0
+        counts[0, 0, 5] = counts[-1, 2, 3] = counts[0, 1] = np.nan
+        counts[:, -1, 6:] = counts[0, -1, 4:] = np.nan
+        given = {"values": counts, "exposure": exposure, "trials": trials, "predictors": None}
+        if predictors:
+            given["predictors"] = rng.normal([3, -40], [0.1, 20], (places, SEASONS, 2))
+        self.given = given
+        if places == 1:
+            given = {name: x if x is None else x[0] for name, x in given.items()}
+        points = rng.random((POINTS, 2)) if basis == "planar" else None
+        self.curves = jaxfts.Curves(**given, points=points)
+        self.model = jaxfts.Model(
+            family,
+            FACTORS,
+            basis=rng.normal(0.1, 0.3, (POINTS, FACTORS)) if basis == "known" else None,
+            priors=jaxfts.Priors(**(priors or {})),
+            carry_over=carry_over,
+        )
+        self.splines = None if basis == "known" else ThinPlate.at(self.curves.points)
+        self.job = Job.new(self.curves, self.model, Settings(), SEASONS + padding)
+        self.problem, self.padding = self.job.problem, padding
+
+    @cached_property
+    def parameters(self):
+        """Each one's declaration and shape."""
+        return {k: (x, self.problem.shape(x)) for k, x in self.problem.parameters().items()}
+
+    def position(self, seed=0, spread=0.4):
+        """Every parameter at random. A larger spread gives wilder values."""
+        rng, problem, x = np.random.default_rng(seed), self.problem, {}
+        for name, (each, shape) in self.parameters.items():
+            free = rng.normal(0, spread, shape)
+            x[name] = np.exp(free) / 2 if isinstance(each.support, Positive) else free
+            if hasattr(each.support, "low"):
+                low, high = each.support.low, each.support.high
+                odds = np.exp(2 * free) * (1 if name.startswith("phi") else 0.03)
+                x[name] = np.asarray(low + (high - low) * odds / (1 + odds))
+        x["basis"] = self.model.basis
+        if self.splines:
+            frame = rng.normal(size=(POINTS, FACTORS)) / (1 + self.splines.penalty[:, None]) ** 0.25
+            x["basis"] = self.splines.basis @ np.linalg.qr(frame).Q
+        if "shock" in x:
+            x["shock"] = x["shock"] * (rng.random(x["shock"].shape) < 0.4)
+        x["theta"] = x["theta"] + self.mean(x)
+        if self.model.family == "gaussian":
+            x["theta"] = np.where(problem.data.observed, problem.data.counts, x["theta"])
+        return x
+
+    def mean(self, x):
+        """Of θ."""
+        curves = (x["beta"] @ x["basis"].T).reshape(len(x["beta"]), -1)
+        return self.problem.data.offset + curves + x.get("shock", 0)
+
+    def imputed(self):
+        """The problem as the paper's sweep sees it after its first step."""
+        data, active = self.problem.data, 1.0 * self.live("theta")
+        counts = np.where(data.observed, data.counts, 7 * active)
+        return self.problem.replace(data=data.replace(counts=counts, observed=active))
+
+    def live(self, name):
+        """Which of a parameter's values are not padding."""
+        (parameter, shape), data = self.parameters[name], self.problem.data
+        active = True
+        if "season" in parameter.dims:
+            active = data.active[:, None] > 0
+        if "cell" in parameter.dims:
+            active = np.repeat(data.active, POINTS) > 0
+        return np.broadcast_to(active, shape)
+
+    @cached_property
+    def state(self):
+        """With an anchor that is off the mark, unequal step sizes, and weights ξ."""
+        rng, x = np.random.default_rng(1), self.position()
+        state = compiled(lambda: initial_state(x, self.problem))()
+        tuning = {k: v + rng.uniform(-0.4, 0.4, v.shape) for k, v in state.tuning.items()}
+        tuning["basis_step"] = np.log(0.6)
+        shapes = {each.name: x[each.name].shape[-2:] for each in self.problem.all(Series)}
+        rows = {"beta": len(x["beta"]), "season_effect": 1}
+        weights = {k: rng.gamma(4, 1 / 4, (rows[k], *shape)) for k, shape in shapes.items()}
+        return state.replace(tuning=tuning, tail_weights=weights)
+
+    @cached_property
+    def _log_joint(self):
+        return compiled(log_joint)
+
+    @cached_property
+    def on_device(self):
+        return jax.device_put(self.problem)
+
+    def log_joint(self, x, problem=None):
+        return float(self._log_joint(x, problem or self.on_device))
+
+    def tail_conditionals(self, x):
+        """The shape and rate of each ξ given the position."""
+        return {
+            each.name: (
+                (x["nu"] + 1) / 2,
+                (x["nu"] + each.squared_innovations(x, self.problem)) / 2,
+            )
+            for each in self.problem.all(Series)
+        }
+
+    def log_tails(self, x):
+        """log p(ξ | position) at the state's ξ. It is normalised, so ξ integrates out of it."""
+        return sum(
+            jnp.where(
+                self.problem.data.active[:, None] > 0,
+                stats.gamma.logpdf(self.state.tail_weights[name], shape, scale=1 / rate),
+                0,
+            ).sum()
+            for name, (shape, rate) in self.tail_conditionals(x).items()
+        )
+
+    @cached_property
+    def _log_tails(self):
+        self.state  # noqa: B018, since it cannot be made while tracing
+        return compiled(self.log_tails)
+
+    def log_augmented(self, x):
+        """The density of the position and ξ."""
+        return self.log_joint(x) + float(self._log_tails(x))

@@ -1,0 +1,153 @@
+"""The model's log joint density in NumPy and SciPy, as the paper and the docs state it.
+
+It shares no code with the library. Cells are (places, seasons, points), with NaN where unobserved,
+and there is no padding.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+DEFAULT_PRIORS = {
+    "dispersion_scale": 10,
+    "dispersion_max": 1000,
+    "noise_scale": 1,
+    "phi_a": 5,
+    "phi_b": 2,
+    "nu_min": 2,
+    "nu_max": 128,
+    "shrinkage_shape": 2,
+    "shrinkage_rate": 1,
+    "effect_scale": 1,
+    "roughness_floor": 1e-4,
+    "season_spread": 1,
+    "shock_a": 1,
+    "shock_b": 50,
+    "shock_scale": 1,
+}
+
+
+def on_grid(values):
+    """Scaled inputs are rounded to multiples of 2⁻²⁰, so that their units change no draw."""
+    return np.round(values * 2**20) / 2**20
+
+
+@dataclass
+class Oracle:
+    family: str
+    priors: dict
+    counts: np.ndarray
+    exposure: np.ndarray
+    offset: np.ndarray
+    trials: np.ndarray | None = None
+    predictors: np.ndarray | None = None  # (places, seasons, p), in the user's units
+    carried: np.ndarray | None = None  # the carry-over's predictors, (places, seasons, parts)
+    splines: np.ndarray | None = None  # B, or None if the basis is known
+    penalty: np.ndarray | None = None  # the diagonal of Ω
+    dimensions: int = 1  # of a point
+
+    def __call__(self, x):
+        places = len(self.counts)
+        theta = x["theta"].reshape(self.counts.shape)
+        mean = self.offset + np.einsum("pik,mk->pim", x["beta"], x["basis"])
+        terms = [self.observations(x, theta), self.smoothness(x)]
+
+        errors = x["beta"] - x["mu"]
+        terms += [stats.norm.logpdf(x["mu"], 0, x["sigma_mu"])]
+        terms += [self.gamma_process(x["sigma_mu"], x["a_mu"])]
+        designs = self.designs()
+        for name, design in designs.items():
+            errors = errors - design @ x[name]
+        terms += self.horseshoe(x, designs)
+
+        if places > 1:
+            errors = errors - x["place_mean"][:, None] - x["season_effect"]
+            mean = mean + x["shock"].reshape(self.counts.shape[1:])
+            spread = self.priors["season_spread"]
+            terms += [
+                stats.norm.logpdf(x["place_mean"], 0, x["sigma_place"]),
+                self.gamma_process(x["sigma_place"], x["a_place"]),
+                self.series(x["season_effect"][None], x["phi_season"], x["sigma_season"], x["nu"]),
+                stats.lognorm.logpdf(x["sigma_season"], spread, scale=x["sigma_eta"]),
+                self.shocks(x["shock"], x["shock_rate"]),
+            ]
+
+        low, high = self.priors["nu_min"], self.priors["nu_max"]
+        terms += [
+            self.series(errors, x["phi"], x["sigma_eta"], x["nu"]),
+            self.gamma_process(x["sigma_eta"], x["a_eta"]),
+            stats.uniform.logpdf(x["nu"], low, high - low),
+            stats.norm.logpdf(theta, mean, x["sigma_eps"][:, None, None]),
+            stats.halfcauchy.logpdf(x["sigma_eps"], scale=self.priors["noise_scale"]),
+        ]
+        return sum(np.sum(term) for term in terms)
+
+    def observations(self, x, theta):
+        """log p(Z | θ, r) + log p(r)."""
+        seen = np.isfinite(self.counts)
+        counts = self.counts[seen]
+        if self.family == "gaussian":
+            roots = np.sqrt(self.counts / self.exposure)
+            roots = on_grid(roots / np.nanstd(roots, axis=(1, 2), keepdims=True))
+            return 0 if np.allclose(theta[seen], roots[seen], rtol=0, atol=1e-12) else -np.inf
+        if self.family == "binomial":
+            return stats.binom.logpmf(counts, self.trials[seen], special.expit(theta[seen]))
+        r, prior = np.full(len(theta), 1000.0), 0
+        if self.family == "negative_binomial":
+            r = x["r"]
+            prior = stats.halfcauchy.logpdf(r, scale=self.priors["dispersion_scale"]).sum()
+            prior = prior if (r < self.priors["dispersion_max"]).all() else -np.inf
+        r = np.broadcast_to(r[:, None, None], theta.shape)[seen]
+        return prior + stats.nbinom.logpmf(counts, r, r / (r + np.exp(theta[seen]))).sum()
+
+    def smoothness(self, x):
+        if self.splines is None:
+            return 0
+        frame = self.splines.T @ x["basis"]
+        roughness = np.diag(frame.T @ np.diag(self.penalty) @ frame)
+        shape = (len(frame) - self.dimensions - 2) / 2
+        return -shape * np.log(roughness + self.priors["roughness_floor"])
+
+    def designs(self):
+        found = {}
+        if self.predictors is not None:
+            found["alpha"] = on_grid(stats.zscore(self.predictors, axis=(0, 1)))
+        if self.carried is not None:
+            found["carry_over"] = self.carried
+        return found
+
+    def horseshoe(self, x, designs):
+        if not designs:
+            return []
+        count = sum(design.shape[-1] for design in designs.values())
+        top = x["lambda_global"]
+        terms = [stats.halfcauchy.logpdf(top, scale=self.priors["effect_scale"] / np.sqrt(count))]
+        for name in designs:
+            rows, local = x[f"lambda_{name}"], x[f"sigma_{name}"]
+            terms += [
+                stats.halfcauchy.logpdf(rows, scale=top),
+                stats.halfcauchy.logpdf(local, scale=rows[:, None]),
+                stats.norm.logpdf(x[name], 0, local),
+            ]
+        return terms
+
+    def gamma_process(self, scales, shapes):
+        """The density of σ and a, where σ_k⁻² = δ_1 ⋯ δ_k. So |∂δ_k / ∂σ_k| = 2 δ_k / σ_k."""
+        delta = (np.append(1, scales[:-1]) / scales) ** 2
+        density = stats.gamma.logpdf(delta[0], shapes[0])
+        density += stats.gamma.logpdf(delta[1:], shapes[1]).sum() + np.log(2 * delta / scales).sum()
+        shape, rate = self.priors["shrinkage_shape"], self.priors["shrinkage_rate"]
+        return density + stats.gamma.logpdf(shapes, shape, scale=1 / rate).sum()
+
+    def series(self, values, phi, scale, nu):
+        """AR(1) series along the middle axis, with φ's prior."""
+        first = stats.t.logpdf(values[:, 0], nu, scale=scale / np.sqrt(1 - phi**2))
+        later = stats.t.logpdf(values[:, 1:], nu, loc=phi * values[:, :-1], scale=scale)
+        prior = stats.beta.logpdf((phi + 1) / 2, self.priors["phi_a"], self.priors["phi_b"])
+        return first.sum() + later.sum() + prior.sum()
+
+    def shocks(self, shocks, rate):
+        sizes = stats.norm.logpdf(shocks[shocks != 0], 0, self.priors["shock_scale"])
+        prior = stats.beta.logpdf(rate, self.priors["shock_a"], self.priors["shock_b"])
+        return prior + stats.bernoulli.logpmf(shocks != 0, rate).sum() + sizes.sum()

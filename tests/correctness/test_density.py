@@ -1,0 +1,108 @@
+"""``log_joint`` is the documented model: it differs by a constant from an independent statement."""
+
+import ast
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxfts
+from jaxfts.model.effects import Effects
+from tests.correctness import oracle
+from tests.correctness.cases import (
+    CASES,
+    OTHER_PRIORS,
+    POINTS,
+    SEASONS,
+    Case,
+    assert_constant,
+    float64,  # noqa: F401
+    named,
+)
+
+MORE_CASES = {
+    "planar": {"basis": "planar", "places": 2},
+    "known basis, no carry-over": {"basis": "known", "places": 2, "carry_over": False},
+    "padded binomial": {"family": "binomial", "places": 2, "padding": 2},
+    "padded gaussian": {"family": "gaussian", "predictors": True, "padding": 1},
+}
+
+
+def oracle_for(case, priors):
+    given, start = case.given, case.padding
+    effects = {each.name: each.predictors[:, start:] for each in case.problem.all(Effects)}
+    return oracle.Oracle(
+        case.model.family,
+        oracle.DEFAULT_PRIORS | priors,
+        given["values"],
+        given["exposure"],
+        case.problem.data.by_season(case.problem.data.offset)[:, start:],
+        given["trials"],
+        given["predictors"],
+        effects.get("carry_over"),
+        case.splines and case.splines.basis,
+        case.splines and case.splines.penalty,
+        case.curves.points.size // POINTS,
+    )
+
+
+def unpadded(position):
+    kept = {
+        name: position[name][..., -SEASONS * POINTS :] for name in {"theta", "shock"} & {*position}
+    }
+    for name in {"beta", "season_effect"} & {*position}:
+        kept[name] = position[name][..., -SEASONS:, :]
+    return position | kept
+
+
+def gaps(case, expected):
+    positions = [case.position(seed, spread) for seed, spread in enumerate([0.1, 0.4, 0.4, 1, 1])]
+    return [case.log_joint(x) - expected(unpadded(x)) for x in positions]
+
+
+@pytest.mark.parametrize("name", CASES | MORE_CASES)
+def test_log_joint_is_the_documented_model(name):
+    options = (CASES | MORE_CASES)[name]
+    shared = named(name) if name in CASES else Case(**options)
+    for priors in {}, OTHER_PRIORS:
+        case = Case(**options | {"priors": priors})
+        case._log_joint = shared._log_joint  # priors are traced, so this compiles once
+        assert_constant(gaps(case, oracle_for(case, priors)))
+
+
+@pytest.mark.parametrize(
+    "prior", sorted(OTHER_PRIORS.keys() - {"dispersion_max", "nu_min", "nu_max"})
+)
+def test_an_error_of_one_percent_in_any_prior_would_show(prior):
+    case = named("other priors")
+    wrong = oracle_for(case, OTHER_PRIORS | {prior: 1.01 * OTHER_PRIORS[prior]})
+    with pytest.raises(AssertionError):
+        assert_constant(gaps(case, wrong))
+
+
+@pytest.mark.parametrize(("name", "value"), [("r", 401), ("nu", 2.9), ("nu", 41)])
+def test_there_is_no_mass_beyond_a_bound(name, value):
+    case = named("other priors")
+    position = case.position()
+    position[name] = np.full_like(position[name], value)
+    assert case.log_joint(position) == oracle_for(case, OTHER_PRIORS)(position) == -np.inf
+
+
+def test_reading_a_gap_as_a_zero_would_show():
+    case = named("one")
+    right = oracle_for(case, {})
+    with pytest.raises(AssertionError):
+        assert_constant(gaps(case, replace(right, counts=np.nan_to_num(right.counts))))
+
+
+def test_the_oracle_knows_every_prior():
+    assert asdict(jaxfts.Priors()) == oracle.DEFAULT_PRIORS
+    assert all(OTHER_PRIORS[name] != value for name, value in oracle.DEFAULT_PRIORS.items())
+
+
+def test_the_oracle_imports_nothing_from_the_library():
+    nodes = list(ast.walk(ast.parse(Path(oracle.__file__).read_text())))
+    imported = {x.name for node in nodes if isinstance(node, ast.Import) for x in node.names}
+    imported |= {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    assert imported == {"dataclasses", "numpy", "scipy"}
