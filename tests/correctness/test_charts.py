@@ -1,0 +1,223 @@
+"""The NUTS coordinates have the posterior's density. Only properties are tested, not constants.
+
+A chart reads only the charts before it, so the whole Jacobian is block triangular. Each chart's
+weight must then be its own log determinant plus the density of its spare coordinates, up to a
+constant that no earlier chart can change.
+"""
+
+from functools import cache, partial
+from itertools import permutations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from scipy import special, stats
+
+from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.nuts import charts, coordinates
+from tests.correctness.cases import (
+    FACTORS,
+    assert_close,
+    assert_constant,
+    assert_same,
+    cases,
+    compiled,
+    float64,  # noqa: F401
+    named,
+)
+
+BASIS, SHOCK, THETA = (coordinates.PREFIX + name for name in ("basis", "shock", "theta"))
+NAMES = "one", "several", "binomial, known basis", "gaussian"
+FAR_SHOCKS = pytest.mark.xfail(
+    reason="log_ndtr loses its digits above 5, so a shock that far from its mean is inexact",
+    raises=AssertionError,
+    strict=True,
+)
+
+
+class Atlas:
+    def __init__(self, case):
+        self.case, self.problem = case, case.on_device
+        self.makers = coordinates._atlas(self.problem)
+        guide = compiled(lambda: coordinates.guide_for(self.problem, case.job.rough, {}))()
+        self.guide = jax.device_put(guide)
+        self.unconstrain = self.bind(coordinates.unconstrain)
+        self.constrain = self.bind(coordinates.constrain)
+
+    def bind(self, function):
+        return compiled(partial(function, problem=self.problem, guide=self.guide))
+
+    def free(self, seed):
+        rng, like = np.random.default_rng(seed), self.unconstrain(self.case.position())
+        return {name: rng.normal(size=block.shape) for name, block in like.items()}
+
+    def chart(self, name, position):
+        """Given the parameters of the charts before it. The rest stand at the guide's centre."""
+        return self.makers[name](position, self.problem, self.guide)
+
+    def walk(self, free):
+        """Each chart with the position that it reads, its parameters and its weight."""
+        position = dict(self.guide.centre)
+        for name in self.makers:
+            changes, weight = self.chart(name, position).forward(free[name])
+            yield name, position, changes, weight
+            position = position | changes
+
+
+@cache
+def atlas_of(name):
+    return Atlas(named(name))
+
+
+@cases(*NAMES[:3], pytest.param("gaussian", marks=FAR_SHOCKS))
+def test_a_positions_coordinates_lead_back_to_it(name):
+    atlas = atlas_of(name)
+    for position in map(atlas.case.position, range(3)):
+        assert_same(atlas.constrain(atlas.unconstrain(position))[0], position)
+
+
+@cases(*NAMES)
+def test_coordinates_are_recovered_but_for_the_spare_ones(name):
+    atlas = atlas_of(name)
+    for free in map(atlas.free, range(3)):
+        position = atlas.constrain(free)[0]
+        again = atlas.unconstrain(position)
+        assert_same(atlas.constrain(again)[0], position)
+        for block in free.keys() - {BASIS, SHOCK} - ({THETA} if name == "gaussian" else set()):
+            assert_close(again[block], free[block])
+
+
+@cases(*NAMES)
+def test_each_weight_is_a_log_jacobian(name):
+    """Where the data fix θ, its coordinate is spare and standard normal."""
+    atlas = atlas_of(name)
+    pinned = (atlas.case.problem.data.observed.ravel() > 0) & (name == "gaussian")
+
+    def measure(free):
+        found, weights, mapped = {}, [], []
+        for block, position, changes, weight in atlas.walk(free):
+            weights.append(weight)
+            mapped.extend(changes)
+            if block not in (BASIS, SHOCK):
+                forward, (flat, unravel) = (
+                    atlas.chart(block, position).forward,
+                    ravel_pytree(free[block]),
+                )
+                matrix = jax.jacfwd(lambda z, f=forward, u=unravel: ravel_pytree(f(u(z))[0])[0])(
+                    flat
+                )
+                found[block] = weight, matrix
+        known = [] if atlas.case.splines else ["basis"]
+        assert sorted(mapped + known) == sorted(atlas.problem.parameters())
+        return found, sum(weights)
+
+    gaps, measure = {}, compiled(measure)
+    for free in map(atlas.free, range(3)):
+        found, total = measure(free)
+        assert_close(atlas.constrain(free)[1], total)
+        for block, (weight, matrix) in found.items():
+            spare = pinned if block == THETA else np.zeros(len(matrix), bool)
+            assert not matrix[:, spare].any()
+            expected = np.linalg.slogdet(matrix[~spare][:, ~spare])[1]
+            expected += stats.norm.logpdf(free[block].ravel()[spare]).sum()
+            gaps.setdefault(block, []).append(weight - expected)
+    for own in gaps.values():
+        assert_constant(own)
+
+
+@cases("several", "other priors")
+def test_the_shocks_weight(name):
+    """On the stretch that gives a shock of zero, the coordinate is a truncated standard normal."""
+    atlas, gaps = atlas_of(name), []
+
+    @compiled
+    def forward(position, free):
+        chart = atlas.chart(SHOCK, position)
+        (values, weight), (slopes, _) = jax.jvp(chart.forward, (free,), (jnp.ones_like(free),))
+        return values["shock"], slopes["shock"], weight
+
+    for seed in range(3):
+        position = atlas.case.position(seed) | {"shock_rate": np.array(0.1 + 0.3 * seed)}
+        free = np.random.default_rng(seed).normal(size=position["shock"].shape)
+        shock, slope, weight = forward(position, free)
+        on, ends = shock != 0, []
+        assert 0 < on.sum() < len(on)
+        for side in -1, 1:  # by bisection
+            inner, outer = free, np.full_like(free, side * 9)
+            for _ in range(50):
+                middle = (inner + outer) / 2
+                is_off = forward(position, middle)[0] == 0
+                inner, outer = np.where(is_off, middle, inner), np.where(is_off, outer, middle)
+            assert (np.sign(forward(position, outer + side * 1e-6)[0][~on]) == side).all()
+            assert np.abs(forward(position, outer + side * 1e-9)[0][~on]).max() < 1e-3  # no gap
+            ends.append(inner[~on])
+        spare = stats.truncnorm.logpdf(free[~on], *ends).sum()
+        gaps.append(weight - np.log(slope[on]).sum() - spare)
+    assert_constant(gaps)
+
+
+@cases("one", "other priors")
+def test_the_frames_weight(name, monkeypatch):
+    """The coordinates give λ and X = ΨR. With λ's gamma density, the rest may depend on R alone.
+
+    X is what the chart solves for. An entry's slope is (c_k + λ_k Ω_l)^-½, which reveals λ.
+    """
+    atlas, solved, solve = atlas_of(name), [], charts.solve_triangular
+    basis = atlas.case.problem.one(LearnedBasis)
+
+    def spy(left, right, **options):
+        solved.append(right.T)
+        return solve(left, right, **options)
+
+    def forward(free):
+        changes, weight = atlas.chart(BASIS, atlas.guide.centre).forward(free)
+        return solved[-1], changes["basis"], weight
+
+    def latent(free):
+        direction = jnp.ones_like(free).at[0].set(0)
+        matrix, slope = jax.jvp(lambda z: forward(z)[0], (free,), (direction,))
+        smoothing = (slope[-1] ** -2 - slope[0] ** -2) / (basis.penalty[-1] - basis.penalty[0])
+        return jnp.vstack([smoothing, matrix])
+
+    monkeypatch.setattr(charts, "solve_triangular", spy)
+    measure = compiled(lambda z: (latent(z), jax.jacfwd(latent)(z), *forward(z)[1:]))
+
+    def remainder(frame, triangle, first):
+        free = np.vstack([first, 0 * frame])
+        values, jacobian, *_ = measure(free)
+        free[1:] = (frame @ triangle - values[1:]) / np.einsum("lklk->lk", jacobian)[1:]
+        values, jacobian, curves, weight = measure(free)
+        assert_close(curves, basis.splines @ frame)
+        rate = basis.penalty @ frame**2 / 2
+        smoothing = stats.gamma.logpdf(values[0], basis.smoothing_shape, scale=1 / rate).sum()
+        return weight - np.linalg.slogdet(jacobian.reshape(free.size, -1))[1] - smoothing
+
+    rng = np.random.default_rng(0)
+    frames = [basis.splines.T @ atlas.case.position(seed)["basis"] for seed in range(3)]
+    for _ in range(2):
+        triangle = np.eye(FACTORS) + np.triu(rng.normal(0, 0.2, (FACTORS, FACTORS)))
+        own = [remainder(frame, triangle, rng.normal(size=FACTORS)) for frame in frames]
+        assert_constant(own)
+    assert remainder(frames[0], 10 * triangle, np.zeros(FACTORS)) < own[0] - 100  # R is proper
+
+
+@pytest.mark.parametrize(("name", "count"), [("one", 720), ("several", 720), (NAMES[2], 1)])
+def test_the_density_is_summed_over_every_order(name, count):
+    atlas = atlas_of(name)
+    case, free = atlas.case, atlas.free(0)
+    own = [key for key, each in case.problem.parameters().items() if "factor" in each.dims]
+    (density, position), (expected, weight) = (
+        atlas.bind(coordinates.evaluate)(free),
+        atlas.constrain(free),
+    )
+    assert_same(position, expected)
+
+    orders, log_weights = compiled(coordinates.order_weights)(position, case.problem)
+    assert sorted(map(tuple, orders)) == list(permutations(range(FACTORS)))[:count]
+    each = [
+        case.log_joint(position | {k: position[k][..., order] for k in own}) for order in orders
+    ]
+    assert_close(density, special.logsumexp(each) + weight)
+    assert_close(special.softmax(log_weights), special.softmax(each), 1e-9)

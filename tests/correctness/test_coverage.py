@@ -1,0 +1,177 @@
+"""Every step of both sweeps has a check, and the checks notice faults that are planted."""
+
+import ast
+import inspect
+
+import pytest
+
+from jaxfts.gibbs import (
+    coefficients,
+    noncentred,
+    observation,
+    order,
+    ridge,
+    rotation,
+    seasons,
+    shrinkage,
+    sweep,
+    transport,
+)
+from jaxfts.gibbs import components as steps
+from jaxfts.model import laplace
+from jaxfts.model.components import COMPONENTS
+from jaxfts.model.components.horseshoe import Horseshoe
+from jaxfts.model.components.innovations import Innovations
+from jaxfts.model.components.known_basis import KnownBasis
+from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.model.components.shocks import Shocks
+from jaxfts.model.families import FAMILIES
+from jaxfts.model.family import family_class
+from jaxfts.model.problem import resolve
+from jaxfts.model.series import Series
+from jaxfts.nuts import coordinates
+from jaxfts.random import sphere
+from tests.correctness import test_charts as charts
+from tests.correctness import test_conditionals as gibbs
+from tests.correctness import test_moves as moves
+from tests.correctness.cases import float64  # noqa: F401
+from tests.correctness.harness import plant
+
+CHECKS = {
+    "update_from_density": gibbs.test_the_generic_slice,
+    "impute_counts": gibbs.test_imputation,
+    "update_dispersion": gibbs.test_dispersion,
+    "update_theta": gibbs.test_theta,
+    "update_some_theta": gibbs.test_theta_in_a_random_part,
+    "update_noise_scale": gibbs.test_noise_scale,
+    "update_coefficients": gibbs.test_coefficients,
+    "update_hyperparameters": gibbs.test_the_hyperparameters_steps_are_chained,
+    "update_shrinkage": gibbs.test_gamma_processes,
+    "update_basis": moves.test_the_basis_given_theta,
+    "update_ridge": moves.test_ridge,
+    "move_cell_terms": moves.test_shocks,
+    "move_basis": moves.test_the_basis_with_theta_shifted,
+    "move_seasons": moves.test_seasons,
+    "move_noncentred": moves.test_noncentred,
+    "reorder_factors": moves.test_order,
+    "rotate_factors": moves.test_rotation,
+    "GammaPoisson.impute": gibbs.test_imputation,
+    "Binomial.impute": gibbs.test_imputation,
+    "Innovations.update": gibbs.test_degrees_of_freedom_and_tail_weights,
+    "Series.update": gibbs.test_persistence,
+    "SeasonEffect.update": gibbs.test_the_season_effects_persistence_and_scale,
+    "Horseshoe.update": gibbs.test_horseshoe,
+    "KnownBasis.separate": gibbs.test_coefficients,
+    "LearnedBasis.draw_given_theta": moves.test_the_basis_given_theta,
+    "LearnedBasis.backfit": moves.test_the_basis_given_theta,
+    "LearnedBasis.move": moves.test_the_basis_with_theta_shifted,
+    "Shocks.move": moves.test_shocks,
+}
+DO_NOTHING = {"Component.update", "Family.impute", "Basis.separate"}
+
+
+def takes_noise(function):
+    return inspect.isfunction(function) and "noise" in inspect.signature(function).parameters
+
+
+def steps_that_draw():
+    """Whatever the sweeps and their lists of steps name, and the components' own methods."""
+    found = set()
+    for caller in *sweep.SWEEPS.values(), steps.update_hyperparameters:
+        nodes = ast.walk(ast.parse(inspect.getsource(caller)))
+        names, known = (
+            {x.id for x in nodes if isinstance(x, ast.Name)},
+            inspect.unwrap(caller).__globals__,
+        )
+        found |= {name for name in names if takes_noise(known.get(name))}
+    kinds = [resolve(f"jaxfts.model.components.{line}") for line in COMPONENTS]
+    for kind in *kinds, *map(family_class, FAMILIES):
+        methods = inspect.getmembers(kind, takes_noise)
+        found |= {method.__qualname__ for name, method in methods if not name.startswith("start")}
+    return found - DO_NOTHING
+
+
+def test_every_step_has_a_check():
+    assert steps_that_draw() == CHECKS.keys()
+
+
+def test_a_new_step_would_be_noticed(monkeypatch):
+    monkeypatch.setattr(Shocks, "update", lambda self, noise, state, problem: (state, {}))
+    assert len(steps_that_draw() - CHECKS.keys()) == 1
+
+
+def fault(function, right, wrong, check, case="one", slow=True):
+    marks = [pytest.mark.slow] if slow else []
+    return pytest.param(function, right, wrong, check, case, marks=marks, id=function.__qualname__)
+
+
+FAULTS = [
+    fault(
+        sphere.log_weight,
+        "law.d * jnp",
+        "(law.d - 1) * jnp",
+        moves.test_the_sphere_step,
+        300,
+        False,
+    ),
+    fault(
+        rotation.rotate_factors, "(nu + 1) * tails", "nu * tails", moves.test_rotation, slow=False
+    ),
+    fault(Series.update, " - (1 - follows) * errors**2", "", gibbs.test_persistence, slow=False),
+    fault(order.reorder_factors, "squares.sum(axis=0) / 2", "0", moves.test_order, slow=False),
+    fault(
+        Horseshoe.update,
+        "top + self._prior_scale(problem) ** -2",
+        "top + 1",
+        gibbs.test_horseshoe,
+        "several",
+        False,
+    ),
+    fault(observation._draw_theta, "(mean - shift)", "mean", gibbs.test_theta, "poisson"),
+    fault(
+        observation.update_noise_scale, "cells * log", "(cells - 1) * log", gibbs.test_noise_scale
+    ),
+    fault(
+        Innovations.update,
+        "return log_degrees + ",
+        "return ",
+        gibbs.test_degrees_of_freedom_and_tail_weights,
+    ),
+    fault(shrinkage.update_shrinkage, "grown * remaining", "remaining", gibbs.test_gamma_processes),
+    fault(
+        coefficients._draw_pooled, "(gram - absorbed)", "gram", gibbs.test_coefficients, "several"
+    ),
+    fault(
+        KnownBasis.separate,
+        " + jitter",
+        " + 0 * jitter",
+        gibbs.test_coefficients,
+        "binomial, known basis",
+    ),
+    fault(ridge.update_ridge, "log_jacobian + new_density", "new_density", moves.test_ridge),
+    fault(transport.Transport.at, "log(jacobian)", "log(self.spread)", moves.test_ridge),
+    fault(Shocks.move, "rate / (1 - rate)", "rate", moves.test_shocks, "other priors"),
+    fault(LearnedBasis.backfit, ") + jitter", ")", moves.test_the_basis_with_theta_shifted),
+    fault(
+        laplace.accept_shifted,
+        "moved.error - laplace.error",
+        "0 * shift",
+        moves.test_the_basis_with_theta_shifted,
+    ),
+    fault(seasons.move_seasons, "before + total", "before", moves.test_seasons),
+    fault(seasons.move_open_effect, " - shared_weighted", "", moves.test_seasons, "several"),
+    fault(noncentred.move_noncentred, "2 * log_scale", "log_scale", moves.test_noncentred),
+    fault(
+        coordinates.order_weights,
+        "shapes[1]",
+        "shapes[0]",
+        lambda name: charts.test_the_density_is_summed_over_every_order(name, 720),
+    ),
+]
+
+
+@pytest.mark.parametrize(("function", "right", "wrong", "check", "case"), FAULTS)
+def test_a_planted_fault_is_found(function, right, wrong, check, case, monkeypatch):
+    plant(monkeypatch, function, right, wrong)
+    with pytest.raises(AssertionError):
+        check(case)
