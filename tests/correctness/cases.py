@@ -28,6 +28,7 @@ OTHER_PRIORS = {
     "dispersion_scale": 3.0,
     "dispersion_max": 400.0,
     "noise_scale": 0.3,
+    "noise_max": 12.0,
     "phi_a": 1.5,
     "phi_b": 3.5,
     "nu_min": 3.0,

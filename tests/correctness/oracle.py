@@ -13,6 +13,7 @@ DEFAULT_PRIORS = {
     "dispersion_scale": 10,
     "dispersion_max": 1000,
     "noise_scale": 1,
+    "noise_max": None,
     "phi_a": 5,
     "phi_b": 2,
     "nu_min": 2,
@@ -80,6 +81,7 @@ class Oracle:
             stats.uniform.logpdf(x["nu"], low, high - low),
             stats.norm.logpdf(theta, mean, x["sigma_eps"][:, None, None]),
             stats.halfcauchy.logpdf(x["sigma_eps"], scale=self.priors["noise_scale"]),
+            np.where(x["sigma_eps"] < (self.priors["noise_max"] or np.inf), 0, -np.inf),
         ]
         return sum(np.sum(term) for term in terms)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.nuts import charts, coordinates
@@ -89,7 +89,7 @@ def test_coordinates_are_recovered_but_for_the_spare_ones(name):
             assert_close(again[block], free[block])
 
 
-@cases(*NAMES)
+@cases(*NAMES, slow=["other priors"])
 def test_each_weight_is_a_log_jacobian(name):
     """Where the data fix θ, its coordinate is spare and standard normal."""
     atlas = atlas_of(name)
@@ -158,49 +158,69 @@ def test_the_shocks_weight(name):
     assert_constant(gaps)
 
 
-@cases("one", "other priors")
+@cases("one", slow=["other priors"])
 def test_the_frames_weight(name, monkeypatch):
-    """The coordinates give λ and X = ΨR. With λ's gamma density, the rest may depend on R alone.
+    """The coordinates give λ, Ψ and a symmetric S, where XW = ΨS and W is diagonal.
 
-    X is what the chart solves for. An entry's slope is (c_k + λ_k Ω_l)^-½, which reveals λ.
+    The weight is that map's log Jacobian, λ's gamma density, and a normalised Gaussian for S.
+    An entry of X has the slope (c_k + λ_k Ω_l)^-½, which reveals λ.
     """
-    atlas, solved, solve = atlas_of(name), [], charts.solve_triangular
-    basis = atlas.case.problem.one(LearnedBasis)
+    atlas, calls, factorise = atlas_of(name), [], charts._polar_factor
+    basis, upper = atlas.case.problem.one(LearnedBasis), np.triu_indices(FACTORS)
 
-    def spy(left, right, **options):
-        solved.append(right.T)
-        return solve(left, right, **options)
+    def spy(*arguments):
+        calls.append(arguments)
+        return factorise(*arguments)
 
     def forward(free):
         changes, weight = atlas.chart(BASIS, atlas.guide.centre).forward(free)
-        return solved[-1], changes["basis"], weight
+        return *calls[-1][:2], basis.splines.T @ changes["basis"], weight
 
-    def latent(free):
+    def affine(free):
+        """X, its slopes, and W."""
         direction = jnp.ones_like(free).at[0].set(0)
-        matrix, slope = jax.jvp(lambda z: forward(z)[0], (free,), (direction,))
+        (matrix, weights, *_), (slope, *_) = jax.jvp(forward, (free,), (direction,))
+        return matrix, slope, weights
+
+    def latent(free, axes):
+        """With Ψ in coordinates for which the uniform measure is Lebesgue's, at ``axes``."""
+        (matrix, weights, frame, _), slope = forward(free), affine(free)[1]
         smoothing = (slope[-1] ** -2 - slope[0] ** -2) / (basis.penalty[-1] - basis.penalty[0])
-        return jnp.vstack([smoothing, matrix])
+        local = (axes.T @ frame)[np.tril_indices(len(frame), -1, FACTORS)]
+        return jnp.concatenate([smoothing, (frame.T @ matrix * weights)[upper], local])
 
-    monkeypatch.setattr(charts, "solve_triangular", spy)
-    measure = compiled(lambda z: (latent(z), jax.jacfwd(latent)(z), *forward(z)[1:]))
+    monkeypatch.setattr(charts, "_polar_factor", spy)
+    measure = compiled(
+        lambda *at: (latent(*at), jax.jacfwd(latent)(*at), *forward(at[0])[2:]),
+    )
+    affine_at, rng, gaps = compiled(affine), np.random.default_rng(0), []
 
-    def remainder(frame, triangle, first):
-        free = np.vstack([first, 0 * frame])
-        values, jacobian, *_ = measure(free)
-        free[1:] = (frame @ triangle - values[1:]) / np.einsum("lklk->lk", jacobian)[1:]
-        values, jacobian, curves, weight = measure(free)
-        assert_close(curves, basis.splines @ frame)
-        rate = basis.penalty @ frame**2 / 2
-        smoothing = stats.gamma.logpdf(values[0], basis.smoothing_shape, scale=1 / rate).sum()
-        return weight - np.linalg.slogdet(jacobian.reshape(free.size, -1))[1] - smoothing
+    def remainder(frame, first, excess):
+        """At S = W + W^½ E W^½, given the upper triangle of E: the density of that triangle."""
+        origin, slope, weights = affine_at(np.vstack([first, 0 * frame]))
+        units, symmetric = np.sqrt(np.outer(weights, weights)), np.zeros((FACTORS, FACTORS))
+        symmetric[upper] = symmetric.T[upper] = excess
+        matrix = frame @ (np.diag(weights) + units * symmetric) / weights
+        free, axes = np.vstack([first, (matrix - origin) / slope]), linalg.null_space(frame.T)
+        values, jacobian, found, weight = measure(free, np.hstack([frame, axes]))
+        assert_close(found, frame)
+        scale = 2 / (basis.penalty @ frame**2)
+        smoothing = stats.gamma.logpdf(values[:FACTORS], basis.smoothing_shape, scale=scale)
+        log_jacobian = np.linalg.slogdet(jacobian.reshape(free.size, -1))[1]
+        return weight - log_jacobian - smoothing.sum() + np.log(units[upper]).sum()
 
-    rng = np.random.default_rng(0)
-    frames = [basis.splines.T @ atlas.case.position(seed)["basis"] for seed in range(3)]
-    for _ in range(2):
-        triangle = np.eye(FACTORS) + np.triu(rng.normal(0, 0.2, (FACTORS, FACTORS)))
-        own = [remainder(frame, triangle, rng.normal(size=FACTORS)) for frame in frames]
-        assert_constant(own)
-    assert remainder(frames[0], 10 * triangle, np.zeros(FACTORS)) < own[0] - 100  # R is proper
+    steps = np.eye(len(upper[0])) / 4
+    for seed in range(3):
+        frame = basis.splines.T @ atlas.case.position(seed)["basis"]
+        density = partial(remainder, frame, rng.normal(size=FACTORS))
+        precision = 32 * (density(0) - np.array([density(step) for step in steps]))
+        for excess in rng.normal(size=(2, len(steps))) / np.sqrt(precision):
+            gaps.append(density(excess) - stats.norm.logpdf(excess, 0, precision**-0.5).sum())
+
+        # Only a positive definite S arises. It is one unless E's squares sum to one or more.
+        least = (precision / np.where(upper[0] == upper[1], 1, 2)).min()
+        assert stats.chi2.sf(least, len(steps)) < 1e-6
+    assert_constant(gaps)
 
 
 @pytest.mark.parametrize(("name", "count"), [("one", 720), ("several", 720), (NAMES[2], 1)])

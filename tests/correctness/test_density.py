@@ -67,12 +67,12 @@ def test_log_joint_is_the_documented_model(name):
     shared = named(name) if name in CASES else Case(**options)
     for priors in {}, OTHER_PRIORS:
         case = Case(**options | {"priors": priors})
-        case._log_joint = shared._log_joint  # priors are traced, so this compiles once
+        case._log_joint = shared._log_joint  # priors are traced, so this is reused
         assert_constant(gaps(case, oracle_for(case, priors)))
 
 
 @pytest.mark.parametrize(
-    "prior", sorted(OTHER_PRIORS.keys() - {"dispersion_max", "nu_min", "nu_max"})
+    "prior", sorted(OTHER_PRIORS.keys() - {"dispersion_max", "noise_max", "nu_min", "nu_max"})
 )
 def test_an_error_of_one_percent_in_any_prior_would_show(prior):
     case = named("other priors")
@@ -81,7 +81,9 @@ def test_an_error_of_one_percent_in_any_prior_would_show(prior):
         assert_constant(gaps(case, wrong))
 
 
-@pytest.mark.parametrize(("name", "value"), [("r", 401), ("nu", 2.9), ("nu", 41)])
+@pytest.mark.parametrize(
+    ("name", "value"), [("r", 401), ("sigma_eps", 13), ("nu", 2.9), ("nu", 41)]
+)
 def test_there_is_no_mass_beyond_a_bound(name, value):
     case = named("other priors")
     position = case.position()
