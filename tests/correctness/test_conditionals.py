@@ -118,7 +118,7 @@ def test_imputation(name, monkeypatch):
     )
 
 
-@cases("one", "several", slow=["other priors"])
+@cases("one", "several", "other priors")
 def test_dispersion(name):
     case = named(name)
     problem, spies = case.imputed(), {(observation, "slice_step"): spy_on_slice}
@@ -182,7 +182,7 @@ def test_theta_where_it_is_observed():
     assert_normal_cells(step, case.log_joint, {}, "update_theta.normal", gaps, np.asarray)
 
 
-@cases("one", "several", slow=["other priors"])
+@cases("one", "several", "other priors")
 def test_noise_scale(name):
     case = named(name)
     spies = {(observation, "slice_step"): spy_on_slice}
@@ -207,7 +207,7 @@ def test_noise_scale_with_the_gaps_integrated_out():
     assert_same(out.position, moved | {"theta": np.where(gaps, fresh, start["theta"])})
 
 
-@cases("one", "several", slow=["other priors"])
+@cases("one", "several", "other priors")
 def test_degrees_of_freedom_and_tail_weights(name):
     case = named(name)
     spies = {(innovations, "slice_step"): spy_on_slice, (innovations, "gamma"): spy_on_gamma}
@@ -221,7 +221,7 @@ def test_degrees_of_freedom_and_tail_weights(name):
     assert_close(standard / np.concatenate([out.tail_weights[key] for key in expected]), rates)
 
 
-@cases("one", "several", slow=["other priors"])
+@cases("one", "several", "other priors")
 def test_persistence(name):
     case = named(name)
     out = Step(case, update_of(Autoregression), {(series, "slice_step"): spy_on_slice})()
@@ -239,7 +239,7 @@ def test_the_season_effects_persistence_and_scale(name):
     assert_same(out.position, assert_slice(second, target, moved, "sigma_season"))
 
 
-@cases("one", "several", slow=["other priors"])
+@cases("one", "several", "other priors")
 def test_gamma_processes(name):
     """A change of log δ_k shifts log σ from k on, and log σ_season along with log σ_η."""
     case = named(name)

@@ -29,6 +29,7 @@ from jaxfts.model.families import FAMILIES
 from jaxfts.model.family import family_class
 from jaxfts.model.problem import resolve
 from jaxfts.model.series import Series
+from jaxfts.nuts import charts as maps
 from jaxfts.nuts import coordinates
 from jaxfts.random import sphere
 from tests.correctness import test_charts as charts
@@ -161,6 +162,9 @@ FAULTS = [
     fault(seasons.move_seasons, "before + total", "before", moves.test_seasons),
     fault(seasons.move_open_effect, " - shared_weighted", "", moves.test_seasons, "several"),
     fault(noncentred.move_noncentred, "2 * log_scale", "log_scale", moves.test_noncentred),
+    fault(maps.ridge, "r**2 * excess", "r * excess", charts.test_each_weight_is_a_log_jacobian),
+    fault(maps.shocks, "on, -log_off)", "on, 0)", charts.test_the_shocks_weight, "several"),
+    fault(maps._polar_factor, "jnp.log(precision) - ", "-", charts.test_the_frames_weight),
     fault(
         coordinates.order_weights,
         "shapes[1]",
@@ -173,5 +177,6 @@ FAULTS = [
 @pytest.mark.parametrize(("function", "right", "wrong", "check", "case"), FAULTS)
 def test_a_planted_fault_is_found(function, right, wrong, check, case, monkeypatch):
     plant(monkeypatch, function, right, wrong)
+    fixtures = [monkeypatch] if "monkeypatch" in inspect.signature(check).parameters else []
     with pytest.raises(AssertionError):
-        check(case)
+        check(case, *fixtures)
