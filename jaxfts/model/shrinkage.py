@@ -24,11 +24,6 @@ from jaxfts.numerics.special import log_gamma
 _LEAST_START_VARIANCE = 0.01
 
 
-def log_increment(log_delta: Array, shape: Array) -> Array:
-    """The log density of log δ, but for Γ(shape)."""
-    return shape * log_delta - jnp.exp(log_delta)
-
-
 def shapes_by_factor(shapes: Float[Array, "*batch 2"], factors: int) -> Float[Array, "*batch K"]:
     return shapes[..., np.minimum(np.arange(factors), 1)]
 
@@ -36,7 +31,7 @@ def shapes_by_factor(shapes: Float[Array, "*batch 2"], factors: int) -> Float[Ar
 def log_increments(log_precisions: Float[Array, " K"], shapes: Float[Array, " 2"]) -> Array:
     """The part of a process's log prior that depends on the order."""
     log_delta = log_precisions - previous(log_precisions)
-    return log_increment(log_delta, shapes_by_factor(shapes, len(log_delta))).sum()
+    return (shapes_by_factor(shapes, len(log_delta)) * log_delta - jnp.exp(log_delta)).sum()
 
 
 class Shrunk(Component):
