@@ -53,6 +53,7 @@ CASES = {
     "other priors": {"places": 2, "predictors": True, "priors": OTHER_PRIORS},
     "binomial, known basis": {"family": "binomial", "basis": "known", "predictors": True},
     "gaussian": {"family": "gaussian", "places": 2},
+    "held carry-over": {"places": 2, "predictors": True, "carry_over": True},
     "poisson": {"family": "poisson"},
 }
 
@@ -104,7 +105,7 @@ class Case:
         basis="learned",
         padding=0,
         priors=None,
-        carry_over=True,
+        carry_over="always",
     ):
         rng, shape = np.random.default_rng(0), (places, SEASONS, POINTS)
         exposure = rng.uniform(500, 2000, shape)
@@ -151,6 +152,8 @@ class Case:
         if self.splines:
             frame = rng.normal(size=(POINTS, FACTORS)) / (1 + self.splines.penalty[:, None]) ** 0.25
             x["basis"] = self.splines.basis @ np.linalg.qr(frame).Q
+        if self.model.carry_over is True:  # it is held near zero in mid-season
+            x["carry_over"] = x["carry_over"] / 40
         if "shock" in x:
             x["shock"] = x["shock"] * (rng.random(x["shock"].shape) < 0.4)
         x["theta"] = x["theta"] + self.mean(x)

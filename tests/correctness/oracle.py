@@ -47,6 +47,7 @@ class Oracle:
     splines: np.ndarray | None = None  # B, or None if the basis is known
     penalty: np.ndarray | None = None  # the diagonal of Ω
     dimensions: int = 1  # of a point
+    held: bool = False  # whether the carry-over is held near zero, outside the horseshoe
 
     def __call__(self, x):
         places = len(self.counts)
@@ -60,6 +61,9 @@ class Oracle:
         designs = self.designs()
         for name, design in designs.items():
             errors = errors - design @ x[name]
+        if self.held:
+            del designs["carry_over"]
+            terms += [stats.norm.logpdf(x["carry_over"], 0, 0.01)]
         terms += self.horseshoe(x, designs)
 
         if places > 1:

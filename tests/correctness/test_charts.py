@@ -16,7 +16,9 @@ from jax.flatten_util import ravel_pytree
 from scipy import linalg, special, stats
 
 from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.model.shrinkage import Shrunk
 from jaxfts.nuts import charts, coordinates
+from jaxfts.nuts.orders import Orders
 from tests.correctness.cases import (
     FACTORS,
     assert_close,
@@ -30,11 +32,6 @@ from tests.correctness.cases import (
 
 BASIS, SHOCK, THETA = (coordinates.PREFIX + name for name in ("basis", "shock", "theta"))
 NAMES = "one", "several", "binomial, known basis", "gaussian"
-FAR_SHOCKS = pytest.mark.xfail(
-    reason="log_ndtr loses its digits above 5, so a shock that far from its mean is inexact",
-    raises=AssertionError,
-    strict=True,
-)
 
 
 class Atlas:
@@ -71,7 +68,7 @@ def atlas_of(name):
     return Atlas(named(name))
 
 
-@cases(*NAMES[:3], pytest.param("gaussian", marks=FAR_SHOCKS))
+@cases(*NAMES)
 def test_a_positions_coordinates_lead_back_to_it(name):
     atlas = atlas_of(name)
     for position in map(atlas.case.position, range(3)):
@@ -225,19 +222,27 @@ def test_the_frames_weight(name, monkeypatch):
 
 @pytest.mark.parametrize(("name", "count"), [("one", 720), ("several", 720), (NAMES[2], 1)])
 def test_the_density_is_summed_over_every_order(name, count):
+    """Each order also multiplies the gamma shapes, by factors that do not depend on them."""
     atlas = atlas_of(name)
-    case, free = atlas.case, atlas.free(0)
-    own = [key for key, each in case.problem.parameters().items() if "factor" in each.dims]
-    (density, position), (expected, weight) = (
-        atlas.bind(coordinates.evaluate)(free),
-        atlas.constrain(free),
-    )
+    case, free, problem = atlas.case, atlas.free(0), atlas.problem
+    own = [key for key, each in problem.parameters().items() if "factor" in each.dims]
+    shapes = [each.shapes for each in problem.all(Shrunk)]
+    density, position = atlas.bind(coordinates.evaluate)(free)
+    expected, weight = atlas.constrain(free)
     assert_same(position, expected)
 
-    orders, log_weights = compiled(coordinates.order_weights)(position, case.problem)
-    assert sorted(map(tuple, orders)) == list(permutations(range(FACTORS)))[:count]
-    each = [
-        case.log_joint(position | {k: position[k][..., order] for k in own}) for order in orders
-    ]
-    assert_close(density, special.logsumexp(each) + weight)
-    assert_close(special.softmax(log_weights), special.softmax(each), 1e-9)
+    @compiled
+    def in_every_order(x):
+        orders = Orders.of(x, problem)
+        return orders, jax.vmap(lambda i: orders.apply(i, x, problem))(jnp.arange(count))
+
+    (orders, moved), terms = in_every_order(position), []
+    assert sorted(map(tuple, orders.table)) == list(permutations(range(FACTORS)))[:count]
+    doubled = in_every_order(position | {key: 2 * position[key] for key in shapes})[1]
+    assert_same(doubled, moved | {key: 2 * moved[key] for key in shapes})
+    for i, order in enumerate(orders.table):
+        x = position | {k: position[k][..., order] for k in own} | {k: moved[k][i] for k in shapes}
+        assert_same(x, {key: values[i] for key, values in moved.items()})
+        terms.append(case.log_joint(x) + sum(np.log(x[k] / position[k]).sum() for k in shapes))
+    assert_close(density, special.logsumexp(terms) + weight)
+    assert_close(special.softmax(orders.log_weights), special.softmax(terms), 1e-9)

@@ -338,7 +338,7 @@ def test_the_hyperparameters_steps_are_chained(monkeypatch):
     jax.eval_shape(run, case.state.replace(tail_weights={}), case.problem)
 
 
-@cases("one", "several", "binomial, known basis")
+@cases("one", "several", "binomial, known basis", slow=["held carry-over"])
 def test_coefficients(name):
     """The draw is m + B (x - m) + A z, and the target is N(m, C). So C must be BCB' + AA'.
 

@@ -166,9 +166,9 @@ FAULTS = [
     fault(maps.shocks, "on, -log_off)", "on, 0)", charts.test_the_shocks_weight, "several"),
     fault(maps._polar_factor, "jnp.log(precision) - ", "-", charts.test_the_frames_weight),
     fault(
-        coordinates.order_weights,
-        "shapes[1]",
-        "shapes[0]",
+        coordinates.evaluate,
+        " + orders.shifts[..., best].sum()",
+        "",
         lambda name: charts.test_the_density_is_summed_over_every_order(name, 720),
     ),
 ]

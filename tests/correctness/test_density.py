@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxfts
-from jaxfts.model.effects import Effects
+from jaxfts.model.last_season import LastSeason
 from tests.correctness import oracle
 from tests.correctness.cases import (
     CASES,
@@ -31,7 +31,7 @@ MORE_CASES = {
 
 def oracle_for(case, priors):
     given, start = case.given, case.padding
-    effects = {each.name: each.predictors[:, start:] for each in case.problem.all(Effects)}
+    effects = {each.name: each.predictors[:, start:] for each in case.problem.all(LastSeason)}
     return oracle.Oracle(
         case.model.family,
         oracle.DEFAULT_PRIORS | priors,
@@ -44,6 +44,7 @@ def oracle_for(case, priors):
         case.splines and case.splines.basis,
         case.splines and case.splines.penalty,
         case.curves.points.size // POINTS,
+        case.model.carry_over is True,
     )
 
 

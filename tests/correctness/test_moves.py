@@ -288,7 +288,7 @@ def test_noncentred(name):
     assert_corrected(step, {}, error)
 
 
-@cases("one", "several", slow=["other priors"])
+@cases("one", "several", slow=["other priors", "held carry-over"])
 def test_rotation(name):
     case = named(name)
     step = Step(case, rotation.rotate_factors)
