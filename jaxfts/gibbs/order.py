@@ -17,7 +17,6 @@ from jaxfts.model.state import Info, State
 from jaxfts.model.symmetry import insertion_orders, reordered
 from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.kalman import previous
-from jaxfts.numerics.special import log, log1p
 from jaxfts.random.noise import Noise
 
 
@@ -44,7 +43,7 @@ def reorder_factors(noise: Noise, state: State, problem: Problem) -> tuple[State
     permuted = own.log_precisions[:, candidates.T, 0]
     log_precisions = jnp.where((is_mean & stays)[:, None, None], own.log_precisions, permuted)
     offered = own._replace(log_precisions=log_precisions)
-    log_shapes = own.log_shapes + _likely_log_shapes(offered) - _likely_log_shapes(own)
+    log_shapes = own.log_shapes + offered.likely_log_shapes() - own.likely_log_shapes()
     delta = jnp.exp(log_precisions - previous(log_precisions, axis=1))
     squares = jnp.exp(log_precisions[is_mean.argmax()]) * position[mean.name][candidates.T] ** 2
     density = offered.log_shape_density(log_shapes).sum(axis=(0, 1))
@@ -62,9 +61,3 @@ def reorder_factors(noise: Noise, state: State, problem: Problem) -> tuple[State
 def _draw_index(noise: Noise, log_weights: Float[Array, " orders"]) -> Array:
     """In proportion to the weights: the largest of their logs, each plus a Gumbel variate."""
     return jnp.argmax(log_weights - jnp.log(-jnp.log(noise.uniform(log_weights.shape))))
-
-
-def _likely_log_shapes(processes: Processes) -> Float[Array, "M 2 orders"]:
-    """Roughly the mode of log a given the δ, up to a constant. Any function would be valid."""
-    total, count = processes.shape_evidence()
-    return -log(processes.rate + count * log1p(jnp.exp(-total / count)))

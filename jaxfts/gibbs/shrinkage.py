@@ -11,7 +11,7 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.shrinkage import Shrunk, shapes_by_factor
 from jaxfts.model.state import Info, State
 from jaxfts.numerics.kalman import previous
-from jaxfts.numerics.special import log, log_gamma
+from jaxfts.numerics.special import log, log1p, log_gamma
 from jaxfts.random.gamma import gamma
 from jaxfts.random.noise import Noise
 from jaxfts.random.slice import slice_step
@@ -40,6 +40,11 @@ class Processes(NamedTuple):
         first, last = self.log_precisions[:, :1], self.log_precisions[:, -1:]
         count = jnp.array([1, self.log_precisions.shape[1] - 1], first.dtype)
         return jnp.concatenate([first, last - first], axis=1), count[None, :, None]
+
+    def likely_log_shapes(self) -> Float[Array, "M 2 batch"]:
+        """Roughly the mode of log a given the δ. Any function of them would be valid."""
+        total, count = self.shape_evidence()
+        return -log(self.rate + count * log1p(jnp.exp(-total / count)))
 
     def log_shape_density(self, log_shapes: Array) -> Float[Array, "M 2 batch"]:
         """The terms of the log posterior that hold log a_1 or log a_2."""

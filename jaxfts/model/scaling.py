@@ -46,8 +46,8 @@ class Scaling:
     @classmethod
     def from_dict(cls, stored: dict) -> "Scaling":
         """The inverse of ``to_json``, once that is parsed."""
-        arrays = {k: np.array(x, float) for k, x in stored.items() if not isinstance(x, int)}
-        return cls(**stored | arrays)
+        arrays: dict = {k: np.array(x, float) for k, x in stored.items() if not isinstance(x, int)}
+        return cls(**(stored | arrays))
 
 
 def snap(values: np.ndarray) -> np.ndarray:

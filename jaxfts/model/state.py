@@ -19,7 +19,7 @@ class State(Record):
     """One chain: its position, and a workspace that can be rebuilt from the position.
 
     Attributes:
-        tuning: the proposals' settings. They adapt in warm-up, and any values give a valid move.
+        tuning: the proposals' settings. They adapt in warm-up, and never change the posterior.
         sweeps: how many the chain has made.
         tail_weights: ξ for each autoregression. Each sweep draws them afresh and then drops them.
     """

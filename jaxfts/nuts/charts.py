@@ -1,8 +1,8 @@
 """Changes of variables, each from a block of unconstrained coordinates to some parameters.
 
-Every one is exact. The Gaussian approximations in them only choose coordinates in which the
-posterior is nearly round: centred where the counts are informative, and non-centred where not.
-A chart may read the parameters of the charts before it.
+The Gaussian approximations in them only choose coordinates in which the posterior is nearly round:
+centred where the counts are informative, and non-centred where not. A chart may read the parameters
+of the charts before it. docs/method.md bounds the one error, which is in the frame's.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,6 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Float
 
-from jaxfts.gibbs.order import _likely_log_shapes
 from jaxfts.gibbs.shrinkage import Processes
 from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.components.learned_basis import LearnedBasis
@@ -88,7 +87,7 @@ def elementwise(parameter: Parameter, position: Position, problem: Problem, guid
 def gamma_shapes(position: Position, problem: Problem, guide: Guide) -> Chart:
     """Each process's a_1 and a_2, about the values that its scales make likely."""
     owners = problem.all(Shrunk)
-    centre = _likely_log_shapes(Processes.of(position, problem))[..., 0]
+    centre = Processes.of(position, problem).likely_log_shapes()[..., 0]
 
     def forward(free: Array) -> tuple[Position, Array]:
         logs = centre + _UNIT * free

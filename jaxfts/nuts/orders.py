@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxfts.gibbs.order import _likely_log_shapes
 from jaxfts.gibbs.shrinkage import Processes
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.parameters import Position
@@ -53,7 +52,7 @@ class Orders(NamedTuple):
         _, examples, kind = np.unique(ends, return_index=True, return_inverse=True)
         values = own.log_precisions[..., 0]
         offered = own._replace(log_precisions=values[:, table[examples].T])
-        shifts = _likely_log_shapes(offered) - _likely_log_shapes(own)
+        shifts = offered.likely_log_shapes() - own.likely_log_shapes()
         density = offered.log_shape_density(own.log_shapes + shifts).sum(axis=(0, 1))
 
         first, steps = (
