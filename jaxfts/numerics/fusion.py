@@ -6,17 +6,21 @@ The hint changes no result. It needs compiler options that a user's own ``jit`` 
 unless the driver turns it on.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+import re
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import wraps
+from itertools import count, groupby
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Jaxpr, JaxprEqn, Var, get_opaque_trace_state
+
+from jaxfts.numerics.platform import setting
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -28,65 +32,92 @@ CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
 }
 _ENABLED: ContextVar[bool] = ContextVar("fusing", default=False)
-# While a fusion is traced: the trace that called it, and its own.
-_TRACES: ContextVar[tuple[Any, Any] | None] = ContextVar("fusion_traces", default=None)
+_INSIDE: ContextVar[bool] = ContextVar("inside_fusion", default=False)
+# The trace that ``record`` has open, and a counter that numbers its fusions.
+_RECORDING: ContextVar[tuple[Any, Any]] = ContextVar("recording", default=(None, None))
 
 
 def inside_fusion() -> bool:
-    return _TRACES.get() is not None
-
-
-def current_trace() -> Any:
-    """Identifies what is being traced, such as a loop's body. A fusion is part of its caller."""
-    trace, traces = get_opaque_trace_state(), _TRACES.get()
-    return traces[0] if traces and traces[1] == trace else trace
-
-
-@contextmanager
-def _setting(flag: ContextVar[Any], value: Any) -> Iterator[None]:
-    token = flag.set(value)
-    try:
-        yield
-    finally:
-        flag.reset(token)
+    return _INSIDE.get()
 
 
 def fusing(enabled: bool) -> AbstractContextManager[None]:
     """Within this, ``fused`` marks what is traced. Compile that with ``CPU_OPTIONS``."""
-    return _setting(_ENABLED, enabled)
+    return setting(_ENABLED, enabled)
 
 
 def fused(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Mark a function whose arguments and result are pytrees of arrays, or are closed over."""
+    """Mark a function whose result is a pytree of arrays. A profile shows it by its name."""
 
     @wraps(step)
     def marked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if not _ENABLED.get():
+        if not _ENABLED.get() or inside_fusion():
+            with jax.named_scope(step.__name__):
+                return step(*args, **kwargs)
+        trace, numbers = _RECORDING.get()
+        if trace != get_opaque_trace_state():
+            return record(lambda: marked(*args, **kwargs))()
+        with setting(_INSIDE, True), jax.named_scope(f"fusion_{next(numbers)}"):
             return step(*args, **kwargs)
-        given = {id(leaf) for leaf in jax.tree.leaves(args)}
-        traced: list[Any] = []
-        caller = current_trace()
-
-        def changed_leaves() -> list[Array]:
-            with fusing(False), _setting(_TRACES, (caller, get_opaque_trace_state())):
-                traced[:] = jax.tree.flatten(step(*args, **kwargs))
-            return [leaf for leaf in traced[0] if id(leaf) not in given]
-
-        changed = iter(_call_as_fusion(jax.make_jaxpr(changed_leaves)()))
-        leaves, structure = traced
-        return structure.unflatten(x if id(x) in given else next(changed) for x in leaves)
 
     return marked
 
 
-def _call_as_fusion(program: Any) -> list[Array]:
+def record(function: Callable[..., Result], *shapes: jax.ShapeDtypeStruct) -> Callable[..., Result]:
+    """Trace a function once. The result replays it, with each marked step as one fusion.
+
+    An argument that the function only slices may be shorter in the replay than its shape here.
+    """
+
+    def recording(*arguments: Array) -> Result:
+        with setting(_RECORDING, (get_opaque_trace_state(), count())):
+            return function(*arguments)
+
+    traced, result = jax.make_jaxpr(recording, return_shape=True)(*shapes)
+    program, parts = traced.jaxpr, _parts(traced.jaxpr)
+
+    def replay(*arguments: Array) -> Result:
+        given = [*program.constvars, *program.invars], [*traced.consts, *arguments]
+        values = dict(zip(*given, strict=True))
+        for is_fusion, part in parts:
+            run = _call_as_fusion if is_fusion else jax.core.eval_jaxpr
+            outputs = run(part, [values[each] for each in part.constvars])
+            values.update(zip(part.outvars, outputs, strict=True))
+        leaves = (
+            values[x] if isinstance(x, Var) else jnp.asarray(x.val, x.aval.dtype)
+            for x in program.outvars
+        )
+        return jax.tree.structure(result).unflatten(leaves)
+
+    return replay
+
+
+def _parts(program: Jaxpr) -> list[tuple[bool, Jaxpr]]:
+    """The program cut into fusions and what lies between. Each takes its inputs as constants."""
+
+    def fusion_of(equation: JaxprEqn) -> list[str]:
+        return re.findall(r"\bfusion_\d+", str(equation.source_info.name_stack))
+
+    parts, wanted = [], {x for x in program.outvars if isinstance(x, Var)}
+    for fusion, backwards in groupby(reversed(program.eqns), fusion_of):
+        equations = list(backwards)[::-1]
+        made = dict.fromkeys(x for each in equations for x in each.outvars)
+        read = dict.fromkeys(x for each in equations for x in each.invars if isinstance(x, Var))
+        inputs, outputs = [x for x in read if x not in made], [x for x in made if x in wanted]
+        wanted.update(inputs)
+        part = program.replace(constvars=inputs, invars=[], outvars=outputs, eqns=equations)
+        parts.append((bool(fusion), part))
+    return parts[::-1]
+
+
+def _call_as_fusion(program: Jaxpr, inputs: Sequence[Array]) -> list[Array]:
     """Run a traced program with no inputs but its constants, within what XLA can emit.
 
     XLA aborts the process on a fusion that ignores an operand, and fails on one with a single
     output. So a spare output reads every operand, barriers keep XLA from folding constants in or
     dropping that output, and empty arrays stay outside.
     """
-    if not program.out_avals:
+    if not program.outvars:
         return []
 
     def with_empties(arrays: Sequence[Array], like: Sequence[Any]) -> list[Array]:
@@ -95,10 +126,11 @@ def _call_as_fusion(program: Any) -> list[Array]:
 
     @jax.jit
     def fusion(operands: list[Array]) -> list[Array]:
-        outputs = jax.core.eval_jaxpr(program.jaxpr, with_empties(operands, program.consts))
-        spare = sum(x.ravel()[0].astype(jnp.float32) for x in operands)
+        outputs = jax.core.eval_jaxpr(program, with_empties(operands, inputs))
+        firsts = (lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in operands)
+        spare = sum(lax.convert_element_type(lax.reshape(x, ()), jnp.float32) for x in firsts)
         return [*(x for x in outputs if x.size), jnp.asarray(spare)]
 
-    outputs = fusion(lax.optimization_barrier([x for x in program.consts if x.size]))
+    outputs = fusion(lax.optimization_barrier([x for x in inputs if x.size]))
     outputs = set_xla_metadata(outputs, xla_cpu_small_call=True, inlineable=False)
-    return with_empties(lax.optimization_barrier(outputs), program.out_avals)
+    return with_empties(lax.optimization_barrier(outputs), [x.aval for x in program.outvars])

@@ -1,7 +1,8 @@
 """Elementary functions as polynomials, which XLA vectorises.
 
 On a CPU, XLA calls the C library once per element for a float64 logarithm, sine or log-gamma, and
-a sweep is mostly such calls. ``python -m benchmarks.profile`` times each against JAX's own.
+a sweep is mostly such calls. ``python -m benchmarks.profile`` times each against JAX's own. A
+GPU keeps its own logarithms.
 """
 
 import math
@@ -11,6 +12,8 @@ from fractions import Fraction
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxfts.numerics.platform import on_gpu
 
 _LARGE = 100  # for fewer elements, a polynomial costs more compiling than it saves
 _MANTISSA_BITS = 52
@@ -45,9 +48,13 @@ def _worth_inlining(x: Array) -> bool:
     return x.dtype == jnp.float64 and x.size >= _LARGE
 
 
+def log(x: Array) -> Array:
+    return jnp.log(x) if on_gpu() else _log(x)
+
+
 @jax.custom_jvp
 @jax.jit
-def log(x: Array) -> Array:
+def _log(x: Array) -> Array:
     """log x to rounding error: x = 2^e y with y in [√½, √2), and a Padé fraction gives log y.
 
     The division comes last, since XLA repeats cheaper operations in each use of their result.
@@ -63,11 +70,13 @@ def log(x: Array) -> Array:
     return lax.select((x > 0) & (x < jnp.inf), value, special) / below
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)  # bits have no derivative
+_log.defjvps(lambda tangent, _, x: tangent / x)  # bits have no derivative
 
 
 def log1p(x: Array) -> Array:
     """log(1 + x). In float64 its error is absolute, 1e-16, which sums of logarithms can bear."""
+    if on_gpu():
+        return jnp.log1p(x)
     if x.dtype == jnp.float32 and x.size >= _LARGE:  # XLA vectorises its log, but not its log1p
         ratio = x / (2 + x)
         series = ratio * polynomial(ratio * ratio, [2 / odd for odd in range(1, 13, 2)])
@@ -89,11 +98,17 @@ def _stirling_correction(x: Array) -> Array:
     return inverse * polynomial(inverse * inverse, _STIRLING_SERIES) - log(climb)
 
 
-@jax.jit
 def log_gamma(x: Array) -> Array:
     """log Γ(x) for x > 0."""
+    return _log_gamma(x) if on_gpu() else _cached_log_gamma(x)
+
+
+def _log_gamma(x: Array) -> Array:
     y = x + _STIRLING_FROM
     return (x - 0.5) * log(y) - y + math.log(2 * math.pi) / 2 + _stirling_correction(x)
+
+
+_cached_log_gamma = jax.jit(_log_gamma)  # its cache would not tell the platforms apart
 
 
 def log_gamma_shifted(count: Array) -> Callable[[Array], Array]:

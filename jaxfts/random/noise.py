@@ -1,8 +1,9 @@
-"""One block of random bits, handed out piece by piece.
+"""Random variates, handed out piece by piece.
 
-Each call of ``jax.random`` compiles its own copy of the generator, and a sweep needs noise in some
-fifty places. So a function that needs noise takes a ``Noise``, and ``with_noise`` calls the
-generator once. Every variate is made from 32 bits, so tails of mass below 1e-9 are cut off.
+A sweep needs noise in some fifty places, so a function that needs it takes a ``Noise``. On a CPU
+each call of a generator is slow to compile, so ``with_noise`` draws one block for all of them. On a
+GPU memory is the dearer, so each piece is drawn in the kernel that uses it. Every variate is made
+from 32 bits, so tails of mass below 1e-9 are cut off.
 """
 
 import math
@@ -12,9 +13,12 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
+from jax.extend.random import threefry2x32_p
 from jax.typing import DTypeLike
 
-from jaxfts.numerics.fusion import current_trace, fusing
+from jaxfts.numerics.fusion import record
+from jaxfts.numerics.platform import for_platform, on_gpu
 from jaxfts.numerics.special import cos_sin, log
 
 Result = TypeVar("Result")
@@ -23,6 +27,8 @@ Shape = tuple[int, ...]
 # Of JAX's generators with a 64-bit key, this is the fastest on a CPU. JAX 0.10 cannot shard it.
 CPU_GENERATOR = "philox4x32"
 DEFAULT_GENERATOR = "threefry2x32"
+_ENDLESS = 2**40  # the length of a block until it is known how much of it is taken
+_POOL = 128  # on a GPU, pieces no larger than this share a kernel, so many variates at a time
 
 
 class Noise:
@@ -35,20 +41,23 @@ class Noise:
     def __init__(
         self, dtype: DTypeLike, blocks: dict[str, Array], generator: str = DEFAULT_GENERATOR
     ) -> None:
-        self._generator, self._trace = generator, current_trace()
+        self._generator, self._trace = generator, get_opaque_trace_state()
         self.dtype, self.used, self._blocks = jnp.dtype(dtype), {"uniform": 0, "normal": 0}, blocks
 
     def _take(self, kind: str, shape: Shape) -> Array:
-        if current_trace() != self._trace:
+        if get_opaque_trace_state() != self._trace:
             raise RuntimeError(
                 "Noise was taken inside a scan, loop, branch or vmap, where its numbers would "
                 "repeat; take it outside and pass it in."
             )
         start = self.used[kind]
         self.used[kind] += math.prod(shape)
+        return self._variates(kind, start, self.used[kind]).reshape(shape)
+
+    def _variates(self, kind: str, start: int, end: int) -> Array:
         if not self._blocks:
-            return jnp.zeros(shape, self.dtype)
-        return lax.slice(self._blocks[kind], (start,), (self.used[kind],)).reshape(shape)
+            return jnp.zeros(end - start, self.dtype)
+        return lax.slice(self._blocks[kind], (start,), (end,))
 
     def uniform(self, shape: Shape = ()) -> Array:
         """Uniform on the open interval (0, 1)."""
@@ -73,6 +82,33 @@ class Medians(Noise):
         return jnp.full(shape, 0.5, self.dtype)
 
 
+class _Counted(Noise):
+    """Each variate is a hash of the key and its own number, so that no block is stored."""
+
+    def __init__(self, key: Array, dtype: DTypeLike) -> None:
+        super().__init__(dtype, {})
+        self._key, self._pieces = jax.random.bits(key, (2,), jnp.uint32), 0
+        self._pools: dict[str, tuple[Array, int]] = {}
+
+    def _variates(self, kind: str, start: int, end: int) -> Array:
+        if (size := end - start) > _POOL:
+            return self._fresh(kind, size)
+        if kind not in self._pools or self._pools[kind][1] + size > _POOL:
+            self._pools[kind] = lax.optimization_barrier(self._fresh(kind, _POOL)), 0
+        pool, used = self._pools[kind]
+        self._pools[kind] = pool, used + size
+        return lax.slice(pool, (used,), (used + size,))
+
+    def _fresh(self, kind: str, size: int) -> Array:
+        self._pieces += 1
+        constants = self._key[0], self._key[1], jnp.uint32(self._pieces)
+        words = threefry2x32_p.bind(
+            *(jnp.broadcast_to(x, (size,)) for x in constants), lax.iota(jnp.uint32, size)
+        )
+        first, second = (_to_uniform(x, self.dtype) for x in words)
+        return first if kind == "uniform" else _box_muller(first, second)[0]
+
+
 def nth_key(key: Array, index: Array) -> Array:
     """``fold_in`` without its hashing: both generators are sound for any distinct keys."""
     words = jax.random.key_data(key) + jnp.asarray(index).astype(jnp.uint32)
@@ -80,15 +116,23 @@ def nth_key(key: Array, index: Array) -> Array:
 
 
 def with_noise(key: Array, function: Callable[[Noise], Result], dtype: DTypeLike) -> Result:
-    """Call ``function`` with as much noise as it takes, which a dry run counts."""
+    """Call ``function`` with as much noise as it takes, in the variant that suits the device."""
+    return for_platform(
+        lambda: function(_Counted(key, dtype)) if on_gpu() else _with_blocks(key, function, dtype)
+    )
+
+
+def _with_blocks(key: Array, function: Callable[[Noise], Result], dtype: DTypeLike) -> Result:
+    """Trace the function, which counts its noise; then draw that much and replay it."""
+    generator = CPU_GENERATOR if jax.random.key_impl(key) == CPU_GENERATOR else DEFAULT_GENERATOR
     used: dict[str, int] = {}
 
-    def dry_run() -> None:
-        function(counter := Noise(dtype, {}))
-        used.update(counter.used)
+    def counting(uniform: Array, normal: Array) -> Result:
+        result = function(noise := Noise(dtype, {"uniform": uniform, "normal": normal}, generator))
+        used.update(noise.used)
+        return result
 
-    with fusing(False):
-        jax.eval_shape(dry_run)
+    replay = record(counting, *[jax.ShapeDtypeStruct((_ENDLESS,), jnp.result_type(dtype))] * 2)
     pairs = (used["normal"] + 1) // 2
     count = pairs + (used["uniform"] + 1) // 2
     if jax.dtypes.canonicalize_dtype(jnp.uint64) == jnp.uint64:  # twice the bits for the same work
@@ -96,17 +140,13 @@ def with_noise(key: Array, function: Callable[[Noise], Result], dtype: DTypeLike
     else:
         wide = _stored(lambda: jax.random.bits(key, (2, count), jnp.uint32))
 
-    def blocks() -> dict[str, Array]:
-        below_one = 1 - float(jnp.finfo(dtype).epsneg)
+    def blocks() -> tuple[Array, Array]:
         words = wide if wide.ndim == 2 else [x.astype(jnp.uint32) for x in (wide, wide >> 32)]
-        first, second = (jnp.minimum((x.astype(dtype) + 0.5) * 2.0**-32, below_one) for x in words)
-        return {
-            "uniform": jnp.concatenate([first[pairs:], second[pairs:]]),
-            "normal": _box_muller(first[:pairs], second[:pairs]),
-        }
+        first, second = (_to_uniform(x, dtype) for x in words)
+        uniform = jnp.concatenate([first[pairs:], second[pairs:]])
+        return uniform, jnp.concatenate(_box_muller(first[:pairs], second[:pairs]))
 
-    generator = CPU_GENERATOR if jax.random.key_impl(key) == CPU_GENERATOR else DEFAULT_GENERATOR
-    return function(Noise(dtype, _stored(blocks), generator))
+    return replay(*_stored(blocks))
 
 
 def _stored(compute: Callable[[], Result]) -> Result:
@@ -119,13 +159,15 @@ def _stored(compute: Callable[[], Result]) -> Result:
     def zeros() -> Result:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
 
-    return lax.platform_dependent(
-        cpu=lambda: lax.cond(lax.optimization_barrier(True), compute, zeros),
-        default=lambda: lax.optimization_barrier(compute()),
-    )
+    return lax.cond(lax.optimization_barrier(True), compute, zeros)
 
 
-def _box_muller(first: Array, second: Array) -> Array:
+def _to_uniform(words: Array, dtype: DTypeLike) -> Array:
+    below_one = 1 - float(jnp.finfo(dtype).epsneg)
+    return jnp.minimum((words.astype(dtype) + 0.5) * 2.0**-32, below_one)
+
+
+def _box_muller(first: Array, second: Array) -> tuple[Array, Array]:
     radius = jnp.sqrt(-2 * log(first))
     cos, sin = cos_sin(math.pi * (second - 0.5))  # of half the angle
-    return jnp.concatenate([radius * (cos * cos - sin * sin), radius * 2 * sin * cos])
+    return radius * (cos * cos - sin * sin), radius * 2 * sin * cos

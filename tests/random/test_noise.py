@@ -32,8 +32,7 @@ def test_taking_noise_in_a_loop_is_refused(loop):
 @pytest.mark.parametrize("loop", REPEATING)
 def test_a_fusion_does_not_hide_a_loop(loop):
     def function(noise):
-        with fusing(True):  # which ``with_noise`` turns off while it counts
-            return fused(lambda: REPEATING[loop](noise.uniform))()
+        return fused(lambda: REPEATING[loop](noise.uniform))()
 
     with pytest.raises(RuntimeError, match="take it outside"):
         run(function, fuse=True)
