@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxfts.gibbs.rotation import rotation_prior
@@ -25,6 +25,7 @@ from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.symmetry import rotated
 from jaxfts.model.terms import LinearTerm, curves, total_share
 from jaxfts.numerics.fusion import fused
+from jaxfts.numerics.loops import scan
 from jaxfts.numerics.products import product, weighted_grams
 from jaxfts.random.noise import Noise
 
@@ -83,9 +84,7 @@ def move_noncentred(
         for x, still in ((turn, identity), (stretch, 0 * identity[0]))
     ]
     start = _Point(jnp.asarray(identity), 0 * log_precisions, jnp.array(-jnp.inf, noise.dtype))
-    (rotation, log_scale, _), taken = lax.scan(
-        move, start, (*draws, noise.uniform((len(size) + 1,)))
-    )
+    (rotation, log_scale, _), taken = scan(move, start, (*draws, noise.uniform((len(size) + 1,))))
 
     factor = jnp.exp(log_scale)
     changes = rotated(position, problem, rotation) | innovations.rescaled(position, problem, factor)

@@ -12,6 +12,7 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
 from jaxfts.model.terms import linear_predictor
 from jaxfts.numerics.fusion import fused
+from jaxfts.numerics.platform import on_gpu
 from jaxfts.random import _polya_gamma as polya_gamma
 from jaxfts.random.noise import Noise, nth_key, with_noise
 from jaxfts.random.slice import slice_step
@@ -26,23 +27,26 @@ def impute_counts(noise: Noise, state: State, problem: Problem) -> Problem:
     family, data, position = problem.one(Family), problem.data, state.position
     if type(family).impute is Family.impute:
         return problem
-    key, size = noise.key(), min(_IMPUTATION_BLOCK, len(data.gaps))
-    missing = jnp.sum(data.active_cells[None] > data.observed, dtype=jnp.int32)
     trials = data.counts if data.trials is None else data.trials
     by_place = {name: position[name] for name in ("sigma_eps", *family.names())}
 
-    def fill(block: Array, counts: Array) -> Array:
-        cells = lax.dynamic_slice(data.gaps, (block * size,), (size,))
+    def draw(noise: Noise, cells: Array) -> Array | None:
         given = jax.tree.map(lambda x: x[cells // data.counts[0].size], by_place)
         given["theta"] = position["theta"].ravel()[cells]
-        drawn = with_noise(
-            nth_key(key, block),
-            lambda noise: fused(family.impute)(noise, given, trials.ravel()[cells]),
-            noise.dtype,
-        )
+        return fused(family.impute)(noise, given, trials.ravel()[cells])
+
+    def fill(block: Array, counts: Array) -> Array:
+        cells = lax.dynamic_slice(data.gaps, (block * size,), (size,))
+        drawn = with_noise(nth_key(key, block), lambda noise: draw(noise, cells), noise.dtype)
         return counts.at[cells].set(drawn, unique_indices=True)
 
-    drawn = lax.fori_loop(jnp.int32(0), -(-missing // size), fill, data.counts.ravel())
+    if on_gpu():  # where the host would have to be told how many blocks there are
+        drawn = draw(noise, jnp.arange(data.counts.size, dtype=jnp.int32))
+        assert drawn is not None
+    else:
+        key, size = noise.key(), min(_IMPUTATION_BLOCK, len(data.gaps))
+        missing = jnp.sum(data.active_cells[None] > data.observed, dtype=jnp.int32)
+        drawn = lax.fori_loop(jnp.int32(0), -(-missing // size), fill, data.counts.ravel())
     counts = jnp.where(data.observed > 0, data.counts, drawn.reshape(data.counts.shape))
     return problem.replace(data=data.completed(counts))
 

@@ -1,7 +1,7 @@
 """The dispersion and the noise scale together. The data fix 1/r + σ_ε², and hardly its split."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxfts.gibbs.observation import update_noise_scale, update_theta
@@ -16,6 +16,7 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.terms import Basis, linear_predictor
 from jaxfts.numerics.fusion import fused
+from jaxfts.numerics.loops import scan
 from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
 
@@ -81,7 +82,7 @@ def update_ridge(noise: Noise, state: State, problem: Problem) -> tuple[State, I
     steps = jnp.eye(2, dtype=size.dtype)[..., None] * (size * jnp.exp(log_step))[None]
     first = 0 if dispersed else 1
     drawn = steps[first:], noise.uniform(shape)[first:]
-    (point, theta, _), acceptance = lax.scan(move, (point, theta, density), drawn)
+    (point, theta, _), acceptance = scan(move, (point, theta, density), drawn)
 
     changes = named(point) | {"theta": theta}
     raised = rise(changes["sigma_eps"]) * lift

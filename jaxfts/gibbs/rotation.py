@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxfts.model.components.learned_basis import LearnedBasis
@@ -18,6 +18,7 @@ from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.symmetry import rotated
 from jaxfts.model.terms import LinearTerm
 from jaxfts.numerics.fusion import fused
+from jaxfts.numerics.loops import scan
 from jaxfts.numerics.special import cos_sin, log, log1p
 from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
@@ -76,7 +77,7 @@ def rotate_factors(noise: Noise, state: State, problem: Problem) -> tuple[State,
     draws: Arrays = jnp.asarray(partner), givens, noise.uniform(partner.shape)[leader]
     unturned = jnp.asarray(identity)
     start: Arrays = unturned, log_prior(unturned)
-    (rotation, _), acceptance = lax.scan(turn, start, draws)
+    (rotation, _), acceptance = scan(turn, start, draws)
     state = state.moved(rotated(position, problem, rotation)).replace(tail_weights={})
     return state, {"rotation": acceptance}
 

@@ -11,6 +11,7 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.shrinkage import Shrunk, shapes_by_factor
 from jaxfts.model.state import Info, State
 from jaxfts.numerics.kalman import previous
+from jaxfts.numerics.loops import scan
 from jaxfts.numerics.special import log, log1p, log_gamma
 from jaxfts.random.gamma import gamma
 from jaxfts.random.noise import Noise
@@ -72,7 +73,7 @@ def update_shrinkage(noise: Noise, state: State, problem: Problem) -> tuple[Stat
         return grown, grown
 
     terms = standard.T, jnp.exp(log_delta.T), remaining.T
-    grown = lax.scan(update, jnp.ones_like(energy[:, 0]), terms)[1].T
+    grown = scan(update, jnp.ones_like(energy[:, 0]), terms)[1].T
     processes = processes._replace(log_precisions=(log_precisions + log(grown))[..., None])
     log_shapes, found = slice_step(
         noise, processes.log_shape_density, processes.log_shapes, _LOG_SHAPE_WIDTH

@@ -6,13 +6,18 @@ Seasons run along the first axis, and the other axes hold independent series. A 
 an unobserved season, and a phi of zero starts a series afresh.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxfts.numerics.platform import on_gpu
+
 Series = Float[Array, "n *series"]
+_Map = tuple[Array, ...]  # the coefficients of each season's map from one value to the next
+_RADIX = 6  # how many maps a GPU composes in one kernel
 
 
 class Filtered(NamedTuple):
@@ -26,13 +31,7 @@ class Filtered(NamedTuple):
 def kalman_filter(
     phi: Series, precision: Series, weight: Series, columns: Float[Array, "n C *series"]
 ) -> Filtered:
-    def next_variance(variance: Array, season: tuple[Array, ...]) -> tuple[Array, Array]:
-        phi, noise, weight = season
-        predicted = phi**2 * variance + noise
-        variance = predicted / (1 + predicted * weight)
-        return variance, variance
-
-    _, variance = lax.scan(next_variance, jnp.zeros_like(phi[0]), (phi, 1 / precision, weight))
+    variance = _variances(phi, 1 / precision, weight)
     predicted = phi**2 * previous(variance) + 1 / precision
     retained = 1 / (1 + predicted * weight)
     mean = _recursion((retained * phi)[:, None], (variance * weight)[:, None] * columns)
@@ -50,6 +49,25 @@ def simulate_backwards(
     return _recursion(smoothed * coupling, own, reverse=True)
 
 
+def _variances(phi: Series, noise: Series, weight: Series) -> Series:
+    """The filtered variances. Each is (a v + b) / (c v + 1) of the one before."""
+
+    def step(variance: Array, season: tuple[Array, ...]) -> tuple[Array, Array]:
+        phi, noise, weight = season
+        predicted = phi**2 * variance + noise
+        variance = predicted / (1 + predicted * weight)
+        return variance, variance
+
+    def compose(later: _Map, earlier: _Map) -> _Map:  # nothing is negative, so nothing cancels
+        (a, b, c), (d, e, f) = later, earlier
+        return tuple(x / (c * e + 1) for x in (a * d + b * f, a * e + b, c * d + f))
+
+    if on_gpu():
+        maps = tuple(x / (1 + noise * weight) for x in (phi**2, noise, phi**2 * weight))
+        return _prefixes(compose, maps, 1)[1]
+    return lax.scan(step, jnp.zeros_like(phi[0]), (phi, noise, weight))[1]
+
+
 def _recursion(slope: Array, intercept: Array, reverse: bool = False) -> Array:
     """x_i = slope_i x_{i-1} + intercept_i, from zero."""
 
@@ -57,7 +75,27 @@ def _recursion(slope: Array, intercept: Array, reverse: bool = False) -> Array:
         value = season[0] * value + season[1]
         return value, value
 
+    def compose(later: _Map, earlier: _Map) -> _Map:
+        return later[0] * earlier[0], later[0] * earlier[1] + later[1]
+
+    if on_gpu():
+        return _prefixes(compose, (slope, intercept), -1 if reverse else 1)[1]
     return lax.scan(step, jnp.zeros_like(intercept[0]), (slope, intercept), reverse=reverse)[1]
+
+
+def _prefixes(compose: Callable[[_Map, _Map], _Map], maps: _Map, direction: int) -> _Map:
+    """Each season's map composed with all before it, in a logarithmic number of rounds.
+
+    This is Hillis and Steele's scan. Beyond the first season lies the map to zero.
+    """
+    seasons, span = len(maps[0]), 1
+    while span < seasons:
+        shorter = lax.optimization_barrier(maps)
+        maps = shorter
+        for lag in range(span, min(span * _RADIX, seasons), span):
+            maps = compose(maps, tuple(_shifted(x, 0, direction * lag) for x in shorter))
+        span *= _RADIX
+    return maps
 
 
 def previous(values: Array, axis: int = 0) -> Array:

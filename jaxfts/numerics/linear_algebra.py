@@ -6,6 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxfts.numerics.platform import on_gpu
+
+_WRITTEN_OUT = 8  # the largest system that a GPU solves entry by entry; the code grows as its cube
+
 
 def draw_from_precision(
     precision: Float[Array, "*batch d d"],
@@ -19,6 +23,8 @@ def draw_from_precision(
     these sizes costs several times as much. If rounding has made Q indefinite, the result is NaN.
     """
     size = linear.shape[-1]
+    if on_gpu() and size <= _WRITTEN_OUT:
+        return _entry_by_entry(precision, linear, normal)
     rows, last = jnp.arange(size)[:, None, None], (jnp.arange(size + 1) == size)[None, :, None]
     table = jnp.concatenate([precision, linear[..., None]], axis=-1)
     table = jnp.moveaxis(table.reshape(-1, size, size + 1), 0, -1)  # the batch last, to vectorise
@@ -34,6 +40,34 @@ def draw_from_precision(
         return jnp.where(rows == k, unit, table - column * unit)
 
     return lax.fori_loop(0, size, eliminate, table)[:, -1].T.reshape(linear.shape)
+
+
+def _entry_by_entry(precision: Array, linear: Array, normal: Array) -> Array:
+    """The same draw by Cholesky's method, in operations that all fuse into one kernel."""
+    size = linear.shape[-1]
+
+    def entry(values: Array, *index: int) -> Array:
+        batch = linear.shape[:-1]
+        ends = (*batch, *(each + 1 for each in index))
+        return lax.slice(values, (0,) * len(batch) + index, ends).reshape(batch)
+
+    rows = [
+        {j: entry(precision, i, j) for j in range(i, size)} | {size: entry(linear, i)}
+        for i in range(size)
+    ]
+    roots = []
+    for k in range(size):
+        roots.append(lax.rsqrt(rows[k][k]))
+        rows[k] = pivot = {j: x * roots[k] for j, x in rows[k].items()}
+        for i in range(k + 1, size):
+            rows[i] = {j: x - pivot[i] * pivot[j] for j, x in rows[i].items()}
+    drawn: dict[int, Array] = {}
+    result, index = jnp.zeros_like(linear), lax.broadcasted_iota(int, linear.shape, linear.ndim - 1)
+    for k in reversed(range(size)):
+        known = sum(rows[k][j] * x for j, x in drawn.items())
+        drawn[k] = (rows[k][size] + entry(normal, k) - known) * roots[k]
+        result = jnp.where(index == k, drawn[k][..., None], result)
+    return result
 
 
 def block_diagonal(blocks: Sequence[Float[Array, "K c c"]]) -> Float[Array, "K C C"]:

@@ -17,9 +17,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfts.numerics.loops import if_needed
 from jaxfts.numerics.special import log, polynomial
 from jaxfts.random.counts import small_poisson
 from jaxfts.random.gamma import gamma
@@ -88,7 +89,7 @@ def draw(noise: Noise, h: Array, z: Array) -> Array:
         small = _small_shape_parts(uniforms, h, small_shape_jumps(z, cumulants[0]))
         return Parts(*(jnp.where(is_small, *pair) for pair in zip(small, large, strict=True)))
 
-    parts = lax.cond(is_small.any(), with_small, lambda: large)
+    parts = if_needed(is_small.any(), with_small, large)
     total = parts.shift + parts.scale * gamma(noise, parts.shape, _GAMMA_TRIES)
     total += _inverse_gaussian(noise, parts.mean, parts.variance)
     return jnp.maximum(total, jnp.finfo(h.dtype).tiny)  # the shift can be slightly negative

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfts.numerics.loops import repeat
 from jaxfts.numerics.special import log, log1p, log_gamma, polynomial
 from jaxfts.random.gamma import gamma
 from jaxfts.random.noise import Noise
@@ -74,17 +75,14 @@ def binomial(noise: Noise, trials: Array, logit: Array) -> Array:
 def _invert(noise: Noise, log_first: Array, rise: Array, fall: Array, wanted: Array) -> Array:
     """Draw a small count whose masses satisfy p(k + 1) / p(k) = (rise - k fall) / (k + 1)."""
 
-    def term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, left, mass, count = carry
+    def term(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        (left, mass, count), k = carry, turn.astype(rise.dtype)
         count = jnp.where(left > mass, k + 1, count)
-        return k + 1, left - mass, mass * jnp.maximum(rise - k * fall, 0) * (1 / (k + 1)), count
+        return left - mass, mass * jnp.maximum(rise - k * fall, 0) * (1 / (k + 1)), count
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < _INVERSION_TERMS) & (carry[1] > carry[2]).any()
-
-    left, zero = jnp.where(wanted, noise.uniform(rise.shape), 0), jnp.zeros_like(rise)
-    start: tuple[Array, ...] = zero.sum(), left, jnp.exp(log_first), zero
-    return lax.while_loop(unfinished, term, start)[3]
+    left = jnp.where(wanted, noise.uniform(rise.shape), 0)
+    start: tuple[Array, ...] = left, jnp.exp(log_first), jnp.zeros_like(rise)
+    return repeat(term, start, lambda carry: (carry[0] > carry[1]).any(), _INVERSION_TERMS)[2]
 
 
 def _reject(
@@ -94,18 +92,17 @@ def _reject(
     centre, width, tail, height = hat
     uniforms = noise.uniform((_TRIES, 2, *centre.shape))
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, done, found = carry
+    def attempt(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, found = carry
         position, level = lax.dynamic_index_in_dim(
             uniforms, turn, 0, False, allow_negative_indices=False
         )
         edge = 0.5 - jnp.abs(position - 0.5)
         count = jnp.floor((2 * tail / edge + width) * (position - 0.5) + centre)
         fits = (count >= 0) & (log(level * height / (tail / edge**2 + width)) <= log_mass(count))
-        return turn + 1, done | fits, jnp.where(fits & ~done, count, found)
+        return done | fits, jnp.where(fits & ~done, count, found)
 
-    start = jnp.int32(0), done, jnp.floor(centre)
-    return lax.while_loop(lambda carry: (carry[0] < _TRIES) & ~carry[1].all(), attempt, start)[2]
+    return repeat(attempt, (done, jnp.floor(centre)), lambda carry: ~carry[0].all(), _TRIES)[1]
 
 
 def _log_poisson(count: Array, rate: Array) -> Array:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfts.numerics.loops import if_needed, scan
 from jaxfts.numerics.special import log, log1p, polynomial
 from jaxfts.random.noise import Noise
 
@@ -30,13 +31,13 @@ def gamma(noise: Noise, shape: Array, tries: int = _TRIES) -> Array:
 
     tested = (tries - 1, *shape.shape)
     untested = spread * noise.normal(shape.shape)
-    step, _ = lax.scan(propose, untested, (noise.normal(tested), noise.uniform(tested)))
+    step, _ = scan(propose, untested, (noise.normal(tested), noise.uniform(tested)))
     drawn, uniform = mode * jnp.abs(1 + step) ** 3, noise.uniform(shape.shape)
 
     def lowered() -> Array:
         return jnp.where(is_small, drawn * jnp.exp(log(uniform) / shape), drawn)
 
-    return lax.cond(is_small.any(), lowered, lambda: drawn).reshape(sizes)
+    return if_needed(is_small.any(), lowered, drawn).reshape(sizes)
 
 
 def _quartic_remainder(t: Array) -> Array:

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfts.numerics.platform import on_gpu
 from jaxfts.numerics.special import log
 from jaxfts.random.noise import Noise
 
@@ -30,9 +32,23 @@ def slice_step(
 
     Returns the new values, and for each a one, or a zero if it hit the cap and stayed put.
     """
-    # The first turn tries the current value, which sets the level; so the density compiles once.
     offset, depth = noise.uniform(current.shape), log(noise.uniform(current.shape))
     positions = noise.uniform((_MAX_SHRINKS, *current.shape))
+    low = current - width * offset
+    search = _side_by_side if on_gpu() else _in_turn
+    value, found = search(log_density, current, depth, positions, low, low + width)
+    return jnp.where(found, value, current), found.astype(current.dtype)
+
+
+def _in_turn(
+    log_density: Callable[[Array], Array],
+    current: Array,
+    depth: Array,
+    positions: Array,
+    low: Array,
+    high: Array,
+) -> tuple[Array, Array]:
+    """The first turn tries the current value, which sets the level: the density compiles once."""
 
     def unfinished(bracket: _Bracket) -> Array:
         return (bracket.turn < _MAX_SHRINKS) & (bracket.low < bracket.high).any()
@@ -50,8 +66,28 @@ def slice_step(
             jnp.where(found | (proposal > current), proposal, high),
         )
 
-    low = current - width * offset
-    start = _Bracket(jnp.int32(0), jnp.full_like(current, jnp.inf), low, low + width)
+    start = _Bracket(jnp.int32(0), jnp.full_like(current, jnp.inf), low, high)
     _, _, low, high = lax.while_loop(unfinished, shrink, start)
-    found = low == high
-    return jnp.where(found, low, current), found.astype(current.dtype)
+    return low, low == high
+
+
+def _side_by_side(
+    log_density: Callable[[Array], Array],
+    current: Array,
+    depth: Array,
+    positions: Array,
+    low: Array,
+    high: Array,
+) -> tuple[Array, Array]:
+    """The same draw. A proposal matters only if all before it are refused, so all are known."""
+    turns = lax.broadcasted_iota(jnp.int32, positions.shape, 0)
+    proposals = jnp.broadcast_to(current, positions.shape)
+    for turn in range(1, _MAX_SHRINKS):
+        proposal = low + (high - low) * positions[turn]
+        proposals = jnp.where(turns == turn, proposal[None], proposals)
+        low = jnp.where(proposal < current, proposal, low)
+        high = jnp.where(proposal > current, proposal, high)
+    densities = jax.vmap(log_density)(proposals)
+    inside = (densities > (densities[0] + depth)[None]) & (turns > 0)
+    first = jnp.where(inside, turns, _MAX_SHRINKS).min(axis=0)
+    return jnp.where(turns == first[None], proposals, 0).sum(axis=0), first < _MAX_SHRINKS

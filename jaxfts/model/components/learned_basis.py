@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxfts.model.inputs import Inputs
@@ -20,6 +20,7 @@ from jaxfts.model.specification import factor_count
 from jaxfts.model.splines import ThinPlate
 from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.terms import Basis, curves, linear_predictor
+from jaxfts.numerics.loops import scan
 from jaxfts.numerics.products import product, weighted_grams
 from jaxfts.random.frames import draw_frames
 from jaxfts.random.gamma import gamma
@@ -161,5 +162,5 @@ class LearnedBasis(Basis):
         ordered = [jnp.where(backwards, x[::-1], x) for x in columns]
         draws = noise.normal(start.shape), noise.normal(index.shape), noise.uniform(index.shape)
         unmoved: Arrays = start, jnp.zeros_like(own)
-        (_, moved), acceptance = lax.scan(update, unmoved, (*ordered, *draws))
+        (_, moved), acceptance = scan(update, unmoved, (*ordered, *draws))
         return (basis.T + moved).T, acceptance.mean()
