@@ -6,11 +6,13 @@ rotation that would mix it with a stronger factor. Here the errors stay as they 
 interweaving (Yu and Meng).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.gibbs.rotation import rotation_prior
@@ -25,9 +27,13 @@ from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.symmetry import rotated
 from jaxfts.model.terms import LinearTerm, curves, total_share
 from jaxfts.numerics.fusion import fused
-from jaxfts.numerics.loops import scan
-from jaxfts.numerics.products import product, weighted_grams
+from jaxfts.numerics.platform import on_gpu
+from jaxfts.numerics.products import product, small_product, weighted_grams
+from jaxfts.random.metropolis import outcome, outcomes
 from jaxfts.random.noise import Noise
+
+_AT_ONCE = 5  # the moves that a GPU makes in one round, by trying all 32 of their outcomes
+_LogDensity = Callable[[Array, Array], Array]  # of a rotation and the log scales
 
 
 class _Point(NamedTuple):
@@ -63,38 +69,84 @@ def move_noncentred(
     def change(rotation: Array, log_scale: Array) -> Array:
         return jnp.exp(log_scale)[:, None] * rotation.T - identity
 
-    def move(old: _Point, draw: Arrays) -> tuple[_Point, Array]:
-        givens, stretch, uniform = draw
-        rotation = (old.rotation[:, :, None] * givens[None]).sum(1)
-        log_scale = old.log_scale + stretch
+    def log_density(rotation: Array, log_scale: Array) -> Array:
         delta = change(rotation, log_scale).ravel()
         density = (delta * (linear - quadratic @ delta / 2)).sum() + log_prior(rotation).sum()
-        density += log_increments(log_precisions - 2 * log_scale, position[innovations.shapes])
-        taken = uniform < jnp.exp(density - old.density)
-        new = zip((rotation, log_scale, density), old, strict=True)
-        return _Point(*(jnp.where(taken, *pair) for pair in new)), taken
+        shapes = position[innovations.shapes]
+        return density + log_increments(log_precisions - 2 * log_scale, shapes)
 
-    # Forwards or backwards at random, for reversibility; the first move only finds the density.
+    # Forwards or backwards at random, for reversibility.
     backwards, log_step = noise.uniform() < 0.5, state.tuning["weak_step"]
     first, second = identity[planes(factors, bool(problem.all(LearnedBasis))).T]
     size = jnp.exp(log_step) * noise.normal(log_step.shape)
     stretch, turn = size[:, None] * (first * second), _givens(size, first, second)
-    draws = [
-        jnp.concatenate([still[None], jnp.where(backwards, x[::-1], x)])
-        for x, still in ((turn, identity), (stretch, 0 * identity[0]))
-    ]
-    start = _Point(jnp.asarray(identity), 0 * log_precisions, jnp.array(-jnp.inf, noise.dtype))
-    (rotation, log_scale, _), taken = scan(move, start, (*draws, noise.uniform((len(size) + 1,))))
+    turn, stretch = (jnp.where(backwards, x[::-1], x) for x in (turn, stretch))
+    rotation, log_scale, taken = _walk(log_density, turn, stretch, noise.uniform((len(size) + 1,)))
 
     factor = jnp.exp(log_scale)
     changes = rotated(position, problem, rotation) | innovations.rescaled(position, problem, factor)
     for series in problem.all(Series):
-        changes[series.name] = position[series.name] @ (identity * factor[None])
-    changes["beta"] = fixed @ rotation + errors * factor[None, None]
-    shift = curves(errors @ change(rotation, log_scale), basis)
+        changes[series.name] = small_product(position[series.name], identity * factor[None])
+    changes["beta"] = small_product(fixed, rotation) + errors * factor[None, None]
+    shift = curves(small_product(errors, change(rotation, log_scale)), basis)
     state, _, acceptance = accept_shifted(noise, laplace, state, state.moved(changes), shift)
-    taken = jnp.where(backwards, taken[:0:-1], taken[1:]).astype(noise.dtype)
+    taken = jnp.where(backwards, taken[::-1], taken).astype(noise.dtype)
     return state, {"weak": taken, "carried_weak": acceptance}
+
+
+def _walk(log_density: _LogDensity, turn: Array, stretch: Array, uniform: Array) -> Arrays:
+    """The rotation and log scales after all the moves, and which were taken.
+
+    A first move that goes nowhere finds the density, with the first of the uniform variates.
+    """
+    if on_gpu():
+        return _walk_side_by_side(log_density, turn, stretch, uniform[1:])
+
+    def move(old: _Point, draw: Arrays) -> tuple[_Point, Array]:
+        givens, stretch, uniform = draw
+        moved = (old.rotation[:, :, None] * givens[None]).sum(1), old.log_scale + stretch
+        density = log_density(*moved)
+        taken = uniform < jnp.exp(density - old.density)
+        new = zip((*moved, density), old, strict=True)
+        return _Point(*(jnp.where(taken, *pair) for pair in new)), taken
+
+    identity = np.eye(turn.shape[1], dtype=turn.dtype)
+    still = jnp.asarray(identity), jnp.asarray(0 * identity[0])
+    draws = (jnp.concatenate([x[None], y]) for x, y in zip(still, (turn, stretch), strict=True))
+    start = _Point(*still, jnp.array(-jnp.inf, turn.dtype))
+    (rotation, log_scale, _), taken = lax.scan(move, start, (*draws, uniform))
+    return rotation, log_scale, taken[1:]
+
+
+def _walk_side_by_side(
+    log_density: _LogDensity, turn: Array, stretch: Array, uniform: Array
+) -> Arrays:
+    """The same walk, several moves to a round. Moves that go nowhere fill the last round."""
+    moves, factors = stretch.shape
+    identity, spare = np.eye(factors, dtype=turn.dtype), -moves % _AT_ONCE
+    turn = jnp.concatenate([turn, np.broadcast_to(identity, (spare, factors, factors))])
+    stretch, uniform = jnp.pad(stretch, ((0, spare), (0, 0))), jnp.pad(uniform, (0, spare))
+    turn, stretch, uniform = (
+        x.reshape(-1, _AT_ONCE, *x.shape[1:]) for x in (turn, stretch, uniform)
+    )
+
+    # What each outcome of each round does, (round, outcome, ...).
+    accepted = outcomes(_AT_ONCE)[:, None, :, None]
+    stretches = sum(jnp.where(x, stretch[:, i, None], 0) for i, x in enumerate(accepted))
+    turns = jnp.where(accepted[0, ..., None], turn[:, :1], identity[None, None])
+    for i in range(1, _AT_ONCE):
+        turns = jnp.where(accepted[i, ..., None], jax.vmap(small_product)(turns, turn[:, i]), turns)
+
+    def play(point: Arrays, draw: Arrays) -> tuple[Arrays, Array]:
+        (rotation, log_scale), (turns, stretches, uniform) = point, draw
+        ends = jax.vmap(small_product, (None, 0))(rotation, turns), log_scale[None] + stretches
+        number = outcome(jax.vmap(log_density)(*ends), uniform)
+        return tuple(x[number] for x in ends), number
+
+    start: Arrays = jnp.asarray(identity), jnp.asarray(0 * identity[0])
+    end, numbers = lax.scan(play, start, (turns, stretches, uniform), unroll=True)
+    taken = (numbers[:, None] >> np.arange(_AT_ONCE, dtype=np.int32)[None]) % 2 == 1
+    return *end, taken.ravel()[:moves]
 
 
 def _givens(size: Array, first: np.ndarray, second: np.ndarray) -> Float[Array, "moves K K"]:

@@ -19,6 +19,7 @@ from jaxfts.model.symmetry import rotated
 from jaxfts.model.terms import LinearTerm
 from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.loops import scan
+from jaxfts.numerics.products import small_product
 from jaxfts.numerics.special import cos_sin, log, log1p
 from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
@@ -52,7 +53,7 @@ def rotate_factors(noise: Noise, state: State, problem: Problem) -> tuple[State,
 
     def log_prior(rotation: Float[Array, "K K"]) -> Float[Array, " K"]:
         tails = sum(
-            log1p(scale * transition.innovations(errors @ rotation) ** 2).sum(axis=(0, 1))
+            log1p(scale * transition.innovations(small_product(errors, rotation)) ** 2).sum((0, 1))
             for scale, (transition, errors) in zip(scales, series, strict=True)
         )
         return other_terms(rotation) - (nu + 1) * tails / 2
@@ -60,7 +61,7 @@ def rotate_factors(noise: Noise, state: State, problem: Problem) -> tuple[State,
     def turn(carry: Arrays, draw: Arrays) -> tuple[Arrays, Array]:
         rotation, density = carry
         partner, givens, uniform = draw
-        proposal = rotation @ givens
+        proposal = small_product(rotation, givens)
         gain = log_prior(proposal) - density
         acceptance = probability(gain + gain[partner])
         taken = uniform < acceptance

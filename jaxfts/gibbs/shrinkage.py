@@ -12,6 +12,7 @@ from jaxfts.model.shrinkage import Shrunk, shapes_by_factor
 from jaxfts.model.state import Info, State
 from jaxfts.numerics.kalman import previous
 from jaxfts.numerics.loops import scan
+from jaxfts.numerics.products import small_product
 from jaxfts.numerics.special import log, log1p, log_gamma
 from jaxfts.random.gamma import gamma
 from jaxfts.random.noise import Noise
@@ -64,7 +65,7 @@ def update_shrinkage(noise: Noise, state: State, problem: Problem) -> tuple[Stat
     shapes = shapes_by_factor(jnp.exp(processes.log_shapes[..., 0]), factors)
     standard = gamma(noise, shapes + affected / 2)
     log_delta = log_precisions - previous(log_precisions, axis=1)
-    remaining = energy @ jnp.tri(factors, dtype=energy.dtype)
+    remaining = small_product(energy, jnp.tri(factors, dtype=energy.dtype))
 
     def update(grown: Array, term: tuple[Array, ...]) -> tuple[Array, Array]:
         """``grown`` is the factor by which the earlier draws have changed the precisions."""

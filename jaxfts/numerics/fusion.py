@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, Var, get_opaque_trace_state
 
-from jaxfts.numerics.platform import setting
+from jaxfts.numerics.platform import on_gpu, setting
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -51,7 +51,7 @@ def fused(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
     @wraps(step)
     def marked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if not _ENABLED.get() or inside_fusion():
+        if not _ENABLED.get() or inside_fusion() or on_gpu():
             with jax.named_scope(step.__name__):
                 return step(*args, **kwargs)
         trace, numbers = _RECORDING.get()

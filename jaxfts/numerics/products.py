@@ -1,4 +1,7 @@
-"""Matrix products in the shapes that XLA's CPU compiler handles well within one fusion."""
+"""Matrix products in the forms that XLA handles well: within a CPU fusion, and on a GPU."""
+
+from functools import reduce
+from operator import add
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,15 +9,27 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.numerics.fusion import inside_fusion
+from jaxfts.numerics.platform import on_gpu
 
 # Within a fusion XLA has a tiled product up to these sizes, and beyond them a scalar loop.
 _LONG, _SHORT = 128, 32
+_WRITTEN_OUT = 8  # the most terms of a product that a GPU adds one by one
+
+
+def small_product(left: Float[Array, "*batch b"], right: Float[Array, "b c"]) -> Array:
+    """``left @ right``. A GPU multiplies and adds instead, which fuses with what lies around it."""
+    if not on_gpu():
+        return left @ right
+    left, right = left[..., None], lax.expand_dims(right, range(left.ndim - 1))
+    if (terms := right.shape[-2]) > _WRITTEN_OUT:
+        return (left * right).sum(axis=-2)
+    return reduce(add, (left[..., i, :] * right[..., i, :] for i in range(terms)))
 
 
 def product(left: Float[Array, "*batch b"], right: Float[Array, "b c"]) -> Float[Array, "*batch c"]:
     """``left @ right``. Within a CPU fusion it goes block by block, up to ten times faster."""
     if not inside_fusion():
-        return left @ right
+        return small_product(left, right)
     return _blocked(left.reshape(-1, len(right)), right).reshape(*left.shape[:-1], right.shape[1])
 
 
@@ -43,6 +58,9 @@ def _blocks(matrix: Array, axis: int, most: int) -> Array:
 
 def weighted_grams(weights: Float[Array, "a b"], columns: Float[Array, "b K"]) -> Array:
     """C' diag(w) C for each row w of the weights, (a, K, K), from one triangle's products."""
+    if on_gpu():  # where picking the triangle out and back costs more than the other half
+        outer = columns[:, :, None] * columns[:, None]
+        return (weights[:, :, None, None] * outer[None]).sum(axis=1)
     first, second = np.triu_indices(columns.shape[1])
     position = np.zeros((columns.shape[1],) * 2, np.int32)
     position[first, second] = position[second, first] = np.arange(len(first))

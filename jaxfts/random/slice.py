@@ -80,6 +80,11 @@ def _side_by_side(
     high: Array,
 ) -> tuple[Array, Array]:
     """The same draw. A proposal matters only if all before it are refused, so all are known."""
+    # Flat arrays leave XLA no choice of layout, between which it would transpose at every turn.
+    shape, positions = positions.shape, positions.reshape(_MAX_SHRINKS, -1)
+    current, depth, low, high = lax.optimization_barrier(
+        [x.ravel() for x in (current, depth, low, high)]
+    )
     turns = lax.broadcasted_iota(jnp.int32, positions.shape, 0)
     proposals = jnp.broadcast_to(current, positions.shape)
     for turn in range(1, _MAX_SHRINKS):
@@ -87,7 +92,8 @@ def _side_by_side(
         proposals = jnp.where(turns == turn, proposal[None], proposals)
         low = jnp.where(proposal < current, proposal, low)
         high = jnp.where(proposal > current, proposal, high)
-    densities = jax.vmap(log_density)(proposals)
+    densities = jax.vmap(log_density)(proposals.reshape(shape)).reshape(turns.shape)
     inside = (densities > (densities[0] + depth)[None]) & (turns > 0)
     first = jnp.where(inside, turns, _MAX_SHRINKS).min(axis=0)
-    return jnp.where(turns == first[None], proposals, 0).sum(axis=0), first < _MAX_SHRINKS
+    value = jnp.where(turns == first[None], proposals, 0).sum(axis=0)
+    return value.reshape(shape[1:]), (first < _MAX_SHRINKS).reshape(shape[1:])

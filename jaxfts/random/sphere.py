@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.numerics.linear_algebra import diagonal, draw_from_precision
+from jaxfts.numerics.products import small_product
 from jaxfts.numerics.special import log
 from jaxfts.random.metropolis import probability
 
@@ -30,8 +31,9 @@ def draw_on_sphere(
     others = jnp.where(own[:, None], 0, rows)
     point = linear / precision + normal / jnp.sqrt(precision)
     spread = others / precision[None]
-    system = spread @ others.T + diagonal(own.astype(rows.dtype))
-    point -= draw_from_precision(system, others @ point, jnp.zeros_like(rows[:, 0])) @ spread
+    products = small_product(jnp.concatenate([spread, point[None]]), others.T)
+    system = products[:-1] + diagonal(own.astype(rows.dtype))
+    point -= draw_from_precision(system, products[-1], jnp.zeros_like(rows[:, 0])) @ spread
     point -= (others @ point) @ others  # keeps rounding error from building up over sweeps
 
     length = jnp.sqrt(point @ point)
