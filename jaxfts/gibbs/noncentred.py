@@ -131,11 +131,11 @@ def _walk_side_by_side(
     )
 
     # What each outcome of each round does, (round, outcome, ...).
-    accepted = outcomes(_AT_ONCE)[:, None, :, None]
-    stretches = sum(jnp.where(x, stretch[:, i, None], 0) for i, x in enumerate(accepted))
-    turns = jnp.where(accepted[0, ..., None], turn[:, :1], identity[None, None])
-    for i in range(1, _AT_ONCE):
-        turns = jnp.where(accepted[i, ..., None], jax.vmap(small_product)(turns, turn[:, i]), turns)
+    turns = jnp.broadcast_to(identity, (len(turn), 1, factors, factors))
+    stretches = jnp.zeros((len(turn), 1, factors), turn.dtype)
+    for i in range(_AT_ONCE):
+        turns = jnp.hstack([turns, jax.vmap(small_product)(turns, turn[:, i])])
+        stretches = jnp.hstack([stretches, stretches + stretch[:, i, None]])
 
     def play(point: Arrays, draw: Arrays) -> tuple[Arrays, Array]:
         (rotation, log_scale), (turns, stretches, uniform) = point, draw
@@ -145,8 +145,7 @@ def _walk_side_by_side(
 
     start: Arrays = jnp.asarray(identity), jnp.asarray(0 * identity[0])
     end, numbers = lax.scan(play, start, (turns, stretches, uniform), unroll=True)
-    taken = (numbers[:, None] >> np.arange(_AT_ONCE, dtype=np.int32)[None]) % 2 == 1
-    return *end, taken.ravel()[:moves]
+    return *end, jnp.asarray(outcomes(_AT_ONCE).T)[numbers].ravel()[:moves]
 
 
 def _givens(size: Array, first: np.ndarray, second: np.ndarray) -> Float[Array, "moves K K"]:

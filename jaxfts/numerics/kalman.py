@@ -88,14 +88,15 @@ def _prefixes(compose: Callable[[_Map, _Map], _Map], maps: _Map, direction: int)
 
     This is Hillis and Steele's scan. Beyond the first season lies the map to zero.
     """
-    seasons, span = len(maps[0]), 1
-    while span < seasons:
-        shorter = lax.optimization_barrier(maps)
-        maps = shorter
-        for lag in range(span, min(span * _RADIX, seasons), span):
-            maps = compose(maps, tuple(_shifted(x, 0, direction * lag) for x in shorter))
+    shape, span = maps[1].shape, 1
+    # Flat arrays leave XLA no choice of layout, between which it would transpose in every round.
+    maps, stride = tuple(jnp.broadcast_to(x, shape).ravel() for x in maps), maps[1][0].size
+    while span < shape[0]:
+        maps = shorter = lax.optimization_barrier(maps)
+        for lag in range(span, min(span * _RADIX, shape[0]), span):
+            maps = compose(maps, tuple(_shifted(x, 0, direction * lag * stride) for x in shorter))
         span *= _RADIX
-    return maps
+    return tuple(x.reshape(shape) for x in maps)
 
 
 def previous(values: Array, axis: int = 0) -> Array:

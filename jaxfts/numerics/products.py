@@ -1,7 +1,5 @@
 """Matrix products in the forms that XLA handles well: within a CPU fusion, and on a GPU."""
 
-from functools import reduce
-from operator import add
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,17 +11,18 @@ from jaxfts.numerics.platform import on_gpu
 
 # Within a fusion XLA has a tiled product up to these sizes, and beyond them a scalar loop.
 _LONG, _SHORT = 128, 32
-_WRITTEN_OUT = 8  # the most terms of a product that a GPU adds one by one
 
 
 def small_product(left: Float[Array, "*batch b"], right: Float[Array, "b c"]) -> Array:
     """``left @ right``. A GPU multiplies and adds instead, which fuses with what lies around it."""
     if not on_gpu():
         return left @ right
-    left, right = left[..., None], lax.expand_dims(right, range(left.ndim - 1))
-    if (terms := right.shape[-2]) > _WRITTEN_OUT:
-        return (left * right).sum(axis=-2)
-    return reduce(add, (left[..., i, :] * right[..., i, :] for i in range(terms)))
+    return (left[..., None] * lax.expand_dims(right, range(left.ndim - 1))).sum(axis=-2)
+
+
+def row_products(left: Float[Array, "a c"], right: Float[Array, "b c"]) -> Float[Array, "a b"]:
+    """``left @ right.T`` likewise, with no transpose for a GPU to make."""
+    return (left[:, None] * right[None]).sum(axis=-1) if on_gpu() else left @ right.T
 
 
 def product(left: Float[Array, "*batch b"], right: Float[Array, "b c"]) -> Float[Array, "*batch c"]:

@@ -22,11 +22,8 @@ def outcome(log_densities: Float[Array, " outcomes"], uniforms: Float[Array, " s
     Each point on the way is the end of the outcome that refuses all later steps. So the densities
     can be found side by side, and the chain is the same (Brockwell's prefetching).
     """
-    number = jnp.int32(0)
-    for step, uniform in enumerate(uniforms):
-        old, new = (
-            lax.dynamic_index_in_dim(log_densities, each, 0, False, allow_negative_indices=False)
-            for each in (number, number + 2**step)
-        )
-        number = jnp.where(uniform < jnp.exp(new - old), number + 2**step, number)
-    return number
+    accepted = outcomes(len(uniforms))
+    bits = 2 ** np.arange(len(uniforms), dtype=np.int32)[:, None]
+    before = np.arange(len(log_densities), dtype=np.int32)[None] % bits
+    taken = uniforms[:, None] < jnp.exp(log_densities[before + bits] - log_densities[before])
+    return lax.argmax((taken == accepted).all(axis=0), 0, jnp.int32)

@@ -6,46 +6,43 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfts.numerics.linear_algebra import diagonal, draw_from_precision
-from jaxfts.numerics.products import small_product
+from jaxfts.numerics.linear_algebra import draw_from_precision
+from jaxfts.numerics.products import row_products
 from jaxfts.numerics.special import log
 from jaxfts.random.metropolis import probability
 
 
 def draw_on_sphere(
-    rows: Float[Array, "K L"],
-    k: Array,
+    others: Float[Array, "K-1 L"],
+    row: Float[Array, " L"],
     precision: Float[Array, " L"],
     linear: Float[Array, " L"],
     normal: Float[Array, " L"],
     radial: Array,
     uniform: Array,
 ) -> tuple[Float[Array, " L"], Array]:
-    """Move row k under exp(-ψ'Qψ/2 + ℓ'ψ), on the unit sphere orthogonal to the other rows.
+    """Move a row under exp(-ψ'Qψ/2 + ℓ'ψ), on the unit sphere orthogonal to the other rows.
 
     The proposal is the direction of x ~ N(Q⁻¹ℓ, Q⁻¹), conditioned to be orthogonal to them. That
     alone is biased, so the present row gets a fresh radius and a Metropolis step compares the two.
     """
-    factors, splines = rows.shape
-    own = jnp.arange(factors) == k
-    others = jnp.where(own[:, None], 0, rows)
     point = linear / precision + normal / jnp.sqrt(precision)
-    spread = others / precision[None]
-    products = small_product(jnp.concatenate([spread, point[None]]), others.T)
-    system = products[:-1] + diagonal(own.astype(rows.dtype))
-    point -= draw_from_precision(system, products[-1], jnp.zeros_like(rows[:, 0])) @ spread
-    point -= (others @ point) @ others  # keeps rounding error from building up over sweeps
+    if len(others):
+        spread = others / precision[None]
+        system, excess = row_products(spread, others), others @ point
+        point -= draw_from_precision(system, excess, jnp.zeros_like(excess)) @ spread
+        point -= (others @ point) @ others  # keeps rounding error from building up over sweeps
 
     length = jnp.sqrt(point @ point)
-    both = jnp.stack([(rows - others).sum(axis=0), point / length])
+    both = jnp.stack([row, point / length])
     a = both**2 @ precision
     gap = (both * (precision[None] * both - linear[None])).sum(axis=1)  # a - b
-    law = _RadiusLaw(a, gap, splines - factors)
+    law = _RadiusLaw(a, gap, len(row) - len(others) - 1)
     centre, spread = law.gaussian()
     excess = jnp.stack([centre[0] + spread[0] * radial, length - 1])
     weights = log_weight(law, excess)
     acceptance = probability(weights[1] - weights[0])  # zero where the fresh radius is negative
-    return jnp.where(uniform < acceptance, both[1], both[0]), acceptance
+    return jnp.where(uniform < acceptance, point / length, row), acceptance
 
 
 class _RadiusLaw(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.model.inputs import Inputs
@@ -148,19 +148,26 @@ class LearnedBasis(Basis):
         smoothing = 2 * gamma(noise, jnp.full_like(roughness, self.smoothing_shape)) / roughness
         precision = level + smoothing[:, None] * self.penalty[None] + _SPHERE_RIDGE
 
-        def update(carry: Arrays, column: Arrays) -> tuple[Arrays, Array]:
-            rows, moved = carry  # ``moved`` is the change so far in each f_k, at the points
-            k, gram, precision, gradient, held, before = column[:6]
-            linear = (gradient - (gram * moved).sum(axis=0)) @ self.splines + held
-            row, acceptance = draw_on_sphere(rows, k, precision, linear, *column[6:])
-            mine, change = (index == k)[:, None], self.splines @ row - before
-            rows, moved = jnp.where(mine, row[None], rows), jnp.where(mine, change[None], moved)
-            return (rows, moved), acceptance
+        backwards = noise.uniform() < 0.5
 
-        backwards, index = noise.uniform() < 0.5, jnp.arange(self.factors)
-        columns = index, gram, precision, gradient, level * start, basis.T
-        ordered = [jnp.where(backwards, x[::-1], x) for x in columns]
+        def ordered(values: Array, axes: int | tuple[int, ...] = 0) -> Array:
+            return jnp.where(backwards, jnp.flip(values, axes), values)
+
+        def update(carry: Arrays, column: Arrays) -> tuple[Arrays, Arrays]:
+            """The column in hand heads a queue of rows, and then joins its end."""
+            (rows, gradients), (k, gram, precision, held, before) = carry, column[:5]
+            gradient = lax.dynamic_index_in_dim(
+                gradients, k, 0, False, allow_negative_indices=False
+            )
+            linear = gradient @ self.splines + held
+            row, acceptance = draw_on_sphere(rows[1:], rows[0], precision, linear, *column[5:])
+            after = self.splines @ row
+            gradients -= gram * (after - before)[None]
+            return (jnp.concatenate([rows[1:], row[None]]), gradients), (after, acceptance)
+
+        index = jnp.arange(self.factors)
+        columns = index, ordered(gram, (0, 1)), *map(ordered, (precision, level * start, basis.T))
         draws = noise.normal(start.shape), noise.normal(index.shape), noise.uniform(index.shape)
-        unmoved: Arrays = start, jnp.zeros_like(own)
-        (_, moved), acceptance = scan(update, unmoved, (*ordered, *draws))
-        return (basis.T + moved).T, acceptance.mean()
+        queue: Arrays = ordered(start), ordered(gradient)
+        _, (moved, acceptance) = scan(update, queue, (*columns, *draws))
+        return ordered(moved).T, acceptance.mean()
