@@ -34,6 +34,7 @@ from jaxfts.model.start import nothing_given
 from jaxfts.model.state import State
 from jaxfts.model.terms import LinearTerm
 from jaxfts.numerics.fusion import CPU_OPTIONS
+from jaxfts.numerics.platform import targeting
 from jaxfts.random.noise import CPU_GENERATOR
 from jaxfts.sampling.chunk import Lanes, advance
 from jaxfts.sampling.job import Job
@@ -87,9 +88,12 @@ class Case:
     points: int = 7
     factors: int = 3
     priors: jaxfts.Priors = PRIORS
+    carry_over: str = "learned"  # or "held", as ``Model()`` would have it with so few seasons
+    platform: str = "cpu"  # whose variants of the steps are run
 
     def __str__(self):
         name = f"{self.family}-{self.places}places-{self.predictors}predictors-{self.basis}"
+        name += "-held" * (self.carry_over == "held") + "-gpu" * (self.platform == "gpu")
         return name + "-default_priors" * (self.priors == jaxfts.Priors())
 
     def job(self, **settings):
@@ -108,7 +112,10 @@ class Case:
             trials=rng.integers(12, 60, shape),
         )
         known = np.vander(points + 0.3, self.factors) / 2 if self.basis == "known" else None
-        model = jaxfts.Model(self.family, self.factors, basis=known, priors=self.priors)
+        carry_over = "always" if self.carry_over == "learned" else True
+        model = jaxfts.Model(
+            self.family, self.factors, basis=known, priors=self.priors, carry_over=carry_over
+        )
         return Job.new(curves, model, Settings(**settings), self.seasons + self.padding)
 
 
@@ -184,7 +191,7 @@ def positions(job, joint):
 
 def refitted(term, seasons):
     """The predictors that a fit to these seasons would give a term that reads their counts."""
-    return term.history(seasons) / term.units
+    return term.history(seasons) / getattr(term, "units", 1)
 
 
 def problems(job, joint):
@@ -194,7 +201,9 @@ def problems(job, joint):
     components = list(tiled.components)
     for i, term in enumerate(job.problem.components):
         if isinstance(term, LinearTerm) and term.reads_counts:
-            predictors = _for_sampler(job, refitted(term, seasons), ("place", "season", term.dim))
+            predictors = _for_sampler(
+                job, refitted(term, seasons), ("place", "season", *term.sizes())
+            )
             components[i] = components[i].replace(predictors=predictors)
     data = tiled.data.replace(counts=_for_sampler(job, joint.counts, ("place", "cell")))
     return tiled.replace(data=data, components=tuple(components))
@@ -313,7 +322,7 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
         given = Lanes(problems(job, joint), keys)
         tuning["anchor"] = job.problem.one(Family).guess_theta(given.problem.data)
         state = State(positions(job, joint), tuning, np.full(lanes, turn, np.int32))
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), targeting(case.platform):
             state = jax.device_get(step(given, state, np.ones(1, np.int32), np.int32(0)).state)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
         joint = joint._replace(

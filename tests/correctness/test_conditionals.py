@@ -21,6 +21,7 @@ from jaxfts.model.families import binomial, negative_binomial
 from jaxfts.model.parameters import Parameter, Positive
 from jaxfts.model.shrinkage import Shrunk
 from jaxfts.model.terms import CellTerm, CoefficientTerm, linear_predictor
+from jaxfts.numerics.platform import on_gpu, targeting
 from jaxfts.random import _polya_gamma
 from jaxfts.random.noise import Noise
 from jaxfts.random.slice import slice_step
@@ -105,7 +106,7 @@ def test_imputation(name, monkeypatch):
             return (mean, r), stats.nbinom(r, r / (r + mean))
 
     out = Step(case, impute, {(module, sampler): lambda drawn, _, *given: (drawn, *given)})()
-    drawn, *given = np.hstack(out.seen[sampler])[:, : gaps.sum()]
+    drawn, *given = np.hstack(out.seen[sampler])[:, gaps.ravel() if on_gpu() else slice(gaps.sum())]
     assert_close(given, law(start)[0])
     assert_close(out.info["counts"][gaps], drawn)
     assert_close(out.info["counts"][~gaps], data.counts[~gaps])
@@ -116,6 +117,13 @@ def test_imputation(name, monkeypatch):
             for x in map(case.position, range(3))
         ]
     )
+
+
+@cases("several", slow=["binomial, known basis"])
+def test_imputation_on_a_gpu(name, monkeypatch):
+    monkeypatch.setattr("tests.correctness.harness._BLOCK", 2**13)  # every cell takes noise
+    with targeting("gpu"):
+        test_imputation(name, monkeypatch)
 
 
 @cases("one", "several", "other priors")

@@ -12,13 +12,14 @@ from jaxfts.model import FAMILIES
 from jaxfts.model.assembly import assemble, scaling_for
 from jaxfts.model.components import carry_over_format_1, innovations, white_noise
 from jaxfts.model.components.carry_over import CarryOver
+from jaxfts.model.components.held_carry_over import HeldCarryOver
 from jaxfts.model.families import negative_binomial
 from jaxfts.random import sphere
 from tests.correctness import joint
 from tests.correctness.joint import Case, check
 
 PLAIN = Case()
-# Every family, kind of basis and part of the model, under each kernel.
+# Every family, kind of basis and part of the model, under each kernel; and the GPU's variants.
 COVERING = [
     ("fast", Case(predictors=2, padding=1)),
     ("paper", Case(predictors=2, padding=1)),
@@ -27,8 +28,8 @@ COVERING = [
     ("fast", Case("binomial", basis="known")),
     ("paper", Case("gaussian", basis="known")),
     ("fast", Case("gaussian", places=2, basis="plane")),
-    ("fast", Case("poisson", factors=4)),
-    ("paper", Case("poisson", factors=1)),
+    ("fast", Case("poisson", places=2, factors=4, carry_over="held", platform="gpu")),
+    ("paper", Case("poisson", factors=1, platform="gpu")),
     ("fast", Case(points=10, factors=6, priors=jaxfts.Priors())),
 ]
 CROSSED = [
@@ -37,13 +38,31 @@ CROSSED = [
         ("fast", "paper"), FAMILIES, [(1, "learned"), (3, "learned"), (2, "known")]
     )
 ]
+ON_GPU = [
+    pytest.param(kernel, replace(case, platform="gpu"), marks=pytest.mark.slow)
+    for kernel, case in product(
+        ("fast", "paper"),
+        [
+            Case(points=10, factors=6, priors=jaxfts.Priors()),
+            Case(places=3, predictors=1, padding=1),
+            Case("binomial", basis="known"),
+            Case("gaussian", places=2, carry_over="held"),
+        ],
+    )
+]
 
 
-@pytest.mark.parametrize(("kernel", "case"), COVERING + CROSSED, ids=str)
+@pytest.mark.parametrize(("kernel", "case"), COVERING + CROSSED + ON_GPU, ids=str)
 def test_sweep_keeps_the_joint_distribution(kernel, case):
     scores, limit = check(case, kernel)
     print(len(scores), "statistics; largest", list(scores.items())[:3], "limit", limit)
     assert {name: score for name, score in scores.items() if not score < limit} == {}
+
+
+@pytest.mark.parametrize("places", [2, 3])
+@pytest.mark.parametrize(("kind", "term"), [("learned", CarryOver), ("held", HeldCarryOver)])
+def test_a_case_has_the_carry_over_that_it_names(kind, term, places):
+    assert Case(places=places, carry_over=kind).job().problem.all(term)
 
 
 def test_a_lane_has_the_predictors_of_a_fit_to_its_counts():

@@ -381,9 +381,9 @@ def assert_backfits(step, noise, weight, share, target):
             return target(curves.T) + density.sum() + (curves * (top_up - extra * curves / 2)).sum()
 
         for k, call in zip(columns, out.seen["draw_on_sphere"], strict=True):
-            rows, index, precision, linear, drawn = call
-            assert index == k
-            assert_close(rows, frame)
+            others, row, precision, linear, drawn = call
+            assert_close(row, frame[k])
+            assert_close(others.T @ others + np.outer(row, row), frame.T @ frame)
             free, gaps = linalg.null_space(np.delete(frame, k, axis=0)), []
             for direction in rng.normal(size=(4, free.shape[1])):
                 frame[k] = row = free @ direction / np.linalg.norm(direction)
@@ -465,7 +465,7 @@ def test_the_sphere_step(strength):
         law, radial, length = radius_law(rows[k]), rng.uniform(-1, 2), np.linalg.norm(point)
         old, new = (rows[k], law.mean() + law.std() * radial), (point / length, length)
         ratios.append(log_weight(*new) - log_weight(*old))
-        step = partial(draw, rows, k, precision, linear, normal)
+        step = partial(draw, np.delete(rows, k, axis=0), rows[k], precision, linear, normal)
         below, above = thresholds(ratios[-1])
         assert_close(step(radial, below)[0], new[0])
         assert_close(step(radial, above)[0], old[0])

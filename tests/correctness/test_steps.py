@@ -152,14 +152,14 @@ def test_basis_step_matches_importance_sampling_on_a_small_sphere(signal):
     rng, lanes = np.random.default_rng(2), 40_000
     frame = np.linalg.qr(rng.normal(size=(5, 5))).Q.T
     precision, linear = np.array([2, 2.5, 4, 9, 20]) + signal, signal * rng.normal(size=5)
-    step = jax.jit(jax.vmap(draw_on_sphere, (0, None, None, None, 0, 0, 0)))
+    step = jax.jit(jax.vmap(draw_on_sphere, (0, 0, None, None, 0, 0, 0)))
     uniform = stats.uniform_direction(4).rvs(10**6, random_state=rng) @ frame[1:]
     log_weight = uniform @ linear - uniform**2 @ precision / 2
     start = rng.choice(uniform, lanes, p=special.softmax(log_weight))
     rows = np.stack([np.tile(frame[0], (lanes, 1)), start], axis=1)
     for _ in range(40):
         noise = rng.normal(size=(lanes, 5)), rng.normal(size=lanes), rng.random(lanes)
-        rows[:, 1] = step(rows, 1, precision, linear, *noise)[0]
+        rows[:, 1] = step(rows[:, :1], rows[:, 1], precision, linear, *noise)[0]
     np.testing.assert_allclose(rows @ rows.mT, np.tile(np.eye(2), (lanes, 1, 1)), atol=1e-12)
 
     assert (rows[:, 1] != start).any(axis=1).mean() > 0.9

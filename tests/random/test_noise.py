@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 from jaxfts.numerics.fusion import CPU_OPTIONS, fused, fusing
+from jaxfts.numerics.platform import targeting
 from jaxfts.random.noise import with_noise
 
 REPEATING = {
@@ -46,3 +47,31 @@ def test_a_fusion_takes_the_noise_that_a_plain_call_does():
     drawn = run(function, fuse=True)
     assert len(np.unique(drawn)) == 12
     np.testing.assert_allclose(drawn, run(function, fuse=False), rtol=1e-5)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_no_variate_is_handed_out_twice(platform):
+    """On a GPU these pieces fill a pool, start another, and are too large for one."""
+
+    def function(noise):
+        sizes = (1, 127, 100, 0, 30, 129, 129)
+        return jnp.concatenate(
+            [take((n,)) for n in sizes for take in (noise.uniform, noise.normal)]
+        )
+
+    with targeting(platform), jax.enable_x64(True):
+        drawn = jax.jit(lambda key: with_noise(key, function, float))(jax.random.key(0))
+        assert len(np.unique(drawn)) == len(drawn) == 1032
+
+
+@pytest.mark.parametrize("fuse", [False, True])
+def test_a_function_is_traced_once(fuse):
+    calls = []
+
+    def function(noise):
+        calls.append(noise)
+        return fused(lambda: noise.normal((4,)))()
+
+    with targeting("cpu"):
+        run(function, fuse)
+    assert len(calls) == 1

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from jaxfts.numerics.platform import targeting
 from jaxfts.random import counts
 from jaxfts.random.gamma import gamma
 from jaxfts.random.noise import CPU_GENERATOR, nth_key, with_noise
@@ -73,13 +74,15 @@ def test_a_variance_five_per_cent_off_is_caught():
     assert fit_p_value(wide, stats.poisson(1e8)) < ALARM
 
 
-def test_noise_is_uniform_normal_and_independent_within_and_between_sweeps():
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_noise_is_uniform_normal_and_independent_within_and_between_sweeps(platform):
     @jax.jit
     def one_sweep(number):
         def take(noise):
             return noise.uniform((2, DRAWS)), noise.normal((2, DRAWS))
 
-        return with_noise(nth_key(jax.random.key(0, impl=CPU_GENERATOR), number), take, float)
+        with targeting(platform):
+            return with_noise(nth_key(jax.random.key(0, impl=CPU_GENERATOR), number), take, float)
 
     (uniform, normal), (next_uniform, next_normal) = one_sweep(0), one_sweep(1)
     assert fit_p_value(uniform.ravel(), stats.uniform()) > ALARM

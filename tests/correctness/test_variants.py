@@ -1,0 +1,120 @@
+"""On the same noise, a GPU's variant gives what the CPU's does, which the other tests check."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxfts.gibbs import noncentred, sweep
+from jaxfts.numerics import kalman, products
+from jaxfts.numerics.linear_algebra import draw_from_precision
+from jaxfts.numerics.platform import targeting
+from jaxfts.random import counts
+from jaxfts.random.gamma import gamma
+from jaxfts.random.noise import Noise
+from jaxfts.random.slice import slice_step
+from tests.correctness.cases import cases, compiled, float64, named  # noqa: F401
+
+
+def assert_variants_agree(function, *arguments, tolerance=1e-10):
+    """``function`` takes noise first. Returns the GPU's result."""
+    rng = np.random.default_rng(0)
+    blocks = {"uniform": rng.random(20_000), "normal": rng.normal(size=20_000)}
+    results = []
+    for platform in ("cpu", "gpu"):
+        with targeting(platform):
+            run = compiled(lambda blocks, *given: function(Noise(float, blocks), *given))
+            results.append(run(blocks, *arguments))
+    for ours, theirs in zip(*map(jax.tree.leaves, results), strict=True):
+        np.testing.assert_allclose(ours, theirs, tolerance, tolerance, equal_nan=False)
+    return results[1]
+
+
+@pytest.mark.parametrize("seasons", [1, 6, 43])
+def test_filter_and_smoother(seasons):
+    """With gaps, fresh starts, and variances over twelve orders of magnitude."""
+    rng, shape = np.random.default_rng(0), (seasons, 20)
+    phi = rng.uniform(-1, 1, shape) ** 3 * (rng.random(shape) < 0.9)
+    phi[:, 0] = 0.999
+    precision, weight = 10 ** rng.uniform(-6, 6, (2, *shape))
+    weight *= rng.random(shape) < 0.7
+
+    def smooth(noise, phi, precision, weight):
+        filtered = kalman.kalman_filter(phi, precision, weight, noise.normal((seasons, 2, 20)))
+        given = filtered.mean[:, 0], filtered.variance, noise.normal(shape)
+        return filtered, kalman.simulate_backwards(phi, precision, *given)
+
+    assert_variants_agree(smooth, phi, precision, weight)
+
+
+@pytest.mark.parametrize("shape", [(1,), (6,), (2, 3, 4)])
+def test_gaussian_draws(shape):
+    root = np.random.default_rng(0).normal(size=(*shape, 9))
+
+    def draw(noise, precision):
+        return draw_from_precision(precision, noise.normal(shape), noise.normal(shape))
+
+    assert_variants_agree(draw, root @ root.mT)
+
+
+@pytest.mark.parametrize("terms", [3, 11])
+def test_products(terms):
+    def multiply(noise):
+        left, right = noise.normal((2, 5, terms)), noise.normal((terms, 4))
+        return products.product(left, right), products.weighted_grams(left[0], right)
+
+    assert_variants_agree(multiply)
+
+
+def test_slices():
+    """Some densities are so narrow that the cap is hit, and all are NaN below zero."""
+    scale = np.resize([0.3, 1e-2, 1e-7], (20, 3))
+
+    def step(noise, start):
+        return slice_step(noise, lambda x: 2 * jnp.log(x) - x / scale, start, 3.0)
+
+    _, found = assert_variants_agree(step, scale)
+    assert 0 < found.mean() < 1
+
+
+@pytest.mark.parametrize("moves", [1, 7, 15])
+def test_a_run_of_metropolis_steps(moves):
+    """Some of the outcomes on the way have no density."""
+
+    def log_density(rotation, log_scale):
+        return 4 * (rotation * np.tri(3)).sum() + jnp.log(0.5 - log_scale[0]) - log_scale[1] ** 2
+
+    def walks(noise):
+        first, second = np.eye(3)[np.resize([[0, 1], [1, 2], [0, 2]], (moves, 2)).T]
+        turns = jax.vmap(noncentred._givens, (0, None, None))(
+            noise.normal((40, moves)), first, second
+        )
+        draws = turns, noise.normal((40, moves, 3)) / 2, noise.uniform((40, moves + 1))
+        return jax.vmap(lambda *own: noncentred._walk(log_density, *own))(*draws)
+
+    *_, taken = assert_variants_agree(walks)
+    assert 0.1 < taken.mean() < 0.9
+
+
+@pytest.mark.slow
+def test_gamma_and_count_variates():
+    def draw(noise, mean):
+        trials = jnp.ceil(3 * mean)
+        return (
+            gamma(noise, mean),
+            counts.poisson(noise, mean),
+            counts.binomial(noise, trials, -mean / 900),
+        )
+
+    assert_variants_agree(draw, np.geomspace(0.05, 1e3, 200))
+
+
+@pytest.mark.parametrize("kernel", sweep.SWEEPS)
+@cases(slow=["one", "several", "binomial, known basis", "gaussian"])
+def test_whole_sweeps(name, kernel, monkeypatch):
+    """But for imputation, which draws other noise on a GPU; see ``test_conditionals.py``."""
+    case = named(name)
+    monkeypatch.setattr(sweep, "impute_counts", lambda noise, state, problem: problem)
+    problem = case.imputed() if kernel == "paper" else case.problem
+    state = case.state.replace(tail_weights={})
+    assert_variants_agree(sweep.SWEEPS[kernel], state, problem, tolerance=1e-7)
