@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxfts.cli import console, preparation
-from jaxfts.cli.options import SamplerOptions, TableOptions, option
+from jaxfts.cli.options import SamplerOptions, option
+from jaxfts.cli.table_options import TableOptions
 from jaxfts.files import atomic_folder
 
 if TYPE_CHECKING:

@@ -1,7 +1,8 @@
 """`jaxfts forecast`: the command. `forecast_run` holds the work, and the slow imports."""
 
 from jaxfts.cli.forecast_options import ForecastOptions, OutputOptions
-from jaxfts.cli.options import ModelOptions, SamplerOptions, TableOptions
+from jaxfts.cli.options import ModelOptions, SamplerOptions
+from jaxfts.cli.table_options import TableOptions
 
 EXAMPLES = """Examples:
 

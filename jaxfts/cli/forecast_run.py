@@ -10,7 +10,8 @@ import numpy as np
 from jaxfts import fitting
 from jaxfts.cli import console, forecast_files, preparation, report
 from jaxfts.cli.forecast_options import ForecastOptions, OutputOptions
-from jaxfts.cli.options import ModelOptions, SamplerOptions, TableOptions
+from jaxfts.cli.options import ModelOptions, SamplerOptions
+from jaxfts.cli.table_options import TableOptions
 from jaxfts.data.curves import Curves
 from jaxfts.model import Model
 from jaxfts.model.family import family_class

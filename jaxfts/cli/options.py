@@ -1,16 +1,14 @@
-"""Options that the commands share, in groups: the table, the model and the sampler."""
+"""Options that the commands share, in groups: the model and the sampler."""
 
 import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, is_dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 if TYPE_CHECKING:
-    from jaxfts.data.curves import Curves
     from jaxfts.model import Model
 
 
@@ -18,75 +16,8 @@ def option(panel: str, text: str, *flags: str, metavar: str | None = None, **res
     return typer.Option(*flags, help=text, rich_help_panel=panel, metavar=metavar, **rest)
 
 
-_table = functools.partial(option, "Reading the table")
-_column = functools.partial(_table, metavar="COL")
 _model = functools.partial(option, "Model")
 _sampler = functools.partial(option, "Sampler", metavar="N")
-
-
-@dataclass(frozen=True)
-class TableOptions:
-    """The arguments of `read_counts`, under the same names."""
-
-    file: Annotated[
-        Path | None,
-        typer.Argument(
-            metavar="[FILE]", help="A CSV or Excel table. Without one: London's measles."
-        ),
-    ] = None
-    count: Annotated[list[str] | None, _column("The counts. Repeat it for several places.")] = None
-    exposure: Annotated[
-        str | None, _table("Population: a column, or a file of it by year.", metavar="COL|FILE")
-    ] = None
-    place: Annotated[
-        list[str] | None, _table("Keep this place; may be repeated. Default: all.", metavar="NAME")
-    ] = None
-    place_column: Annotated[str | None, _column("The column that names the places.")] = None
-    date: Annotated[str | None, _column("The dates.")] = None
-    year: Annotated[str | None, _column("The years, or season labels.")] = None
-    week: Annotated[str | None, _column("The week numbers.")] = None
-    month: Annotated[str | None, _column("The months.")] = None
-    season_start: Annotated[
-        str | None, _table("A month's name, or a week or month number.", metavar="WHEN")
-    ] = None
-    calendar: Annotated[
-        str | None, _table("How weeks are numbered: mmwr, iso or date.", metavar="NAME")
-    ] = None
-    dayfirst: Annotated[
-        bool | None, _table("How to read 03/04/2024.", "--dayfirst/--monthfirst")
-    ] = None
-    absent_as_zero: Annotated[
-        bool, _table("A period with no row had no cases.", "--absent-as-zero")
-    ] = False
-    predictors: Annotated[
-        list[str] | None, _column("A predictor of each season; may be repeated.", "--predictor")
-    ] = None
-    trials: Annotated[str | None, _column("The trials, for the binomial family.")] = None
-    decimal: Annotated[str | None, _table("The decimal mark: . or ,", metavar="MARK")] = None
-    encoding: Annotated[str | None, _table("The text's encoding.", metavar="NAME")] = None
-    sheet: Annotated[str | None, _table("The workbook's sheet.", metavar="NAME")] = None
-    since: Annotated[str | None, _table("Leave out earlier seasons.", metavar="SEASON")] = None
-
-    def read(self) -> "Curves":
-        """The data, which has a places axis only if there are several."""
-        from jaxfts.data.reader import read_counts
-        from jaxfts.datasets import london_measles
-
-        given = _given(self)
-        file, since = given.pop("file", None), given.pop("since", None)
-        if not self.absent_as_zero:
-            del given["absent_as_zero"]
-        for name in ("count", "place"):
-            if len(given.get(name, ())) == 1:
-                given[name] = given[name][0]
-
-        if file is not None:
-            data = read_counts(file, all_places=True, **given)
-        elif given:
-            raise ValueError(f"`{next(iter(given))}=` says how to read a table: name the file too")
-        else:
-            data = london_measles()
-        return data if since is None else data.since(since)
 
 
 @dataclass(frozen=True)
@@ -119,7 +50,7 @@ class SamplerOptions:
     )
 
     def keywords(self) -> dict[str, Any]:
-        return _given(self)
+        return given_fields(self)
 
 
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -149,5 +80,5 @@ def _fields(group: Any) -> list[inspect.Parameter]:
     return list(inspect.signature(group).parameters.values())
 
 
-def _given(group: Any) -> dict[str, Any]:
+def given_fields(group: Any) -> dict[str, Any]:
     return {name: value for name, value in asdict(group).items() if value not in (None, [])}
