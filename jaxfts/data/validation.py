@@ -54,6 +54,11 @@ class Axes:
             ) from None
 
 
+def literal(text: str) -> str:
+    """Text in quotes, such that Python and a shell both read it back."""
+    return repr(text) if set(text) & set('"$!\\') else f'"{text}"'
+
+
 def whole_number(name: str, value: Any, *, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
