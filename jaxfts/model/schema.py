@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,12 +57,41 @@ class Schema:
             shown[name] = value.reshape((*value.shape[:lead], *self.shape(name)))
         return shown
 
-    def for_sampler(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """The inverse of ``for_user``, where there is no padding."""
-        return {
-            name: value.reshape((*self._lead(name, value), *self.own_shape(name)))
-            for name, value in values.items()
-        }
+    def for_sampler(
+        self, values: Mapping[str, Any], padding: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """The inverse of ``for_user``. Padding is as ``padding_of`` gave it, or else NaN."""
+        own = {}
+        for name, value in values.items():
+            lead, dims = self._lead(name, value), self._split(name)
+            if self._padding and "season" in dims:
+                sizes = self.sizes | {"season": self._padding}
+                blank = np.full((*lead, *(sizes[dim] for dim in dims)), np.nan, value.dtype)
+                sizes["season"] = -1
+                value = value.reshape((*lead, *(sizes[dim] for dim in dims)))
+                parts = (padding or {}).get(name, blank), value
+                value = np.concatenate(parts, axis=len(lead) + dims.index("season"))
+            own[name] = value.reshape((*lead, *self.own_shape(name)))
+        return own
+
+    def padding_of(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """What ``for_user`` leaves out."""
+        found = {}
+        for name, value in values.items():
+            dims, lead = self._split(name), value.ndim - len(self.parameters[name].dims)
+            if self._padding and "season" in dims:
+                value = value.reshape(*value.shape[:lead], *(self.sizes[dim] for dim in dims))
+                found[name] = value.take(np.arange(self._padding), lead + dims.index("season"))
+        return found
+
+    def unpadded(self) -> "Schema":
+        seasons = len(self.coords["season"])
+        real = {"season": seasons, "cell": seasons * self.sizes["point"]}
+        return replace(self, sizes=self.sizes | real)
+
+    @property
+    def _padding(self) -> int:
+        return self.sizes["season"] - len(self.coords["season"])
 
     def with_places(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The user's shapes, but with an axis of places even where the data have none."""

@@ -30,7 +30,7 @@ def sample_many(
 ) -> Iterator[tuple[int, Run | Exception]]:
     """Yield each data set's index with its run, or with the error that stopped it."""
     pads = settings.kernel != "nuts"  # its coordinates could not be cut back to the real seasons
-    with progress_bar(progress, len(datas) * settings.sweeps) as tick:
+    with progress_bar(progress, len(datas) * settings.sweeps) as bar:
         for indices in _by_shape(datas, model, pads):
             seasons = max(pad_to, *(len(datas[index].seasons) for index in indices)) * pads
             waiting: dict[int, Job] = {}
@@ -41,14 +41,14 @@ def sample_many(
                         datas[index], model, replace(settings, seed=seeds[index]), seasons
                     )
                 except ValueError as error:
-                    tick(settings.sweeps)
+                    bar.tick(settings.sweeps)
                     yield index, error
                 else:
                     waiting[index] = job
                     if layout is None:
                         layout, size = _plan_batches(job, len(indices))
                 if layout and waiting and (len(waiting) == size or index == indices[-1]):
-                    runs = sample_batch(list(waiting.values()), layout, tick)
+                    runs = sample_batch(list(waiting.values()), layout, bar.tick)
                     yield from zip(waiting, runs, strict=True)
                     waiting = {}
 

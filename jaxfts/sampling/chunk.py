@@ -5,41 +5,68 @@ depends only on its lane and its number. So no setting of length compiles anythi
 of chunks changes a draw.
 """
 
-import logging
-import os
-from collections.abc import Callable
-from functools import cache, partial
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfts.model.parameters import Position
+from jaxfts.model.parameters import Draws, Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.state import State
-from jaxfts.numerics.fusion import CPU_OPTIONS, fusing
+from jaxfts.numerics.fusion import fusing
+from jaxfts.numerics.record import Record
 from jaxfts.random.noise import CPU_GENERATOR, DEFAULT_GENERATOR, nth_key
 from jaxfts.sampling import kernels
 
-SLOTS = 100  # the draws that one call can record
 AXIS = "lanes"
 _MOST_STATS = 32  # room for every move's acceptance probability
 
 
 class Lanes(NamedTuple):
-    """What does not change over a run. Every leaf leads with an axis of lanes."""
+    """What does not change over a run."""
 
-    problem: Problem
+    problem: Problem  # one that all the lanes share, or one for each along a leading axis
     keys: Any  # the bits of each lane's key
+
+    @property
+    def problem_axis(self) -> int | None:
+        return 0 if self.problem.data.active.ndim > 1 else None
+
+
+class Columns(Record):
+    """What a record holds: each parameter, flattened, and then the kernel's statistics."""
+
+    parameters: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    stats: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Columns":
+        kept = (each for each in problem.parameters().values() if not each.latent)
+        return cls(tuple((each.name, problem.shape(each)) for each in kept), ())
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.parameters) + _MOST_STATS
+
+    def split(self, records: np.ndarray) -> tuple[Draws, Draws]:
+        draws, first = {}, 0
+        for name, shape in self.parameters:
+            columns = records[..., first : (first := first + math.prod(shape))]
+            draws[name] = columns.reshape((*records.shape[:-1], *shape))
+        return draws, {name: records[..., first + i] for i, name in enumerate(self.stats)}
 
 
 class Output(NamedTuple):
     state: State
-    draws: dict[str, Array]  # (slot, lane, ...)
-    stats: dict[str, Array]  # (slot, lane)
+    finite: Array  # (lane,): whether all of its state is
+    records: Array  # (slot, lane, column)
+    columns: Columns
 
 
 def advance(
@@ -51,78 +78,71 @@ def advance(
     fused: bool = False,
     generator: str = DEFAULT_GENERATOR,
 ) -> Output:
-    """For each slot of ``plan``, make that many sweeps in every lane, and record the last."""
+    """For each slot of ``plan``, make that many sweeps in every lane, and record the last.
+
+    There is one loop, since a GPU waits on the host at each turn of each. So every sweep writes
+    its slot, and the last to do so stays.
+    """
+    width, dtype, ends = len(lanes.keys), lanes.problem.data.counts.dtype, jnp.cumsum(plan)
+    problem = lanes.problem
+    if lanes.problem_axis is not None:
+        problem = jax.tree.map(lambda x: x[0], problem)
+    columns = Columns.of(problem)
     # The statistics' names are known once the sweep is traced; asking first would trace it twice.
     names: list[str] = []
-    no_stats = jnp.zeros((len(state.sweeps), _MOST_STATS), lanes.problem.data.counts.dtype)
 
     def one_lane(problem: Problem, bits: Array, state: State) -> tuple[State, Array]:
         key = nth_key(jax.random.wrap_key_data(bits, impl=generator), state.sweeps)
         state, info = kernels.step(key, state, problem, warmup, kernel)
         names[:] = info
-        stats = jnp.array(list(info.values()), no_stats.dtype)
-        return state, jnp.pad(stats, (0, _MOST_STATS - len(info)))
+        reported, spare = problem.reported(state.position), np.zeros(_MOST_STATS - len(info))
+        parts = *(reported[name] for name, _ in columns.parameters), *info.values(), spare
+        return state, jnp.concatenate([jnp.ravel(x).astype(dtype) for x in parts])
 
-    def step(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        given = lanes.problem, lanes.keys, carry[0]
-        if len(lanes.keys) > 1:
-            return jax.vmap(one_lane)(*given)
+    def all_lanes(state: State) -> tuple[State, Array]:
+        if width > 1 or lanes.problem_axis is not None:
+            return jax.vmap(one_lane, (lanes.problem_axis, 0, 0))(*lanes, state)
         # A lane by itself keeps its branches, of which ``vmap`` would run both sides.
-        return jax.tree.map(lambda x: x[None], one_lane(*jax.tree.map(lambda x: x[0], given)))
+        given = jax.tree.map(lambda x: x[0], (lanes.keys, state))
+        return jax.tree.map(lambda x: x[None], one_lane(lanes.problem, *given))
 
-    def slot(state: State, sweeps: Array) -> tuple[State, Any]:
-        state, stats = lax.fori_loop(jnp.int32(0), sweeps, step, (state, no_stats))
-        return state, (jax.vmap(Problem.reported)(lanes.problem, state.position), stats)
+    def step(made: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, record = all_lanes(carry[0])
+        return state, lax.dynamic_update_index_in_dim(carry[1], record, (ends <= made).sum(), 0)
 
     with jax.default_matmul_precision("highest"), fusing(fused):
-        state, recorded = lax.scan(slot, state, plan)
-    draws, stats = recorded
-    return Output(state, draws, {name: stats[..., i] for i, name in enumerate(names)})
+        empty = jnp.zeros((len(plan), width, columns.size), dtype)
+        state, records = lax.fori_loop(jnp.zeros_like(ends[-1]), ends[-1], step, (state, empty))
+    values = jnp.hstack([x.reshape(width, -1).astype(dtype) for x in jax.tree.leaves(state)])
+    columns = columns.replace(stats=tuple(names))
+    return Output(state, jnp.isfinite(values).all(axis=1), records, columns)
 
 
-@partial(jax.jit, static_argnames="kernel")
+def record_bytes(problem: Problem) -> int:
+    """The size of one lane's record of one draw."""
+    return Columns.of(problem).size * problem.data.counts.dtype.itemsize
+
+
 def start_lanes(lanes: Lanes, rough: RoughFit, given: Position, kernel: str) -> State:
-    keys = jax.random.wrap_key_data(lanes.keys, impl=DEFAULT_GENERATOR)
-    return jax.vmap(partial(kernels.init, kernel=kernel))(keys, lanes.problem, rough, given)
+    """Each lane's first state. The rough fit is shared if the problem is."""
+    keys, axis = jax.random.wrap_key_data(lanes.keys, impl=DEFAULT_GENERATOR), lanes.problem_axis
+    start = jax.vmap(partial(kernels.init, kernel=kernel), (0, axis, axis, 0))
+    return start(keys, lanes.problem, rough, given)
 
 
-def compile_advance(
-    kernel: str, devices: tuple[Any, ...], *arguments: Any
-) -> Callable[..., Output]:
-    """``advance`` under ``jit``, with its lanes sharded over the devices, ready for such arguments.
-
-    The hints for a CPU are not part of XLA's stable interface. A refusal only costs their gain, but
-    XLA can also abort the process, which nothing can catch; hence the switch.
-    """
-    if devices[0].platform == "cpu" and not os.environ.get("JAXFTS_NO_FUSION"):
-        try:
-            (function := _jitted(kernel, devices, fused=True))(*arguments)
-        except jax.errors.JaxRuntimeError as error:
-            logging.getLogger("jaxfts").warning(
-                "XLA refused the CPU fusion hints, so sampling will be slower; set "
-                "JAXFTS_NO_FUSION=1 to skip the attempt. It said: %s",
-                str(error).partition("\n")[0],
-            )
-        else:
-            return function
-    (function := _jitted(kernel, devices, fused=False))(*arguments)
-    return function
-
-
-@cache
-def _jitted(kernel: str, devices: tuple[Any, ...], fused: bool) -> Callable[..., Output]:
+def sharded_advance(kernel: str, devices: tuple[Any, ...], shared: bool, fused: bool) -> Any:
+    """``advance``, with its lanes spread over the devices. If ``fused``, it needs CPU_OPTIONS."""
     one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
     generator = CPU_GENERATOR if one_cpu else DEFAULT_GENERATOR
-    function: Callable[..., Output] = partial(
-        advance, kernel=kernel, fused=fused, generator=generator
-    )
+    function: Any = partial(advance, kernel=kernel, fused=fused, generator=generator)
     if len(devices) > 1:
-        split, whole, by_slot = PartitionSpec(AXIS), PartitionSpec(), PartitionSpec(None, AXIS)
+        split: Any = PartitionSpec(AXIS)
+        whole: Any = PartitionSpec()
         function = jax.shard_map(
             function,
             mesh=Mesh(np.array(devices), (AXIS,)),
-            in_specs=(split, split, whole, whole),
-            out_specs=Output(split, by_slot, by_slot),  # type: ignore[arg-type]
+            in_specs=(Lanes(whole if shared else split, split), split, whole, whole),
+            out_specs=Output(split, split, PartitionSpec(None, AXIS), whole),  # type: ignore[arg-type]
             check_vma=False,
         )
-    return jax.jit(function, compiler_options=CPU_OPTIONS if fused else None)
+    return function

@@ -16,9 +16,8 @@ from jaxfts.model.scaling import Scaling
 from jaxfts.model.schema import Schema
 from jaxfts.model.start import nothing_given, rough_fit
 from jaxfts.model.state import State
-from jaxfts.sampling.chunk import Lanes
 from jaxfts.sampling.run import Run, SamplingError, Settings, kept_after
-from jaxfts.sampling.warm_start import Start, unpadded, warm_start
+from jaxfts.sampling.warm_start import Start, padded_seasons, saved_start, saved_tuning, warm_start
 
 
 @dataclass
@@ -57,9 +56,11 @@ class Job:
 
     @classmethod
     def continuing(cls, run: Run) -> "Job":
-        problem = assemble(run.data, run.model, run.scaling, run.settings.precision)
+        problem = assemble(
+            run.data, run.model, run.scaling, run.settings.precision, padded_seasons(run)
+        )
         job = cls(run.data, run.model, run.settings, run.scaling, problem, sweeps=run.sweeps)
-        job.start = Start(job.schema.for_sampler(run.position), run.tuning)
+        job.start = saved_start(run, job.schema)
         for store, earlier in ((job.draws, run.draws), (job.stats, run.stats)):
             for name, values in earlier.items():
                 job._store(store, name, np.s_[:, : values.shape[1]], values, values.shape[2:])
@@ -78,19 +79,22 @@ class Job:
     def bytes_per_draw(self) -> int:
         return self.schema.values_per_draw * self.problem.data.counts.dtype.itemsize
 
-    def lane(self, chain: int, *, starting: bool = False) -> Lanes:
+    def keys(self, chains: np.ndarray, *, starting: bool = False) -> np.ndarray:
         """A chain's key comes from the seed and its number alone; a superchain shares a start."""
-        number = self._origin(chain) if starting else chain
-        sequence = np.random.SeedSequence(self.settings.seed, spawn_key=(int(starting), number))
-        return Lanes(self.problem, sequence.generate_state(2))
+        numbers = (self._origins(chains) if starting else chains).tolist()
+        seed, stream = self.settings.seed, int(starting)
+        sequences = (np.random.SeedSequence(seed, spawn_key=(stream, each)) for each in numbers)
+        return np.array([each.generate_state(2) for each in sequences])
 
-    def given(self, chain: int) -> Draws:
-        """The values at which a chain is to start, and NaN for the rest."""
-        return nothing_given(self.problem) | self._of_chain(self.start.position, chain)
+    def given(self, chains: np.ndarray | int) -> Draws:
+        """The values at which these chains are to start, and NaN for the rest."""
+        lead, nothing = np.shape(chains), nothing_given(self.problem)
+        given = {name: np.broadcast_to(x, lead + x.shape) for name, x in nothing.items()}
+        return given | self._of_chains(self.start.position, chains)
 
-    def restored(self, fresh: State, chain: int) -> State:
-        """A chain's first state, with whatever tuning it was left that still fits."""
-        saved = self._of_chain(self.start.tuning, chain)
+    def restored(self, fresh: State, chains: np.ndarray) -> State:
+        """These chains' first states, with whatever tuning they were left that still fits."""
+        saved = self._of_chains(self.start.tuning, chains)
         leaves = [
             np.where(np.isnan(saved[name]), leaf, saved[name]).astype(leaf.dtype)
             if name in saved and saved[name].shape == leaf.shape
@@ -98,18 +102,18 @@ class Job:
             for name, leaf in _named(fresh.tuning).items()
         ]
         tuning = jax.tree.unflatten(jax.tree.structure(fresh.tuning), leaves)
-        position = self.given(chain) if self.sweeps else fresh.position
-        return State(position, tuning, np.int32(self.sweeps))  # type: ignore[arg-type]
+        position: Any = self.given(chains) if self.sweeps else fresh.position
+        return State(position, tuning, np.full(len(chains), self.sweeps, np.int32))  # type: ignore[arg-type]
 
-    def record(self, chain: int, first: int, draws: Draws, stats: Draws) -> None:
-        """Keep one chain's draws, each (draw, ...), from the draw numbered ``first`` on."""
+    def record(self, chains: slice, first: int, draws: Draws, stats: Draws) -> None:
+        """Keep these chains' draws, each (chain, draw, ...), from the draw numbered ``first``."""
         if kept_after(self.settings, self.sweeps):  # a statistic must be there for every draw
             self.stats = {name: values for name, values in self.stats.items() if name in stats}
             stats = {name: stats[name] for name in self.stats}
         for store, chunk in ((self.draws, self.schema.for_user(draws)), (self.stats, stats)):
             for name, values in chunk.items():
-                where = np.s_[chain, first : first + len(values)]
-                self._store(store, name, where, values, values.shape[1:])
+                where = np.s_[chains, first : first + values.shape[1]]
+                self._store(store, name, where, values, values.shape[2:])
 
     def fail(self, chain: int, sweeps: int) -> None:
         cure = 'precision="float64"' if self.settings.precision == "float32" else "fewer factors"
@@ -122,21 +126,21 @@ class Job:
         """What has been drawn so far, given every chain's state."""
         count = kept_after(self.settings, sweeps)
         draws, stats = ({k: v[:, :count] for k, v in d.items()} for d in (self.draws, self.stats))
-        tuning = unpadded(_named(state.tuning), self.schema)
+        tuning = saved_tuning(state.position, _named(state.tuning), self.schema)
         position = self.schema.for_user(state.position)
         about = self.curves, self.model, self.settings, self.scaling
         return Run(*about, draws, stats, position, tuning, sweeps)
 
-    def _origin(self, chain: int) -> int:
+    def _origins(self, chains: Any) -> Any:
         settings = self.settings
         if settings.superchains and not self.sweeps:
-            return chain // (settings.chains // settings.superchains)
-        return chain
+            return chains // (settings.chains // settings.superchains)
+        return chains
 
-    def _of_chain(self, values: Draws, chain: int) -> Draws:
+    def _of_chains(self, values: Draws, chains: np.ndarray | int) -> Draws:
         """More chains than there were take the earlier ones' ends in turn."""
-        origin, dtype = self._origin(chain), self.settings.precision
-        return {name: np.asarray(x[origin % len(x)], dtype) for name, x in values.items()}
+        origins, dtype = self._origins(chains), self.settings.precision
+        return {name: np.asarray(x[origins % len(x)], dtype) for name, x in values.items()}
 
     def _store(
         self, store: Draws, name: str, where: Any, values: Any, shape: tuple[int, ...]

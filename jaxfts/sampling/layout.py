@@ -1,18 +1,33 @@
-"""How lanes are spread over the machine."""
+"""How lanes are spread over the machine, and how their draws come back."""
 
 import math
 import os
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
 from jaxfts.sampling.chunk import AXIS
 
-_DEVICE_BYTES_PER_CELL = 1_000  # generous: a sweep's noise, temporaries and recorded draws
+_SWEEP_BYTES_PER_CELL = 1_000  # generous: a sweep's data, state, noise and temporaries
+_RECORD_BYTES = 2**21  # for the draws of one lane in one call
+_LEAST_SLOTS, _MOST_SLOTS = 16, 512
+_CALLS_IN_FLIGHT = 2  # one is fetched while the next runs
 _DEFAULT_DEVICE_BYTES = 2**32
 _THREADS_PER_CORE = 2  # one waits with the next call, while the other fetches its results
+
+
+def lane_bytes(cells: int) -> int:
+    """The most device memory that a lane of these many cells takes."""
+    return _SWEEP_BYTES_PER_CELL * cells + _CALLS_IN_FLIGHT * _RECORD_BYTES
+
+
+def slots_for(record_bytes: int) -> int:
+    """How many draws a call can record. It needs hundreds to outweigh a slow device's overhead."""
+    return int(np.clip(_RECORD_BYTES // record_bytes, _LEAST_SLOTS, _MOST_SLOTS))
 
 
 class Layout(NamedTuple):
@@ -27,11 +42,29 @@ class Layout(NamedTuple):
     width: int
     workers: int
 
-    def put(self, tree: Any) -> Any:
+    def sharding(self, *, by_lane: bool = True) -> Sharding:
         if len(self.devices) == 1:
-            return jax.device_put(tree, self.devices[0])
+            return SingleDeviceSharding(self.devices[0])
         mesh = Mesh(np.array(self.devices), (AXIS,))
-        return jax.device_put(tree, NamedSharding(mesh, PartitionSpec(AXIS)))
+        return NamedSharding(mesh, PartitionSpec(AXIS) if by_lane else PartitionSpec())
+
+    def put(self, tree: Any, *, by_lane: bool = True) -> Any:
+        return jax.device_put(tree, self.sharding(by_lane=by_lane))
+
+    def leading(self, records: Array, count: int) -> list[Any]:
+        """The first ``count`` slots, in pieces, so that the others never leave the device.
+
+        Each piece's length is a power of two, since each length compiles.
+        """
+        if len(self.devices) == 1 and self.devices[0].platform == "cpu":
+            return [np.asarray(records)[:count].copy()] if count else []
+        sizes = [1 << bit for bit in range(count.bit_length()) if count >> bit & 1]
+        return [_piece(records, np.int32(count % size), size) for size in sizes]
+
+
+@partial(jax.jit, static_argnames="size")
+def _piece(records: Array, first: Array, size: int) -> Array:
+    return lax.dynamic_slice_in_dim(records, first, size)
 
 
 def choose_layout(lanes: int, cells: int) -> Layout:
@@ -39,14 +72,14 @@ def choose_layout(lanes: int, cells: int) -> Layout:
     chosen = jax.default_device.value
     devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
     if len(devices) == 1 and devices[0].platform == "cpu":
-        return Layout(tuple(devices), 1, _THREADS_PER_CORE * _cores())
+        return Layout(tuple(devices), 1, _THREADS_PER_CORE * cores())
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", _DEFAULT_DEVICE_BYTES)
-    most = max(memory // (_DEVICE_BYTES_PER_CELL * cells), 1)
+    most = max(memory // lane_bytes(cells), 1)
     rounds = math.ceil(lanes / (len(devices) * most))
     return Layout(tuple(devices), math.ceil(lanes / (len(devices) * rounds)) * len(devices), 1)
 
 
-def _cores() -> int:
+def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

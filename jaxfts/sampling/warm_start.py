@@ -15,6 +15,8 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.schema import Schema
 from jaxfts.sampling.run import Run
 
+_PADDING = "padding_"
+
 
 @dataclass(frozen=True)
 class Start:
@@ -28,12 +30,34 @@ def _tuning_schema(schema: Schema) -> Schema:
     return replace(schema, parameters={each.name: each for each in SEASONAL_TUNING})
 
 
-def unpadded(tuning: Draws, schema: Schema) -> Draws:
-    """Each chain's tuning, for the data's own seasons."""
-    seasonal, seasons = _tuning_schema(schema), len(schema.coords["season"])
-    real = seasonal.sizes | {"season": seasons, "cell": seasons * schema.sizes["point"]}
-    shown = seasonal.for_user({k: x for k, x in tuning.items() if k in seasonal.parameters})
-    return tuning | replace(seasonal, sizes=real).for_sampler(shown)
+def saved_tuning(position: Draws, tuning: Draws, schema: Schema) -> Draws:
+    """What a ``Run`` keeps of each chain beside its position.
+
+    The tuning is cut to the data's own seasons. What lies in the padding is kept under names of
+    its own, so that the chains can go on exactly as they were.
+    """
+    seasonal = _tuning_schema(schema)
+    by_season = {k: x for k, x in tuning.items() if k in seasonal.parameters}
+    padding = schema.padding_of(position) | seasonal.padding_of(by_season)
+    real = seasonal.unpadded().for_sampler(seasonal.for_user(by_season))
+    return tuning | real | {_PADDING + name: values for name, values in padding.items()}
+
+
+def padded_seasons(run: Run) -> int:
+    """How many seasons the run's chains have, padding included."""
+    padding = run.tuning.get(_PADDING + "beta")
+    return len(run.data.seasons) + (0 if padding is None else padding.shape[-2])
+
+
+def saved_start(run: Run, schema: Schema) -> Start:
+    """The inverse of ``saved_tuning``: the chains as they were."""
+    padding = {k.removeprefix(_PADDING): x for k, x in run.tuning.items() if k.startswith(_PADDING)}
+    tuning = run.tuning
+    if padding:
+        seasonal = _tuning_schema(schema)
+        by_season = {k: x for k, x in tuning.items() if k in seasonal.parameters}
+        tuning = tuning | seasonal.for_sampler(seasonal.unpadded().for_user(by_season), padding)
+    return Start(schema.for_sampler(run.position, padding), tuning)
 
 
 def warm_start(run: Run, curves: Curves, model: Model, problem: Problem, kernel: str) -> Start:

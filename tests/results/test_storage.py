@@ -219,7 +219,7 @@ def hang_once_draws_are_saved(descriptor):
 
 driver.CHECKPOINT_SECONDS, driver._CHECKPOINT_SHARE = 0, 1e9
 plan = driver.plan_chunk
-driver.plan_chunk = lambda settings, done, budget: plan(settings, done, 115)
+driver.plan_chunk = lambda settings, done, budget, slots: plan(settings, done, 115, slots)
 os.fsync = hang_once_draws_are_saved
 london = jaxfts.datasets.london_measles()
 jaxfts.fit(london, chains=4, warmup=200, draws=200, thin=1, checkpoint="run.nc")

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ import jaxfts
 from benchmarks.mixing import disagreement
 from jaxfts.gibbs import sweep
 from jaxfts.results.labels import label, match_factors, schema_of, unlabel
-from jaxfts.sampling import checks, chunk, driver, layout
+from jaxfts.sampling import checks, chunk, compiling, driver, groups, layout, pacing, programs
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
 
@@ -25,6 +26,16 @@ SHORT = {"chains": 2, "warmup": 30, "draws": 40, "progress": False}
 @pytest.fixture(scope="module")
 def london():
     return jaxfts.datasets.london_measles()
+
+
+def first_states(job):
+    spread = layout.choose_layout(job.settings.chains, 1)
+    with compiling.jax_settings():
+        found = groups.make_groups([job], spread)
+        start = jax.jit(partial(chunk.start_lanes, kernel=job.settings.kernel))
+        for group in found:
+            group.state = start(*group.origins)
+    return groups.fetch_states(found)[0]
 
 
 @pytest.mark.smoke
@@ -41,9 +52,8 @@ def test_london_converges_with_the_defaults(london, caplog):
 def test_draws_depend_on_the_seed_and_not_on_chunks_or_chains(london, monkeypatch):
     options = SHORT | {"draws": 120, "thin": 2}
     whole = jaxfts.fit(london, **options)._run.draws
-    monkeypatch.setattr(driver, "CHUNK_SECONDS", 0)
-    monkeypatch.setattr(driver, "_CALL_SECONDS", 0)
-    monkeypatch.setattr(driver, "_FIRST_CELLS", 0)
+    for name in ("CHUNK_SECONDS", "_OVERHEADS", "_FIRST_CELLS"):
+        monkeypatch.setattr(pacing, name, 0)
     by_single_sweeps = jaxfts.fit(london, **options | {"chains": 3})._run.draws
     for name, values in whole.items():
         np.testing.assert_array_equal(values, by_single_sweeps[name][:2])
@@ -95,12 +105,13 @@ def test_fit_many_gives_each_data_set_its_own_fit(london):
         jaxfts.fit_many(datas, **SHORT)
 
 
-def test_a_padded_fit_can_draw_more(london):
-    padded = jaxfts.fit_many([london.since(1955), london], **SHORT)[0]._run
-    job = Job.continuing(padded)
-    assert padded.position["theta"].shape == (2, 11, 53)
-    assert padded.position["beta"].shape == (2, 11, 6)
-    assert padded.tuning["anchor"].shape == (2, *job.problem.data.counts.shape)
+def test_a_padded_fit_goes_on_to_the_draws_of_one_longer_run(london, tmp_path):
+    datas = [london.since(1955), london]
+    padded, longer = (jaxfts.fit_many(datas, **SHORT | {"draws": n})[0] for n in (25, 40))
+    assert padded._run.position["theta"].shape == (2, 11, 53)
+    padded.save(tmp_path / "fit.nc")
+    extended = jaxfts.load(tmp_path / "fit.nc").extend(15, progress=False)
+    assert extended.posterior.equals(longer.posterior)
 
 
 def test_a_chain_that_turns_non_finite_never_reaches_a_result(london):
@@ -122,13 +133,13 @@ def test_ctrl_c_stops_a_long_run_between_chunks(london):
 
     def interrupt(sweeps):
         made.append(sweeps)
-        if len(made) == 5:
+        if len(made) == 3 * 4:  # three chunks of each chain
             raise KeyboardInterrupt
 
     job = Job.new(london, jaxfts.Model(), Settings(warmup=10**9))
     with pytest.raises(KeyboardInterrupt):
         driver.sample_batch([job], layout.choose_layout(4, 1), interrupt)
-    assert sum(made) <= 11_111  # a chunk is at most ten times the last
+    assert sum(made) <= 42 * (1 + 32 + 32**2)  # the first chunk, and the most that they can grow
 
 
 def test_a_run_too_large_for_memory_is_refused_with_the_thin_that_fits(london, monkeypatch):
@@ -169,8 +180,7 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(london, tmp_path):
 
 def test_many_short_chains_share_starts_within_a_superchain(london):
     job = Job.new(london, jaxfts.Model(), Settings(chains=6, superchains=2))
-    groups = driver._make_groups([job], layout.choose_layout(6, 1))
-    starts = driver._states(groups)[0].position["r"][:, 0]
+    starts = first_states(job).position["r"][:, 0]
     assert len(set(starts[:3])) == len(set(starts[3:])) == 1
     assert starts[0] != starts[3]
     fit = jaxfts.fit(london, chains=64, superchains=8, warmup=100, draws=4)
@@ -198,30 +208,35 @@ def test_labelling_changes_no_curve_and_can_be_undone(london_fit):
     np.testing.assert_array_equal(draws["phi"], run.draws["phi"])
 
 
-def test_the_sweep_runs_without_the_hints_if_xla_refuses_them(monkeypatch, caplog):
-    monkeypatch.setattr(chunk, "CPU_OPTIONS", {"xla_cpu_no_such_option": True})
-    monkeypatch.setattr(chunk, "advance", lambda x, fused, **_: x + fused)
-    monkeypatch.setattr(chunk, "_jitted", chunk._jitted.__wrapped__)
-    assert chunk.compile_advance("fast", tuple(jax.devices()), 1)(1) == 1
+@pytest.fixture
+def tells_if_fused(london, monkeypatch):
+    """A function that compiles a stand-in for the chunk, and says whether it got the hints."""
+    monkeypatch.setattr(chunk, "advance", lambda lanes, fused, **_: lanes.keys + fused)
+    monkeypatch.setattr(programs, "_in_memory", {})
+    monkeypatch.setattr("jaxfts.sampling.cache.folder", None)
+    lanes = chunk.Lanes(Job.new(london, jaxfts.Model(), Settings()).problem, np.int32(0))
+    return lambda: compiling.compile_advance("fast", tuple(jax.devices()), lanes)(lanes)
+
+
+def test_the_sweep_runs_without_the_hints_if_xla_refuses_them(tells_if_fused, monkeypatch, caplog):
+    monkeypatch.setattr(compiling, "CPU_OPTIONS", {"xla_cpu_no_such_option": True})
+    assert not tells_if_fused()
     (record,) = [each for each in caplog.records if each.name == "jaxfts"]
     assert record.levelno == logging.WARNING
     assert "JAXFTS_NO_FUSION" in record.getMessage()
 
 
 @pytest.mark.parametrize(("switch", "is_fused"), [("", True), ("1", False)])
-def test_the_hints_can_be_switched_off(switch, is_fused, monkeypatch):
+def test_the_hints_can_be_switched_off(switch, is_fused, tells_if_fused, monkeypatch):
     monkeypatch.setenv("JAXFTS_NO_FUSION", switch)
-    monkeypatch.setattr(chunk, "advance", lambda x, fused, **_: x + fused)
-    monkeypatch.setattr(chunk, "_jitted", chunk._jitted.__wrapped__)
-    assert chunk.compile_advance("fast", tuple(jax.devices()), 1)(1) == 1 + is_fused
+    assert tells_if_fused() == is_fused
 
 
 def test_only_the_paper_kernels_chains_start_in_different_orders_of_the_factors(london):
     """The rough fit's first shape may stand anywhere; 40 chains miss a place in 0.4% of seeds."""
     for kernel in ("paper", "fast"):
         job = Job.new(london, jaxfts.Model(), Settings(chains=40, kernel=kernel))
-        groups = driver._make_groups([job], layout.choose_layout(40, 1))
-        cosines = job.rough.guesses["basis"][:, 0] @ driver._states(groups)[0].position["basis"]
+        cosines = job.rough.guesses["basis"][:, 0] @ first_states(job).position["basis"]
         counts = np.bincount(np.abs(cosines).argmax(axis=1), minlength=6)
         assert (counts > 0).all() if kernel == "paper" else counts[0] > 30
 

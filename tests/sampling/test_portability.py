@@ -10,7 +10,7 @@ import pytest
 import jaxfts
 from benchmarks.measurements import draws_of
 from benchmarks.mixing import disagreement
-from jaxfts.sampling.chunk import SLOTS, advance, start_lanes
+from jaxfts.sampling.chunk import Lanes, advance, start_lanes
 from tests.correctness.joint import Case
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
@@ -19,14 +19,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 @pytest.mark.parametrize(("kernel", "precision"), [("fast", "float32"), ("paper", "float64")])
 def test_a_chunk_lowers_for_cuda_with_no_call_to_the_host(kernel, precision):
     job = Case(places=2, predictors=1).job(precision=precision)
-    lanes, *start = jax.tree.map(
-        lambda x: np.stack([x] * 3), (job.lane(0), job.rough, job.given(0))
-    )
+    lanes, start = Lanes(job.problem, job.keys(np.arange(3))), partial(start_lanes, kernel=kernel)
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
         arguments = (
             lanes,
-            start_lanes.eval_shape(lanes, *start, kernel),
-            np.ones(SLOTS, "i4"),
+            jax.eval_shape(start, lanes, job.rough, job.given(np.arange(3))),
+            np.ones(16, "i4"),
             np.int32(1),
         )
         traced = jax.jit(partial(advance, kernel=kernel)).trace(*arguments)

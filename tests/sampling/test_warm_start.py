@@ -6,7 +6,7 @@ import pytest
 import jaxfts
 from benchmarks.measurements import draws_of
 from benchmarks.mixing import disagreement
-from jaxfts.sampling import driver, layout
+from jaxfts.sampling import driver, groups, layout
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 
 def first_states(data, start, model=None, chains=4):
     job = Job.new(data, model or start.model, Settings(chains=chains), start=start._run)
-    state = driver._states(driver._make_groups([job], layout.choose_layout(chains, 1)))[0]
+    state = groups.fetch_states(driver.start_groups([job], layout.choose_layout(chains, 1))[0])[0]
     position = job.schema.for_user(job.problem.in_users_units(state.position))
     return position, state.tuning
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
