@@ -16,6 +16,7 @@ def simulate(
     observed: int = 13,
     places: int | None = None,
     typical_count: float = 100.0,
+    amplitude: float = 1.0,
     dispersion: float = 10.0,
     noise_scale: float = 0.2,
     seed: int = 0,
@@ -28,7 +29,7 @@ def simulate(
     for season in range(1, seasons):
         paths[:, season] *= np.sqrt(1 - _PERSISTENCE**2)
         paths[:, season] += _PERSISTENCE * paths[:, season - 1]
-    mean = typical_count * np.exp(rng.normal(paths @ shapes + shapes[1], noise_scale))
+    mean = typical_count * np.exp(rng.normal(paths @ shapes + amplitude * shapes[1], noise_scale))
     counts = rng.negative_binomial(dispersion, dispersion / (dispersion + mean)).astype(float)
     counts[:, :-1][rng.random(counts[:, :-1].shape) < 0.05] = np.nan
     counts[:, -1, observed:] = np.nan
@@ -45,6 +46,15 @@ def london() -> tuple[Curves, Model]:
 
 def low_counts() -> tuple[Curves, Model]:
     return simulate(seasons=20, typical_count=1.0), Model(factors=6)
+
+
+def sparse() -> tuple[Curves, Model]:
+    """A mean near 1, and mostly zeros."""
+    return simulate(seasons=20, typical_count=0.2, amplitude=2.7), Model(factors=6)
+
+
+def short_places() -> tuple[Curves, Model]:
+    return simulate(places=12, seasons=5), Model()
 
 
 def places() -> tuple[Curves, Model]:
@@ -75,6 +85,8 @@ CASES = {
     "texas": texas,
     "london": london,
     "low-counts": low_counts,
+    "sparse": sparse,
     "places": places,
+    "short-places": short_places,
     "small": small,
 }

@@ -26,6 +26,7 @@ _BARE = {"warmup": 4, "draws": 1}
 _WARMUP_SHARE = 1 / 6  # the paper's: 5,000 sweeps of 30,000
 _BUDGETED_DRAWS = 2000
 _NUMPY_WARMUP = 200
+_LOOP_SWEEPS = 50
 _TEXAS_DISPERSION = 11.5  # the posterior median of r
 _POLYA_GAMMA_COPIES = 4  # one call draws what a sweep of four chains does
 
@@ -105,6 +106,32 @@ def fit_cost(
     data: Curves, model: Model, *, seconds: float, rounds: int = _ROUNDS, **settings: Any
 ) -> Cost:
     return _cost(partial(jaxfts.fit, data, model, progress=False, **settings), seconds, rounds)
+
+
+def own_loop_cost(data: Curves, model: Model, *, chains: int, seconds: float, rounds: int) -> Cost:
+    """Of the documented ``jit(vmap(scan))``, in float64 as ``fit`` is. Its fixed time is compiling.
+
+    It takes its turns as ``fit_cost`` does, so that the two can alternate.
+    """
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    sampler = jaxfts.gibbs_sampler(data, model, warmup=_BARE["warmup"])
+
+    def chain(key: jax.Array) -> jax.Array:
+        def step(state: Any, key: jax.Array) -> tuple[Any, jax.Array]:
+            state, _ = sampler.step(key, state)
+            return state, state.position["r"]
+
+        first, rest = jax.random.split(key)
+        return jax.lax.scan(step, sampler.init(first), jax.random.split(rest, _LOOP_SWEEPS))[1]
+
+    keys = jax.random.split(jax.random.key(0), chains)
+    loop, compile_seconds = timed(lambda: jax.jit(jax.vmap(chain)).lower(keys).compile())
+    with on_the_clock():
+        loop(keys).block_until_ready()
+    each = _in_rounds(partial(_repeat, lambda: loop(keys).block_until_ready(), seconds), rounds)
+    return Cost(each / _LOOP_SWEEPS, compile_seconds, peak_gigabytes())
 
 
 def fit_many_cost(

@@ -21,6 +21,7 @@ class Plan:
     long_run: the run whose memory is measured.
     seasons, points: of the simulated series that is made ten times larger.
     release_cases, release_seconds: of the comparison with the release; compiling counts.
+    forecast_options, warm_runs: of `jaxfts forecast`, in that comparison.
     """
 
     headline: str
@@ -35,6 +36,8 @@ class Plan:
     places: int
     release_cases: tuple[str, ...]
     release_seconds: float
+    forecast_options: tuple[str, ...]
+    warm_runs: int
 
 
 def _budgets(paper: float, numpy: float, nuts_draws: int) -> dict[str, Settings]:
@@ -64,8 +67,10 @@ FULL = Plan(
     points=52,
     replicates=100,
     places=20,
-    release_cases=("texas", "london", "low-counts", "places"),
-    release_seconds=170,
+    release_cases=("texas", "sparse", "short-places"),
+    release_seconds=200,
+    forecast_options=(),
+    warm_runs=2,
 )
 
 # Fixed lengths, so that the check of agreement is the same on a busy machine as on an idle one.
@@ -89,4 +94,6 @@ QUICK = Plan(
     places=3,
     release_cases=("small",),
     release_seconds=0,
+    forecast_options=("--factors", "1", "--since", "1960", "--warmup", "20", "--draws", "20"),
+    warm_runs=1,
 )

@@ -1,5 +1,6 @@
 """``fit`` and ``fit_many``: from curves to posteriors."""
 
+import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,13 +14,17 @@ import numpy as np
 
 from jaxfts.data.curves import Curves
 from jaxfts.model import Model
+from jaxfts.model.assembly import check_fittable, rounded_seasons
 from jaxfts.results import diagnostics, storage
 from jaxfts.results.fit import Fit, assess, warn_if_poor
+from jaxfts.results.forecasts.seasons import checked_count
 from jaxfts.sampling import driver
 from jaxfts.sampling.batches import sample_many
 from jaxfts.sampling.checks import check_memory
 from jaxfts.sampling.job import Job
-from jaxfts.sampling.run import Run, Settings
+from jaxfts.sampling.lengthening import Goal, first_settings, lengthened
+from jaxfts.sampling.progress import Bar, progress_bar
+from jaxfts.sampling.run import Run, SamplingError, Settings
 
 _NAMED_IN_A_WARNING = 10
 _WARM_START_WARMUP = 100
@@ -40,6 +45,9 @@ def fit(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     start: Fit | None = None,
+    ess: int | None = None,
+    max_sweeps: int = Goal.max_sweeps,
+    seasons: int = Goal.seasons,
 ) -> Fit:
     """Sample the posterior, and warn if the chains have not converged.
 
@@ -60,6 +68,10 @@ def fit(
         checkpoint: a file that is rewritten as the run goes. If it exists, the run goes on from it.
         start: an earlier fit of this model, whose chains these go on from. The data may since have
             gained or lost weeks, seasons or places.
+        ess: if given, the chains go on until the diagnostics pass with this many effective draws.
+            ``warmup`` and ``thin`` then grow as needed, and ``draws`` is the most that are kept.
+        max_sweeps: with ``ess``, the most that a chain may make, warm-up included.
+        seasons: with ``ess``, how many seasons of the forecast must pass.
     """
     if not isinstance(start, Fit | None):
         raise TypeError(
@@ -79,31 +91,77 @@ def fit(
     )
     if model is None:
         model = Model() if start is None else start.model
-    job = Job.new(data, model, settings, start=None if start is None else start._run)
-    if checkpoint is None:
-        run = driver.sample(job, progress=progress)
-    else:
-        save = partial(storage.save_run, path=checkpoint)
-        if Path(checkpoint).exists():
-            run = driver.resume(_matching(checkpoint, job), progress=progress, checkpoint=save)
+    goal = None if ess is None else Goal(ess, draws, max_sweeps, seasons)
+    job = _new_job(data, model, settings, goal, start)
+    save = None if checkpoint is None else partial(storage.save_run, path=checkpoint)
+    run = _matching(checkpoint, job, goal) if checkpoint and Path(checkpoint).exists() else None
+    with progress_bar(
+        progress, run.settings.sweeps - run.sweeps if run else job.settings.sweeps
+    ) as bar:
+        if run is None:
+            run = driver.sample(job, tick=bar.tick, checkpoint=save)
         else:
-            run = driver.sample(job, progress=progress, checkpoint=save)
-        save(run)
-    result = Fit(run)
-    warn_if_poor(result)
+            run = driver.resume(run, tick=bar.tick, checkpoint=save)
+        if save:
+            save(run)
+        result = Fit(run) if goal is None else _converged(run, goal, bar, save)
+    warn_if_poor(result, goal.seasons if goal else 1)
     return result
 
 
-def _matching(path: str | os.PathLike[str], job: Job) -> Run:
+def _new_job(
+    data: Curves, model: Model, settings: Settings, goal: Goal | None, start: Fit | None
+) -> Job:
+    earlier = None if start is None else start._run
+    if goal is None:
+        return Job.new(data, model, settings, start=earlier)
+    check_fittable(data, model, settings.precision)
+    seasons = 0 if settings.kernel == "nuts" else rounded_seasons(data)
+    job = Job.new(data, model, first_settings(settings, goal), seasons, earlier)
+    largest = _largest(settings, goal)
+    check_memory(job.bytes_per_draw, largest)
+    checked_count(goal.seasons, data, largest.chains * largest.draws)
+    return job
+
+
+def _largest(settings: Settings, goal: Goal | None) -> Settings:
+    """With the most draws that the run may come to keep."""
+    return settings if goal is None else replace(settings, draws=goal.most_draws(settings.chains))
+
+
+def _converged(run: Run, goal: Goal, bar: Bar, save: driver.Checkpoint = None) -> Fit:
+    """Go on from a finished run until its diagnostics pass, or it reaches its cap."""
+    while True:
+        verdict = assess(result := Fit(run, goal), goal.seasons)
+        if verdict.enough == math.inf:  # any divergences would only recur
+            return result
+        longer = lengthened(run, goal, verdict.enough, verdict.rhat > diagnostics.STUCK_RHAT)
+        if longer is None:
+            return result
+        del result, run
+        figures = f"R-hat {verdict.rhat:.3f}, ESS {verdict.enough * goal.ess:.0f} of {goal.ess}"
+        bar.extend(longer.settings.sweeps - longer.sweeps, figures)
+        run = driver.resume(longer, tick=bar.tick, checkpoint=save)
+        if save:
+            save(run)
+
+
+def _matching(path: str | os.PathLike[str], job: Job, goal: Goal | None) -> Run:
     """The checkpoint's run, if it is the start of the one asked for."""
-    run = storage.load_run(path)
-    longer = replace(run.settings, draws=max(run.settings.draws, job.settings.draws))
+    run, asked = storage.load_run(path), job.settings
+    longer = replace(run.settings, draws=max(run.settings.draws, asked.draws))
+    if goal:  # it may have grown, and goes on from whatever length it was last given
+        longer = run.settings
+        if longer.warmup >= asked.warmup and not longer.thin % asked.thin:
+            asked = replace(asked, warmup=longer.warmup, draws=longer.draws, thin=longer.thin)
     same = {
         "data": run.data.to_dataset().identical(job.curves.to_dataset()),
         "model": run.model == job.model,
-        "sampler settings": longer == job.settings,
+        "sampler settings": longer == asked,
     }
     if different := [name for name, equal in same.items() if not equal]:
+        if not same["sampler settings"]:
+            different[-1] += f" (it has `warmup={longer.warmup}` and `thin={longer.thin}`)"
         raise ValueError(
             f"The checkpoint {os.fspath(path)} is of a run with other {' and '.join(different)}; "
             "repeat the first call, or name another file."
@@ -126,6 +184,9 @@ def fit_many(
     superchains: int | None = None,
     progress: bool = True,
     errors: str = "raise",
+    ess: int | None = None,
+    max_sweeps: int = Goal.max_sweeps,
+    seasons: int = Goal.seasons,
 ) -> list[Any]:
     """Fit each data set separately, many at a time, and return the fits in order.
 
@@ -141,14 +202,20 @@ def fit_many(
     datas, model = _listed(datas), Model() if model is None else model
     options: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
     options |= {"kernel": kernel, "precision": precision, "superchains": superchains}
-    _check_all(datas, model, Settings(**options), errors)
+    goal = None if ess is None else Goal(ess, draws, max_sweeps, seasons)
+    _check_all(datas, model, _largest(Settings(**options), goal), errors)
+    if goal:
+        options["draws"] = first_settings(Settings(**options), goal).draws
+        options["pad_to"] = max(map(rounded_seasons, datas), default=0)
 
     results: list[Any] = [None] * len(datas)
     for index, result in iter_fits(datas, model, seed=seed, progress=progress, **options):
         if isinstance(result, Exception) and errors == "raise":
             raise _numbered(result, index)
         results[index] = result
-    _warn_of_poor_fits(results)
+    if goal:
+        _converge_all(results, goal, progress, errors)
+    _warn_of_poor_fits(results, goal)
     return results
 
 
@@ -201,17 +268,30 @@ def _numbered(error: Exception, index: int) -> Exception:
     return type(error)(f"Data set {index}: {error}")
 
 
-def _warn_of_poor_fits(results: list[Any]) -> None:
+def _converge_all(results: list[Any], goal: Goal, progress: bool, errors: str) -> None:
+    with progress_bar(progress, 0) as bar:
+        for index, result in enumerate(results):
+            try:
+                if isinstance(result, Fit):
+                    results[index] = _converged(result._run, goal, bar)
+            except SamplingError as error:
+                if errors == "raise":
+                    raise _numbered(error, index) from None
+                results[index] = error
+
+
+def _warn_of_poor_fits(results: list[Any], goal: Goal | None) -> None:
     poor = [
         repr(result.data.name) if result.data.name else str(index)
         for index, result in enumerate(results)
-        if isinstance(result, Fit) and not assess(result).ok
+        if isinstance(result, Fit) and not assess(result, goal.seasons if goal else 1).ok
     ]
     if poor:
         names = ", ".join(poor[:_NAMED_IN_A_WARNING]) + ", ..." * (len(poor) > _NAMED_IN_A_WARNING)
+        cure = "max_sweeps" if goal else "draws or thin"
         warnings.warn(
             f"{len(poor)} of {len(results)} fits have a poor R-hat or few effective draws "
-            f"({names}). See their diagnostics(), and raise draws or thin.",
+            f"({names}). See their diagnostics(), and raise {cure}.",
             diagnostics.ConvergenceWarning,
             stacklevel=3,
         )

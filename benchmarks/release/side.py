@@ -44,11 +44,16 @@ class Side:
             raise RuntimeError(f"The process that fitted {case} failed; see above.") from None
 
 
+def environment_for(tree: Path) -> dict[str, str]:
+    """With the jaxfts in ``tree``, these benchmarks, and no compilation cache."""
+    environment = {key: value for key, value in os.environ.items() if "CACHE_DIR" not in key}
+    return environment | ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(map(str, (tree, ROOT)))}
+
+
 @contextmanager
 def started(tree: Path) -> Iterator[Side]:
-    """A fresh process with the jaxfts in ``tree``, these benchmarks, and no compilation cache."""
-    environment = {key: value for key, value in os.environ.items() if "CACHE_DIR" not in key}
-    environment |= ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(map(str, (tree, ROOT)))}
+    """A fresh process with the jaxfts in ``tree``."""
+    environment = environment_for(tree)
     command = [sys.executable, "-P", "-m", __name__, str(tree)]
     pipe = subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment) as process:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from jaxfts._version import __version__
-from jaxfts.cli import backtest, console, forecast
+from jaxfts.cli import backtest, bench, console, forecast, startup
 from jaxfts.cli.options import expand_groups
 
 FAILED, INTERRUPTED = 1, 130
@@ -21,6 +21,7 @@ app = typer.Typer(
 app.command(epilog=forecast.EXAMPLES)(expand_groups(forecast.forecast))
 app.command(epilog=backtest.EXAMPLES)(expand_groups(backtest.backtest))
 app.command(epilog=backtest.STUDY_EXAMPLES)(expand_groups(backtest.study))
+app.command(epilog=bench.EXAMPLES)(bench.bench)
 
 
 @app.callback(invoke_without_command=True, epilog="Try it on London's measles: jaxfts forecast")
@@ -37,7 +38,9 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+    """Run a command, and return its exit status. With no arguments, they are the process's own."""
+    if arguments is None:
+        startup.tune_process(sys.argv[1:])
     try:
         with console.library_messages():
             return app(arguments, prog_name="jaxfts", standalone_mode=False) or 0

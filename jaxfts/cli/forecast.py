@@ -1,7 +1,7 @@
 """`jaxfts forecast`: the command. `forecast_run` holds the work, and the slow imports."""
 
 from jaxfts.cli.forecast_options import ForecastOptions, OutputOptions
-from jaxfts.cli.options import ModelOptions, SamplerOptions
+from jaxfts.cli.options import ConvergingOptions, ModelOptions
 from jaxfts.cli.table_options import TableOptions
 
 EXAMPLES = """Examples:
@@ -21,7 +21,7 @@ def forecast(
     output: OutputOptions,
     table: TableOptions,
     model: ModelOptions,
-    sampler: SamplerOptions,
+    sampler: ConvergingOptions,
 ) -> None:
     """Forecast the rest of the season from a table of counts.
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxfts import fitting
-from jaxfts.cli import console, forecast_files, preparation, report
+from jaxfts.cli import console, forecast_files, preparation, report, startup
 from jaxfts.cli.forecast_options import ForecastOptions, OutputOptions
-from jaxfts.cli.options import ModelOptions, SamplerOptions
+from jaxfts.cli.options import ConvergingOptions, ModelOptions
 from jaxfts.cli.table_options import TableOptions
 from jaxfts.data.curves import Curves
 from jaxfts.model import Model
@@ -26,12 +26,13 @@ from jaxfts.sampling.run import Settings
 def run(
     table: TableOptions,
     model_options: ModelOptions,
-    sampler: SamplerOptions,
+    sampler: ConvergingOptions,
     wanted: ForecastOptions,
     output: OutputOptions,
 ) -> None:
     intervals.check_level(wanted.level)
     model = model_options.build()
+    settings = sampler.until_converged()
     everything = table.read()
     data = _reporting_places(_known_at(everything, wanted.origin, wanted.observed))
     if data.places and wanted.joint:
@@ -44,8 +45,8 @@ def run(
     preparation.check_folder(output.out, forecast_files.NAMES, inputs=[table.file, table.exposure])
 
     preparation.configure_process()
-    settings: dict[str, Any] = {**sampler.keywords(), "progress": console.shows_progress()}
-    with warnings.catch_warnings():
+    settings |= {"seasons": wanted.seasons, "progress": console.shows_progress()}
+    with warnings.catch_warnings(), startup.importing_meanwhile():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the report says it, in flags
         if data.places and not wanted.joint:
             fits = _fit_separately(data, model, settings, output)

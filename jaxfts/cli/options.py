@@ -11,6 +11,8 @@ import typer
 if TYPE_CHECKING:
     from jaxfts.model import Model
 
+_ESS = 400  # that at which the library stops warning
+
 
 def option(panel: str, text: str, *flags: str, metavar: str | None = None, **rest: Any) -> Any:
     return typer.Option(*flags, help=text, rich_help_panel=panel, metavar=metavar, **rest)
@@ -51,6 +53,30 @@ class SamplerOptions:
 
     def keywords(self) -> dict[str, Any]:
         return given_fields(self)
+
+    def until_converged(self) -> dict[str, Any]:
+        """The keywords for a run that goes on until it converges, unless its draws are given."""
+        keywords = self.keywords()
+        if self.draws is None:
+            return {"ess": _ESS} | keywords
+        if "max_sweeps" in keywords and "ess" not in keywords:
+            raise ValueError("--draws fixes the run's length: add --ess, or drop --max-sweeps")
+        return keywords
+
+
+@dataclass(frozen=True)
+class ConvergingOptions(SamplerOptions):
+    """For a command that draws until the diagnostics pass."""
+
+    draws: Annotated[
+        int | None, _sampler("Draws to keep from each chain. Default: until converged.", min=1)
+    ] = None
+    ess: Annotated[int | None, _sampler(f"Effective draws to reach. Default: {_ESS}.", min=1)] = (
+        None
+    )
+    max_sweeps: Annotated[
+        int | None, _sampler("Stop each chain here, converged or not.", min=1)
+    ] = None
 
 
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:

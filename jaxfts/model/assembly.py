@@ -13,6 +13,8 @@ from jaxfts.model.scaling import Scaling
 from jaxfts.model.specification import Model
 
 _MIN_SEASONS = 3  # with fewer, a mean, a variance and a persistence cannot be told apart
+_SEASONS_STEP = 4
+_FREE_CELLS = 250  # they add less to a run than a tenth of what compiling does
 
 
 def check_fittable(data: Curves, model: Model, precision: str = "float64") -> None:
@@ -44,6 +46,14 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
                 f"The predictor {data.predictor_names[constant.argmax()]!r} is constant, so its "
                 "effect cannot be told from the mean; drop it."
             )
+
+
+def rounded_seasons(curves: Curves) -> int:
+    """The seasons to pad to, so that one more seldom compiles; unless padding would cost more."""
+    seasons = len(curves.seasons)
+    spare = -seasons % _SEASONS_STEP
+    is_cheap = spare * curves.values.size <= _FREE_CELLS * seasons or spare <= seasons // 8
+    return seasons + spare * is_cheap
 
 
 def scaling_for(curves: Curves, model: Model) -> Scaling:

@@ -17,13 +17,14 @@ from scipy.special import ndtri
 MIN_DRAWS = 4
 # Blom's offset, with which ArviZ turns ranks into normal scores.
 RANK_OFFSET = 3 / 8
+NOTICE = r"\s*ArviZ is undergoing"
 
 
 @cache
 def arviz() -> ModuleType:
     """Import ArviZ, without 0.23's notice of 1.0: this package works with both."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        warnings.filterwarnings("ignore", NOTICE, FutureWarning)
         import arviz
     return arviz
 

@@ -66,6 +66,7 @@ class Verdict:
     ess: float
     problem: str | None
     changes: dict[str, int | str]  # settings for another run that should cure the problem
+    enough: float = math.inf  # the least ratio of an ESS to its limit, if any row fails
 
     @property
     def ok(self) -> bool:
@@ -84,18 +85,20 @@ def advice(verdict: Verdict, settings: Settings) -> str:
 def judge(posterior: Posterior, table: pd.DataFrame) -> Verdict:
     judged = table.query("judged")
     rhat, ess = judged["r_hat"].to_numpy().max(), judged["ess_bulk"].to_numpy().min()
-    problems, changes = [], {}
+    problems, changes, enough = [], {}, math.inf
     if not judged["ok"].all():
         problems.append(_problem(posterior, judged))
         enough = (judged["ess_bulk"] / _limits(posterior, judged)[1]).to_numpy().min()
         changes = _changes(posterior.settings, rhat, enough)
+        if posterior.goal and "draws" in changes:
+            changes = {"max_sweeps": 4 * posterior.goal.max_sweeps}
     if (share := float(np.mean(posterior.sample_stats.get("diverging", 0)))) > MAX_DIVERGING:
         problems.append(
             f"{share:.1%} of the draws diverged, so the chains may have missed part of the "
             "posterior."
         )
         changes = {"kernel": "fast"}  # more draws would diverge as often
-    return Verdict(rhat, ess, " ".join(problems) or None, changes)
+    return Verdict(rhat, ess, " ".join(problems) or None, changes, enough)
 
 
 def tabulate(posterior: Posterior) -> pd.DataFrame:
@@ -163,9 +166,10 @@ def _limits(posterior: Posterior, table: pd.DataFrame) -> tuple[np.ndarray, np.n
     """For each row, the R-hat to stay under and the ESS to pass."""
     rhat = _rhat_limit(posterior, table["ess_bulk"].to_numpy())
     is_spread = table["quantity"].isin(SPREADS)
+    ess = posterior.goal.ess if posterior.goal else MIN_ESS
     return (
         np.where(is_spread, np.maximum(rhat, MAX_SPREAD_RHAT), rhat),
-        np.where(is_spread, MIN_SPREAD_ESS, MIN_ESS),
+        np.where(is_spread, ess * MIN_SPREAD_ESS // MIN_ESS, ess),
     )
 
 

@@ -20,6 +20,8 @@ from jaxfts.results.forecasts.seasons import checked_count, plan
 from jaxfts.results.forecasts.simulation import simulate_forecast
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import cells, comparison, covariance, curves, predictive_checks
+from jaxfts.sampling.lengthening import Goal
+from jaxfts.sampling.progress import progress_bar
 from jaxfts.sampling.run import Run, Settings
 
 if TYPE_CHECKING:
@@ -33,8 +35,8 @@ _LONG_DIMS = ({"point"}, {"season"}, {"place", "factor"})
 class Fit:
     """Posterior draws, with the data, model and settings that gave them."""
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
+    def __init__(self, run: Run, goal: Goal | None = None) -> None:
+        self._run, self._goal = run, goal
         self._later_diagnostics: dict[int, pd.DataFrame] = {}
 
     @property
@@ -63,7 +65,7 @@ class Fit:
                 "finish it with fit.extend()"
             )
         return Posterior(
-            self.data, self.model, self.settings, self._run.scaling, draws, sample_stats
+            self.data, self.model, self.settings, self._run.scaling, draws, sample_stats, self._goal
         )
 
     @cached_property
@@ -222,7 +224,8 @@ class Fit:
 
         total = self.settings.draws + whole_number("draws", draws, least=0)
         longer = replace(self._run, settings=replace(self.settings, draws=total))
-        fit = Fit(resume(longer, progress=progress))
+        with progress_bar(progress, longer.settings.sweeps - longer.sweeps) as bar:
+            fit = Fit(resume(longer, tick=bar.tick))
         warn_if_poor(fit)
         return fit
 

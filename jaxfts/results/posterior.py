@@ -18,6 +18,7 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.scaling import Scaling
 from jaxfts.model.schema import Schema
 from jaxfts.model.simulation import Path
+from jaxfts.sampling.lengthening import Goal
 from jaxfts.sampling.run import Settings
 
 
@@ -28,6 +29,7 @@ class Posterior:
     Attributes:
         draws: the parameters by their public names, (chain, draw, ...), with the factors matched.
         sample_stats: what the sampler recorded of each draw.
+        goal: what the run was to reach, if it had no fixed length.
     """
 
     data: Curves
@@ -36,6 +38,7 @@ class Posterior:
     scaling: Scaling
     draws: xr.Dataset
     sample_stats: xr.Dataset
+    goal: Goal | None = None
 
     @property
     def point_labels(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from threading import Event
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from jaxfts.sampling.programs import Program
 
 # A start is made once, so its compiling costs more than any speed could save.
 _START_OPTIONS = {"xla_backend_optimization_level": 0}
+# Set once XLA has a chunk to load or compile. From then on a run leaves Python's lock mostly free.
+past_tracing = Event()
 
 
 class Programs(NamedTuple):
@@ -63,11 +66,14 @@ def compile_advance(kernel: str, devices: tuple[Any, ...], *arguments: Any) -> A
 
     def compiled(fused: bool) -> Any:
         program = Program(("advance", kernel, fused), arguments)
+        if program.is_kept:
+            past_tracing.set()
         if (found := program.find()) is not None:
             return found
         function = sharded_advance(kernel, devices, arguments[0].problem_axis is None, fused)
-        options = CPU_OPTIONS if fused else None
-        return program.compile(program.lower(function, compiler_options=options))
+        lowered = program.lower(function, compiler_options=CPU_OPTIONS if fused else None)
+        past_tracing.set()
+        return program.compile(lowered)
 
     if devices[0].platform == "cpu" and not os.environ.get("JAXFTS_NO_FUSION"):
         try:

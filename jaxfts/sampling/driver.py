@@ -18,7 +18,7 @@ from jaxfts.sampling.groups import Group, fetch_states, make_groups, restored
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.layout import Layout, choose_layout, slots_for
 from jaxfts.sampling.pacing import Pace, plan_chunk
-from jaxfts.sampling.progress import Tick, progress_bar
+from jaxfts.sampling.progress import Tick
 from jaxfts.sampling.run import Run, SamplingError, Settings, kept_after
 
 CHECKPOINT_SECONDS = 10.0
@@ -37,23 +37,25 @@ class _Call(NamedTuple):
     seconds: float
 
 
-def sample(job: Job, *, progress: bool | Tick = False, checkpoint: Checkpoint = None) -> Run:
+def _unseen(made: float) -> None:
+    pass
+
+
+def sample(job: Job, *, tick: Tick = _unseen, checkpoint: Checkpoint = None) -> Run:
     """Run one data set's chains to the end, from their start or from an earlier run."""
     check_memory(job.bytes_per_draw, job.settings)
     layout = choose_layout(job.settings.chains, job.problem.data.counts.size)
-    with progress_bar(progress is True, job.settings.sweeps - job.sweeps) as bar:
-        tick = progress if callable(progress) else bar.tick
-        (result,) = sample_batch([job], layout, tick, checkpoint)
+    (result,) = sample_batch([job], layout, tick, checkpoint)
     if isinstance(result, SamplingError):
         raise result
     return result
 
 
-def resume(run: Run, *, progress: bool | Tick = False, checkpoint: Checkpoint = None) -> Run:
+def resume(run: Run, *, tick: Tick = _unseen, checkpoint: Checkpoint = None) -> Run:
     """Finish ``run.settings``. The draws are those of a run that was never stopped."""
     if run.sweeps >= run.settings.sweeps:
         return run
-    return sample(Job.continuing(run), progress=progress, checkpoint=checkpoint)
+    return sample(Job.continuing(run), tick=tick, checkpoint=checkpoint)
 
 
 def sample_batch(
@@ -63,8 +65,8 @@ def sample_batch(
     settings, done, next_checkpoint = jobs[0].settings, jobs[0].sweeps, 0.0
     groups, advance = start_groups(jobs, layout)
     slots = slots_for(record_bytes(jobs[0].problem))
-    with closing(_chunks(advance, groups, layout, settings, done, slots)) as chunks:
-        for reached, calls in chunks:
+    with closing(chunks(advance, groups, layout, settings, done, slots)) as made:
+        for reached, calls in made:
             for group, call in zip(groups, calls, strict=True):
                 _record(jobs, group, call, kept_after(settings, done), reached)
                 tick((reached - done) * group.members[-1].lanes.stop / settings.chains)
@@ -90,8 +92,14 @@ def start_groups(jobs: Sequence[Job], layout: Layout) -> tuple[list[Group], Any]
     return groups, advance
 
 
-def _chunks(
-    advance: Any, groups: Sequence[Group], layout: Layout, settings: Settings, done: int, slots: int
+def chunks(
+    advance: Any,
+    groups: Sequence[Group],
+    layout: Layout,
+    settings: Settings,
+    done: int,
+    slots: int,
+    clock: Callable[[], float] = time.monotonic,
 ) -> Generator[tuple[int, Iterator[_Call]], None, None]:
     """Yield the sweeps made so far, and each group's call.
 
@@ -101,9 +109,9 @@ def _chunks(
     def call(group: Group, plan: np.ndarray, kept: int, before: Future[_Call] | None) -> _Call:
         state = jax.block_until_ready(before.result().state if before else group.state)
         with jax_settings():
-            began = time.monotonic()
+            began = clock()
             output = advance(group.lanes, state, plan, np.int32(settings.warmup))
-            finite, seconds = np.asarray(output.finite), time.monotonic() - began
+            finite, seconds = np.asarray(output.finite), clock() - began
             records = layout.leading(output.records, kept)
         return _Call(output.state, finite, records, output.columns, seconds)
 

@@ -58,8 +58,8 @@ class Layout(NamedTuple):
         """
         if len(self.devices) == 1 and self.devices[0].platform == "cpu":
             return [np.asarray(records)[:count].copy()] if count else []
-        sizes = [1 << bit for bit in range(count.bit_length()) if count >> bit & 1]
-        return [_piece(records, np.int32(count % size), size) for size in sizes]
+        sizes = [1 << bit for bit in reversed(range(count.bit_length())) if count >> bit & 1]
+        return [_piece(records, np.int32(sum(sizes[:i])), size) for i, size in enumerate(sizes)]
 
 
 @partial(jax.jit, static_argnames="size")

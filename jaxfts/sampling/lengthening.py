@@ -64,7 +64,10 @@ def lengthened(run: Run, goal: Goal, enough: float, is_stuck: bool) -> Run | Non
     span, thin = min(span, goal.max_sweeps - run.settings.warmup), settings.thin
     while span // thin > goal.most_draws(settings.chains):
         thin *= 2
-    longer, step = replace(run.settings, draws=max(span // thin, 1), thin=thin), thin // settings.thin
+    longer, step = (
+        replace(run.settings, draws=max(span // thin, 1), thin=thin),
+        thin // settings.thin,
+    )
     if not run.sweeps < longer.sweeps <= goal.max_sweeps:
         return None
     return replace(_kept(run, slice(step - 1, None, step)), settings=longer)

@@ -30,14 +30,24 @@ class Program:
     """A function, named by ``about``, for arguments of these types on these devices."""
 
     def __init__(self, about: tuple[Hashable, ...], arguments: Any) -> None:
-        leaves, self._structure = jax.tree.flatten(arguments)
+        leaves, structure = jax.tree.flatten(arguments)
         shardings = [getattr(leaf, "sharding", None) for leaf in leaves]
         types = tuple((leaf.shape, str(leaf.dtype)) for leaf in leaves)
-        self._key = about, types, self._structure, tuple(shardings)
+        self._key = about, types, structure, tuple(shardings)
         devices = {device for each in shardings if each for device in each.device_set}
         self._devices = sorted(devices, key=lambda device: device.id)
         self._file: Path | None = None
         self._arguments, self._name, self._digest = arguments, str(about[0]), b""
+        if self._key in _in_memory or cache.folder is None:
+            return
+        if marks := fingerprint(structure, self._devices):
+            self._digest = hashlib.sha256(f"{self._key}{marks}".encode()).digest()
+            self._file = cache.folder / f"{self._digest.hex()}{_SUFFIX}"
+            self._name += f"_{secrets.token_hex(8)}"
+
+    @property
+    def is_kept(self) -> bool:
+        return self._key in _in_memory or (self._file is not None and self._file.exists())
 
     def find(self) -> Any:
         """The compiled program, or None."""
@@ -63,11 +73,8 @@ class Program:
         return compiled
 
     def _read(self) -> Any:
-        if cache.folder is None or not (marks := fingerprint(self._structure, self._devices)):
+        if self._file is None:
             return None
-        self._digest = hashlib.sha256(f"{self._key}{marks}".encode()).digest()
-        self._file = cache.folder / f"{self._digest.hex()}{_SUFFIX}"
-        self._name += f"_{secrets.token_hex(8)}"
         try:
             stored = self._file.read_bytes()
             check, content = stored[: len(self._digest)], stored[len(self._digest) :]

@@ -9,7 +9,7 @@ from jaxfts.data.validation import whole_number
 from jaxfts.model import Model
 from jaxfts.model.scaling import Scaling
 
-_MAX_SWEEPS = 2**31 - 1  # sweeps are counted in 32 bits
+MAX_SWEEPS = 2**31 - 1  # sweeps are counted in 32 bits
 _MAX_SEED = 2**64 - 1
 _CHOICES = {"kernel": ("fast", "paper", "nuts"), "precision": ("float64", "float32")}
 
@@ -43,7 +43,7 @@ class Settings:
                 raise ValueError(f"{name} must be {listed}, not {value!r}.")
         if self.seed > _MAX_SEED:
             raise ValueError(f"seed must be below 2**64, not {self.seed}.")
-        if self.sweeps > _MAX_SWEEPS:
+        if self.sweeps > MAX_SWEEPS:
             raise ValueError(f"warmup + draws * thin must be below 2**31, not {self.sweeps}.")
         if self.superchains and (self.chains % self.superchains or self.chains == self.superchains):
             raise ValueError(

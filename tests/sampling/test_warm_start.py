@@ -13,8 +13,8 @@ from jaxfts.sampling.run import Settings
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 
 
-def first_states(data, start, model=None, chains=4):
-    job = Job.new(data, model or start.model, Settings(chains=chains), start=start._run)
+def first_states(data, start, model=None, chains=4, seasons=0):
+    job = Job.new(data, model or start.model, Settings(chains=chains), seasons, start._run)
     state = groups.fetch_states(driver.start_groups([job], layout.choose_layout(chains, 1))[0])[0]
     position = job.schema.for_user(job.problem.in_users_units(state.position))
     return position, state.tuning
@@ -26,6 +26,16 @@ def test_on_the_same_data_each_chain_goes_on_from_its_end(london_fit):
     for found, expected in ((position, london_fit._run.position), (tuning, london_fit._run.tuning)):
         for name, values in expected.items():
             np.testing.assert_array_equal(found[name], values[ends], name)
+
+
+def test_padding_starts_afresh_before_the_seasons_that_go_on(london_fit):
+    position, tuning = first_states(london_fit.data.since(1950), london_fit, seasons=22)
+    old = london_fit._run
+    np.testing.assert_array_equal(position["beta"], old.position["beta"][:, 6:])
+    np.testing.assert_array_equal(
+        tuning["season_step"][..., 6:], old.tuning["season_step"][..., 6:]
+    )
+    assert all(np.isfinite(values).all() for values in tuning.values())
 
 
 def test_a_window_that_moves_on_a_season_is_matched_by_label(london_fit):

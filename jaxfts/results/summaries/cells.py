@@ -146,6 +146,8 @@ def _cell_coords(posterior: Posterior, chosen: np.ndarray) -> dict[str, Any]:
 
 def _nearest(data: Curves, points: np.ndarray) -> np.ndarray:
     """For each new point, the data's point whose exposure and trials it takes."""
+    from scipy.spatial import KDTree  # slow to import
+
     tree = KDTree(data.points.reshape(len(data.points), -1))
     return tree.query(points.reshape(len(points), -1))[1]
 

@@ -1,0 +1,111 @@
+"""Programs kept on disk are found by a later process, and never when anything has changed."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+from jaxfts.model.state import State
+from jaxfts.numerics.record import Record
+from jaxfts.sampling import cache, fingerprint, programs
+
+LONG_AGO = (1e9, 1e9)
+
+
+@pytest.fixture
+def source(tmp_path, monkeypatch):
+    """The one file of a stand-in for the package."""
+    (file := tmp_path / "model.py").write_text("prior = 1")
+    os.utime(file, LONG_AGO)
+    monkeypatch.setattr(fingerprint, "PACKAGE", tmp_path)
+    return file
+
+
+@pytest.fixture
+def folder(source, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "folder", tmp_path / "cache")
+    monkeypatch.setattr(programs, "_in_memory", {})
+    return cache.folder
+
+
+def is_traced(about=("double",), shape=(3,), dtype="f4", wrap=lambda x: State({"x": x}, {}, x)):
+    """Get a program as a new process would, check it, and say whether it had to be traced."""
+    programs._in_memory.clear()
+    given = wrap(jax.device_put(np.ones(shape, dtype), jax.devices()[0]))
+    program = programs.Program(about, (given,))
+    found = program.find()
+    ready = found or program.compile(program.lower(lambda x: jax.tree.map(lambda y: 2 * y, x)))
+    assert jax.tree.structure(ready(given)) == jax.tree.structure(given)
+    assert all((leaf == 2).all() for leaf in jax.tree.leaves(jax.device_get(ready(given))))
+    return found is None
+
+
+def test_a_program_is_traced_once_for_its_options_and_types(folder):
+    assert [is_traced(), is_traced()] == [True, False]
+    assert is_traced(about=("double", "fused"))
+    assert is_traced(shape=(4,))
+    assert is_traced(dtype="i4")
+    assert is_traced(wrap=lambda x: State({"y": x}, {}, x))
+    with jax.enable_x64(True):
+        assert is_traced()
+    assert not is_traced()
+
+
+def test_other_source_versions_processors_or_flags_get_their_own(folder, source, monkeypatch):
+    is_traced()
+    source.write_text("prior = 2")
+    os.utime(source, LONG_AGO)
+    assert [is_traced(), is_traced()] == [True, False]
+    for name in ("_versions", "_processor"):
+        monkeypatch.setattr(fingerprint, name, lambda: ["another"])
+        assert is_traced()
+    monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "") + " ")
+    assert is_traced()
+
+
+def test_nothing_is_kept_of_source_edited_since_the_process_began(folder, source):
+    source.write_text("prior = 2")
+    assert [is_traced(), is_traced()] == [True, True]
+
+
+class Own(Record):
+    values: jax.Array
+
+
+def test_nothing_is_kept_of_a_component_from_outside_the_package(folder):
+    assert [is_traced(wrap=Own), is_traced(wrap=Own)] == [True, True]
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda x: b"", lambda x: x[:-9], lambda x: x[:999] + bytes([x[999] ^ 1]) + x[1000:]]
+)
+def test_a_damaged_file_is_replaced(folder, damage):
+    is_traced()
+    (file,) = folder.iterdir()
+    file.write_bytes(damage(file.read_bytes()))
+    assert [is_traced(), is_traced()] == [True, False]
+
+
+def test_writers_at_once_leave_one_whole_file(folder):
+    given = jax.device_put(np.ones(3, "f4"), jax.devices()[0])
+    writers = [programs.Program(("double",), (given,)) for _ in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda each: each.compile(each.lower(lambda x: 2 * x)), writers))
+    assert len(list(folder.iterdir())) == 1
+    assert not is_traced(wrap=lambda x: x)
+
+
+def test_a_folder_that_cannot_be_written_stops_nothing(folder):
+    folder.write_text("a file in the folder's place")
+    assert is_traced()
+
+
+def test_the_programs_used_longest_ago_are_dropped(folder, monkeypatch):
+    monkeypatch.setattr(programs, "_MOST_FILES", 2)
+    for size in (1, 2):
+        is_traced(shape=(size,))
+    for file in folder.iterdir():
+        os.utime(file, LONG_AGO)
+    assert [is_traced(shape=(size,)) for size in (1, 3, 1, 2)] == [False, True, False, True]
