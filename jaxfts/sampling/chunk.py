@@ -6,6 +6,7 @@ of chunks changes a draw.
 """
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jaxfts.model.parameters import Draws, Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.state import State
 from jaxfts.numerics.fusion import fusing
+from jaxfts.numerics.platform import targeting
 from jaxfts.numerics.record import Record
 from jaxfts.random.noise import CPU_GENERATOR, DEFAULT_GENERATOR, nth_key
 from jaxfts.sampling import kernels
@@ -77,6 +79,7 @@ def advance(
     kernel: str,
     fused: bool = False,
     generator: str = DEFAULT_GENERATOR,
+    platform: str | None = None,
 ) -> Output:
     """For each slot of ``plan``, make that many sweeps in every lane, and record the last.
 
@@ -110,7 +113,7 @@ def advance(
         state, record = all_lanes(carry[0])
         return state, lax.dynamic_update_index_in_dim(carry[1], record, (ends <= made).sum(), 0)
 
-    with jax.default_matmul_precision("highest"), fusing(fused):
+    with jax.default_matmul_precision("highest"), fusing(fused), _for(platform):
         empty = jnp.zeros((len(plan), width, columns.size), dtype)
         state, records = lax.fori_loop(jnp.zeros_like(ends[-1]), ends[-1], step, (state, empty))
     values = jnp.hstack([x.reshape(width, -1).astype(dtype) for x in jax.tree.leaves(state)])
@@ -123,18 +126,27 @@ def record_bytes(problem: Problem) -> int:
     return Columns.of(problem).size * problem.data.counts.dtype.itemsize
 
 
-def start_lanes(lanes: Lanes, rough: RoughFit, given: Position, kernel: str) -> State:
+def start_lanes(
+    lanes: Lanes, rough: RoughFit, given: Position, kernel: str, platform: str | None = None
+) -> State:
     """Each lane's first state. The rough fit is shared if the problem is."""
     keys, axis = jax.random.wrap_key_data(lanes.keys, impl=DEFAULT_GENERATOR), lanes.problem_axis
     start = jax.vmap(partial(kernels.init, kernel=kernel), (0, axis, axis, 0))
-    return start(keys, lanes.problem, rough, given)
+    with _for(platform):
+        return start(keys, lanes.problem, rough, given)
+
+
+def _for(platform: str | None) -> AbstractContextManager[None]:
+    return nullcontext() if platform is None else targeting(platform)
 
 
 def sharded_advance(kernel: str, devices: tuple[Any, ...], shared: bool, fused: bool) -> Any:
     """``advance``, with its lanes spread over the devices. If ``fused``, it needs CPU_OPTIONS."""
     one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
     generator = CPU_GENERATOR if one_cpu else DEFAULT_GENERATOR
-    function: Any = partial(advance, kernel=kernel, fused=fused, generator=generator)
+    function: Any = partial(
+        advance, kernel=kernel, fused=fused, generator=generator, platform=devices[0].platform
+    )
     if len(devices) > 1:
         split: Any = PartitionSpec(AXIS)
         whole: Any = PartitionSpec()

@@ -43,7 +43,7 @@ def compile_programs(kernel: str, layout: Layout, group: Group, slots: int) -> P
         starting: Future[Any] | None = None
         if (known := start.find()) is None:
             known = start.lower(
-                partial(start_lanes, kernel=kernel),
+                partial(start_lanes, kernel=kernel, platform=layout.devices[0].platform),
                 out_shardings=layout.sharding(),
                 compiler_options=_START_OPTIONS if layout.devices[0].platform == "cpu" else None,
             )
