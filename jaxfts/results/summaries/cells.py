@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
@@ -147,6 +146,8 @@ def _cell_coords(posterior: Posterior, chosen: np.ndarray) -> dict[str, Any]:
 
 def _nearest(data: Curves, points: np.ndarray) -> np.ndarray:
     """For each new point, the data's point whose exposure and trials it takes."""
+    from scipy.spatial import KDTree  # slow to import
+
     tree = KDTree(data.points.reshape(len(data.points), -1))
     return tree.query(points.reshape(len(points), -1))[1]
 
