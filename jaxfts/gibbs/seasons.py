@@ -1,7 +1,7 @@
 """Moves of each season's β, with θ shifted along; ``model/laplace.py`` explains how."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxfts.model.components.autoregression import Autoregression
@@ -14,6 +14,7 @@ from jaxfts.model.terms import curves
 from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.kalman import following
 from jaxfts.numerics.linear_algebra import diagonal, draw_from_precision
+from jaxfts.numerics.loops import scan
 from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
 
@@ -54,7 +55,7 @@ def move_seasons(
         return total + jnp.where((uniform < acceptance)[..., None], change, 0), acceptance
 
     turns = jnp.arange(data.seasons)[None, None] % 2 == jnp.arange(2)[:, None, None]
-    change, acceptance = lax.scan(half, jnp.zeros_like(before), turns)
+    change, acceptance = scan(half, jnp.zeros_like(before), turns)
     theta, moved = laplace.shifted(theta, curves(change, basis))
     state = state.moved({"beta": position["beta"] + change, "theta": theta})
     info = {"seasons": acceptance.sum(axis=0)}

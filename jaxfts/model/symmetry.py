@@ -8,18 +8,20 @@ from jaxtyping import Float
 
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
+from jaxfts.numerics.products import small_product
 
 
 def rotated(position: Position, problem: Problem, matrix: Float[Array, "K K"]) -> Position:
     """The basis and all that multiplies it. Each factor's scales and φ stay where they are."""
-    return {k: position[k] @ matrix for k, each in problem.parameters().items() if each.rotates}
+    names = [name for name, each in problem.parameters().items() if each.rotates]
+    return {name: small_product(position[name], matrix) for name in names}
 
 
 def reordered(position: Position, problem: Problem, order: Array) -> Position:
     """Everything that belongs to a factor. The new factor k is the old ``order[k]``."""
     names = [name for name, each in problem.parameters().items() if "factor" in each.dims]
     matrix = (np.arange(len(order))[:, None] == order[None]).astype(position["beta"].dtype)
-    return {name: position[name] @ matrix for name in names}
+    return {name: small_product(position[name], matrix) for name in names}
 
 
 def insertion_orders(factors: int) -> np.ndarray:

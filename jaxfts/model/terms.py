@@ -20,6 +20,7 @@ from jaxfts.model.parameters import Draws, Position
 from jaxfts.model.problem import Component, Problem
 from jaxfts.model.state import Info, State
 from jaxfts.numerics.linear_algebra import diagonal
+from jaxfts.numerics.products import small_product
 from jaxfts.random.noise import Noise
 
 
@@ -92,7 +93,7 @@ class CoefficientTerm(Component):
 
     def share(self, position: Position, data: Data) -> Array:
         """Its part of β, which broadcasts to (places, seasons, factors)."""
-        return self.design(data) @ self.values(position)
+        return small_product(self.design(data), self.values(position))
 
 
 class LinearTerm(CoefficientTerm):
@@ -130,7 +131,7 @@ def offset(position: Position, problem: Problem) -> Float[Array, "P cells"]:
 
 def curves(beta: Float[Array, "P n K"], basis: Float[Array, "m K"]) -> Float[Array, "P cells"]:
     """Fβ_i for each season."""
-    return (beta @ basis.T).reshape(len(beta), -1)
+    return small_product(beta, basis.T).reshape(len(beta), -1)
 
 
 def linear_predictor(position: Position, problem: Problem) -> Float[Array, "P cells"]:

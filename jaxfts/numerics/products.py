@@ -1,6 +1,5 @@
 """Matrix products in the forms that XLA handles well: within a CPU fusion, and on a GPU."""
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax

@@ -34,7 +34,6 @@ from jaxfts.model.start import nothing_given
 from jaxfts.model.state import State
 from jaxfts.model.terms import LinearTerm
 from jaxfts.numerics.fusion import CPU_OPTIONS
-from jaxfts.numerics.platform import targeting
 from jaxfts.random.noise import CPU_GENERATOR
 from jaxfts.sampling.chunk import Lanes, advance
 from jaxfts.sampling.job import Job
@@ -313,7 +312,9 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
         return np.stack([np.tanh(scaled), np.tanh(scaled) ** 2], axis=1)
 
     step = jax.jit(
-        partial(advance, kernel=kernel, fused=True, generator=CPU_GENERATOR),
+        partial(
+            advance, kernel=kernel, fused=True, generator=CPU_GENERATOR, platform=case.platform
+        ),
         compiler_options=CPU_OPTIONS,
     )
     tuning, later = draw_tuning(rng, job, lanes), []
@@ -322,7 +323,7 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
         given = Lanes(problems(job, joint), keys)
         tuning["anchor"] = job.problem.one(Family).guess_theta(given.problem.data)
         state = State(positions(job, joint), tuning, np.full(lanes, turn, np.int32))
-        with jax.enable_x64(True), targeting(case.platform):
+        with jax.enable_x64(True):
             state = jax.device_get(step(given, state, np.ones(1, np.int32), np.int32(0)).state)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
         joint = joint._replace(

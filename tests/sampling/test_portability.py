@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import jaxfts
 from benchmarks.measurements import draws_of
@@ -14,6 +15,13 @@ from jaxfts.sampling.chunk import Lanes, advance, start_lanes
 from tests.correctness.joint import Case
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+
+
+def primitives(program):
+    for equation in program.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from primitives(inner)
 
 
 @pytest.mark.parametrize(("kernel", "precision"), [("fast", "float32"), ("paper", "float64")])
@@ -27,9 +35,11 @@ def test_a_chunk_lowers_for_cuda_with_no_call_to_the_host(kernel, precision):
             np.ones(16, "i4"),
             np.int32(1),
         )
-        traced = jax.jit(partial(advance, kernel=kernel)).trace(*arguments)
+        traced = jax.jit(partial(advance, kernel=kernel, platform="cuda")).trace(*arguments)
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text
+    # The host must be asked at a branch, and at each turn of a loop of no fixed length.
+    waits = [name for name in primitives(traced.jaxpr.jaxpr) if name in ("while", "cond")]
+    assert waits == ["while"]  # the loop over sweeps
     assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)|lapack", text)
     # Python's own scalars are the only float64 values that a float32 sweep may hold.
     assert bool(re.search(r"tensor<[0-9x]+xf64>", text)) == (precision == "float64")
