@@ -1,14 +1,17 @@
 """The short summary that `jaxfts forecast` prints."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfts.cli import console
 from jaxfts.cli.forecast_files import Results
+from jaxfts.data.anomalies import recent_anomalies
 from jaxfts.results.diagnostics import Verdict
 from jaxfts.results.fit import assess
+from jaxfts.results.forecast import passed_peaks
 
 MAX_ROWS = 8
 MAX_LISTED_FILES = 6
@@ -26,6 +29,8 @@ def show(results: Results, paths: list[Path]) -> None:
     for text in dict.fromkeys(text for each in results.forecasts for text in each.notes):
         console.note(text)
     for fit, verdict in zip(results.fits, verdicts, strict=True):
+        for text in recent_anomalies(fit.data, name_place=results.is_separate):
+            console.note(text, "warning")
         if not verdict.ok:
             who = f"{fit.data.name}: " if results.is_separate else ""
             flags = " ".join(f"--{name} {value}" for name, value in verdict.changes.items())
@@ -45,29 +50,63 @@ def _one_place(results: Results, percent: str) -> list[str]:
     }
     name = console.printable(results.forecasts[0].name or "the counts")
     lines = [f"Forecast of {name}, {len(shown)} of {len(table)} points:", "", _grid(columns), ""]
-    for peak in results.peaks.itertuples():
-        date = "" if pd.isna(peak.date) else f" ({peak.date:%Y-%m-%d})"
+    passed = passed_peaks(results.forecasts[0])
+    for peak in passed.itertuples():
+        lines.append(
+            f"Peak so far in {peak.season}: {_number(peak.size)} at {_when(peak)}. "
+            f"The chance of a higher count to come is {_chance(peak.chance)}."
+        )
+    for peak in results.peaks[~results.peaks["season"].isin(passed["season"])].itertuples():
         lines.append(
             f"Peak to come in {peak.season}: {_number(peak.size_median)} "
             f"({percent}: {_range(peak.size_lower, peak.size_upper)}), "
-            f"most likely at point {peak.point:g}{date}."
+            f"most likely at {_when(peak)}."
         )
     return lines
 
 
 def _places(results: Results, percent: str) -> list[str]:
     peaks = results.peaks.drop_duplicates("place")
-    shown = peaks.nlargest(MAX_ROWS, "size_median")
-    columns = {
-        "place": shown["place"].map(console.printable),
-        "season": shown["season"],
-        "peak": shown["size_median"].map(_number),
-        f"{percent} interval": map(_range, shown["size_lower"], shown["size_upper"]),
-        "likeliest point": shown["point"],
-        "date": shown["date"].dt.strftime("%Y-%m-%d"),
-    }
+    count = len(peaks)
+    passed = pd.concat(
+        passed_peaks(each).assign(place=each.name) if results.is_separate else passed_peaks(each)
+        for each in results.forecasts
+    ).merge(peaks[["place", "season"]])
+    peaks = peaks[~peaks["place"].isin(passed["place"])]
     how = "each fitted alone" if results.is_separate else "fitted jointly"
-    return [f"Forecast of {len(peaks)} places, {how}. The largest peaks:", "", _grid(columns), ""]
+    lines = [f"Forecast of {count} places, {how}."]
+    if len(peaks):
+        shown = peaks.nlargest(MAX_ROWS, "size_median")
+        columns = {
+            "place": shown["place"].map(console.printable),
+            "season": shown["season"],
+            "peak": shown["size_median"].map(_number),
+            f"{percent} interval": map(_range, shown["size_lower"], shown["size_upper"]),
+            "likeliest point": shown["point"],
+            "date": shown["date"].dt.strftime("%Y-%m-%d"),
+        }
+        lines += ["The largest peaks to come:", "", _grid(columns), ""]
+    if len(passed):
+        shown = passed.nlargest(MAX_ROWS, "size")
+        columns = {
+            "place": shown["place"].map(console.printable),
+            "season": shown["season"],
+            "peak so far": shown["size"].map(_number),
+            "point": shown["point"],
+            "date": shown["date"].dt.strftime("%Y-%m-%d"),
+            "chance of a higher": shown["chance"].map(_chance),
+        }
+        title = f"The peak has probably passed in {len(passed)} of them. The largest:"
+        lines += [title, "", _grid(columns), ""]
+    return lines
+
+
+def _when(peak: Any) -> str:
+    return f"point {peak.point:g}" + ("" if pd.isna(peak.date) else f" ({peak.date:%Y-%m-%d})")
+
+
+def _chance(share: float) -> str:
+    return "under 1%" if share < 0.01 else f"{share:.0%}"
 
 
 def _diagnostics(results: Results, verdicts: list[Verdict]) -> str:

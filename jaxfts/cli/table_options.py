@@ -23,7 +23,7 @@ class TableOptions:
     file: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[FILE]", help="A CSV or Excel table. Without one: London's measles."
+            metavar="[FILE]", help="A CSV, Excel or Parquet table. Without one: London's measles."
         ),
     ] = None
     count: Annotated[list[str] | None, _column("The counts. Repeat it for several places.")] = None
@@ -42,7 +42,8 @@ class TableOptions:
         str | None, _table("A month's name, or a week or month number.", metavar="WHEN")
     ] = None
     calendar: Annotated[
-        str | None, _table("How weeks are numbered: mmwr, iso or date.", metavar="NAME")
+        str | None,
+        _table("How weeks are numbered: mmwr, iso, date, january or january52.", metavar="NAME"),
     ] = None
     dayfirst: Annotated[
         bool | None, _table("How to read 03/04/2024.", "--dayfirst/--monthfirst")
@@ -57,25 +58,46 @@ class TableOptions:
     decimal: Annotated[str | None, _table("The decimal mark: . or ,", metavar="MARK")] = None
     encoding: Annotated[str | None, _table("The text's encoding.", metavar="NAME")] = None
     sheet: Annotated[str | None, _table("The workbook's sheet.", metavar="NAME")] = None
+    where: Annotated[
+        list[str] | None, _table("Keep only such rows; may be repeated.", metavar="COL=VALUE")
+    ] = None
+    missing: Annotated[
+        list[str] | None, _table("Marks of a missing count, as U,N or negative.", metavar="MARKS")
+    ] = None
+    empty_as_zero: Annotated[bool, _table("An empty cell means no cases.", "--empty-as-zero")] = (
+        False
+    )
+    cumulative: Annotated[bool, _table("The counts are running totals.", "--cumulative")] = False
+    line_list: Annotated[
+        str | None, _table("Each row is a case: count by day, week or month.", metavar="PERIOD")
+    ] = None
+    as_of: Annotated[str | None, _table("Use no later release of the counts.", metavar="DATE")] = (
+        None
+    )
+    exclude: Annotated[
+        list[str] | None,
+        _table("Leave out a date, or FIRST..LAST; may be repeated.", metavar="[PLACE:]DATES"),
+    ] = None
     since: Annotated[str | None, _table("Leave out earlier seasons.", metavar="SEASON")] = None
 
     def read(self) -> "Curves":
         """The data, which has a places axis only if there are several."""
-        from jaxfts.data.reader import read_counts
+        from jaxfts.data.exclusion import without
+        from jaxfts.data.reader import read_table
+        from jaxfts.data.reading.options import Options
         from jaxfts.datasets import london_measles
 
         given = given_fields(self)
         file, since = given.pop("file", None), given.pop("since", None)
-        if not self.absent_as_zero:
-            del given["absent_as_zero"]
+        given = {name: value for name, value in given.items() if value or name == "dayfirst"}
         for name in ("count", "place"):
             if len(given.get(name, ())) == 1:
                 given[name] = given[name][0]
 
         if file is not None:
-            data = read_counts(file, all_places=True, **given)
-        elif given:
-            raise ValueError(f"`{next(iter(given))}=` says how to read a table: name the file too")
+            data = read_table(file, Options(all_places=True, **given))
+        elif extra := [name for name in given if name != "exclude"]:
+            raise ValueError(f"`{extra[0]}=` says how to read a table: name the file too")
         else:
-            data = london_measles()
+            data = without(london_measles(), self.exclude)
         return data if since is None else data.since(since)

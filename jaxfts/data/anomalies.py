@@ -67,7 +67,7 @@ def recent_anomalies(curves: Curves, *, name_place: bool = False) -> list[str]:
 
 
 def _break(counts: np.ndarray, times: np.ndarray, points: int) -> int | None:
-    """Where the suspect counts at the end begin: a collapse within a season's length, or the last."""
+    """Where the suspect counts begin: at a collapse less than a season ago, or at the last."""
     windows = sliding_window_view(counts[:-1], _WINDOW)
     after = counts[_WINDOW:]
     # The step is from the nearest count of the window, so a return from a spike is none.

@@ -10,6 +10,8 @@ DAY = np.timedelta64(1, "D")
 NO_DATE = np.datetime64("NaT", "D")
 MOST_POINTS = {"day": 366, "week": 53, "month": 12, "quarter": 4}
 WEEK_RULES = ("mmwr", "iso", "date")
+# Weeks that restart each 1 January. Of 52, the last takes in the year's spare day or two.
+JANUARY_WEEKS = {"january": 53, "january52": 52}
 MONDAY, SATURDAY, SUNDAY = 0, 5, 6
 LAST_OF_MONTH = 31
 _EPOCH_YEAR, _EPOCH_WEEKDAY = 1970, 3
@@ -26,6 +28,7 @@ class Calendar:
     counted in a year of 365. `day` is the weekday that dates a week (Monday is 0), or the day
     that dates a month. `weeks` says to which year a week belongs: under "mmwr" (Sunday to
     Saturday) and "iso" (Monday to Sunday) that of its middle day, under "date" that of its date.
+    Under `JANUARY_WEEKS` a week has no weekday, and `day` counts from its first day.
     """
 
     unit: str
@@ -35,6 +38,8 @@ class Calendar:
 
     def first_dates(self, years: np.ndarray) -> np.ndarray:
         """The date of the first point of the season that starts in each year."""
+        if self.weeks in JANUARY_WEEKS:
+            return self._january_dates(years, self.start - 1)
         if self.unit == "week":
             earliest = month_start(years, 1) + (7 * (self.start - 1) - self._days_to_middle()) * DAY
             return earliest + (self.day - weekday(earliest)) % 7 * DAY
@@ -49,6 +54,9 @@ class Calendar:
         steps = np.arange(MOST_POINTS[self.unit])
         if self.unit in ("month", "quarter"):
             return day_of_month(years, self.start + steps * (12 // len(steps)), self.day)
+        if weeks := JANUARY_WEEKS.get(self.weeks):
+            grid = self._january_dates(years, self.start - 1 + steps)
+            return np.where(steps < weeks, grid, NO_DATE)
         grid = self.first_dates(years) + steps * (7 if self.unit == "week" else 1) * DAY
         return np.where(grid < self.first_dates(years + 1), grid, NO_DATE)
 
@@ -62,6 +70,9 @@ class Calendar:
         if self.unit in ("month", "quarter"):
             months = (dates.astype("M8[M]") - first.astype("M8[M]")).astype(int)
             return years, months // (12 // MOST_POINTS[self.unit])
+        if weeks := JANUARY_WEEKS.get(self.weeks):
+            week = np.minimum(day_of_year(dates) // 7, weeks - 1)
+            return years, (week - self.start + 1) % weeks
         return years, (dates - first).astype(int) // (7 if self.unit == "week" else 1)
 
     def labels(self, years: np.ndarray) -> np.ndarray:
@@ -73,6 +84,11 @@ class Calendar:
     def from_january(self) -> "Calendar":
         """The same periods, with seasons that are calendar years."""
         return replace(self, start=(self.start - 1) % 3 + 1 if self.unit == "quarter" else 1)
+
+    def _january_dates(self, years: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
+        later, week = np.divmod(steps, JANUARY_WEEKS[self.weeks])
+        dates = month_start(years + later, 1) + (7 * week + self.day) * DAY
+        return np.minimum(dates, month_start(years + later + 1, 1) - DAY)
 
     def _days_to_middle(self) -> int:
         if self.weeks == "date":
@@ -91,6 +107,11 @@ def month_of(dates: np.ndarray) -> np.ndarray:
 
 def day_of(dates: np.ndarray) -> np.ndarray:
     return (dates - dates.astype("M8[M]")).astype(int) + 1
+
+
+def day_of_year(dates: np.ndarray) -> np.ndarray:
+    """Counted from 0."""
+    return (dates - dates.astype("M8[Y]")).astype(int)
 
 
 def weekday(dates: np.ndarray) -> np.ndarray:
@@ -146,13 +167,13 @@ def _candidates(dates: np.ndarray, calendar: Calendar | None) -> Iterator[Calend
     if calendar is not None:
         yield calendar
     first = dates[0, :1]
-    day_of_year = int((first - first.astype("M8[Y]")).astype(int)[0]) + 1
+    opening = int(day_of_year(first)[0]) + 1
     day = int(day_of(dates[~np.isnat(dates)]).max())
     for unit in ("month", "quarter"):
         yield Calendar(unit, int(month_of(first)[0]), day)
-    for start in (day_of_year, max(day_of_year - 1, 1)):
+    for start in (opening, max(opening - 1, 1)):
         yield Calendar("day", start)
-    week = (day_of_year - 1) // 7 + 1
+    week = (opening - 1) // 7 + 1
     for start in (1, week, week + 1, max(week - 1, 1)):
         for weeks in WEEK_RULES:
             yield Calendar("week", start, int(weekday(first)[0]), weeks)

@@ -1,20 +1,26 @@
 """`read_counts`: from an analyst's own table to `Curves`."""
 
+import datetime
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from jaxfts.data.anomalies import recent_anomalies
 from jaxfts.data.curves import Curves
-from jaxfts.data.reading import layout, numbers, words
+from jaxfts.data.exclusion import without
+from jaxfts.data.reading import layout, line_list, numbers, selection, spans, words
+from jaxfts.data.reading.counts import read_cells
 from jaxfts.data.reading.exposure import read_exposure
 from jaxfts.data.reading.grid import Grid
 from jaxfts.data.reading.options import Options, as_list
 from jaxfts.data.reading.series import choose_series
 from jaxfts.data.reading.table import load
 from jaxfts.data.reading.timeline import read_timeline
+from jaxfts.data.totals import total_places
 from jaxfts.data.validation import logger
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
@@ -41,8 +47,15 @@ def read_counts(
     trials: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    where: Mapping[str, Any] | str | Sequence[str] | None = None,
+    missing: str | Sequence[str | float] | None = None,
+    empty_as_zero: bool = False,
+    cumulative: bool = False,
+    as_of: str | datetime.date | None = None,
+    exclude: str | Sequence[Any] | None = None,
+    line_list: str | None = None,
 ) -> Curves:
-    """Read counts from a delimited text file, an .xlsx workbook, a DataFrame or a Series.
+    """Read counts from delimited text, an .xlsx workbook, Parquet, a DataFrame or a Series.
 
     What is obvious needs no option; what is ambiguous raises a ValueError that names the row and
     the option that settles it. The "jaxfts" logger gets one line that says what was read (INFO),
@@ -60,7 +73,7 @@ def read_counts(
         week: The column of week numbers.
         month: The column of months.
         season_start: The first week (weekly data) or month by number, or a month by name.
-        calendar: "mmwr", "iso" or "date": to which year a week around New Year belongs.
+        calendar: "mmwr", "iso", "date", "january" or "january52": how weeks are numbered.
         dayfirst: Whether 01/02/2024 is in February.
         decimal: The decimal mark, "." or ",".
         absent_as_zero: Take a period with no row, between the first and the last, for zero.
@@ -68,6 +81,14 @@ def read_counts(
         trials: The column of trials, for the binomial family.
         encoding: That of a text file.
         sheet: A workbook's sheet, by name or by number from 1.
+        where: Keep the rows with these values: {"age": "all"}, or "age=all;sex=f".
+        missing: More marks for a missing count, such as ["U", "N"]. "negative" is any below zero.
+        empty_as_zero: Take an empty cell for zero, or a dash if no cell is empty.
+        cumulative: The counts are running totals, of which to take differences.
+        as_of: In a table with a column of releases, use none after this date.
+        exclude: Periods to leave missing: [("2024-05-01", "2024-11-02")], each perhaps with a
+            place as its third item, or texts such as "Ohio:2024-05-01..2024-11-02".
+        line_list: Each row is one case; count them by "day", "week" or "month".
     """
     options = Options(
         count=count,
@@ -86,21 +107,49 @@ def read_counts(
         absent_as_zero=absent_as_zero,
         predictors=predictors,
         trials=trials,
+        encoding=encoding,
+        sheet=sheet,
+        where=where,
+        missing=missing,
+        empty_as_zero=empty_as_zero,
+        cumulative=cumulative,
+        as_of=as_of,
+        exclude=exclude,
+        line_list=line_list,
     )
-    table, time = layout.arrange(load(source, encoding, sheet), options)
-    timeline = read_timeline(table, time, options)
-    grid = Grid.of(table, time, timeline, choose_series(table, time, options))
-    curves = _assemble(grid, options)
+    curves = read_table(source, options)
+    for message in recent_anomalies(curves):
+        logger.warning("%s", message)
+    return curves
+
+
+def read_table(source: Source, options: Options) -> Curves:
+    """`read_counts` without its check of the last counts, for a caller who may cut them off."""
+    given = [words.clean(mark).casefold() for mark in as_list(options.missing)]
+    marks = frozenset(given) | {part.strip() for mark in given for part in mark.split(",")}
+    table = replace(load(source, options.encoding, options.sheet), marks=marks)
+    table, time = layout.arrange(table, options)
+    table = selection.keep_release(table, time.columns, options)
+    if options.line_list:
+        table, time = line_list.tally(table, time, options)
+    else:
+        line_list.refuse_if_one(table, time, options)
+    series = choose_series(table, time, options)
+    rows = spans.rows_of_one_period(table, time, series.owners[:, 0] >= 0, options)
+    table, series = table.take(rows), series.take(rows)
+    grid = Grid.of(table, time, read_timeline(table, time, options), series, options.where)
+    curves = without(_assemble(grid, options), options.exclude)
     logger.info("%s", _summary(curves, grid))
     return curves
 
 
 def _assemble(grid: Grid, options: Options) -> Curves:
-    values, trials = _counts_and_trials(grid, options)
+    values, trials = read_cells(grid, options)
     kept = _keep_places(grid, np.isfinite(values).any(axis=(1, 2)), "counts")
+    kept = _keep_parts(grid, values, kept, options)
     exposure = carried = None
     if options.exposure is not None:
-        exposure, carried = read_exposure(grid, options)
+        exposure, carried = read_exposure(grid, values, options)
         kept &= _keep_places(grid, np.isfinite(exposure).any(axis=(1, 2)), "exposure", kept)
     elif unused := grid.table.with_role("exposure"):
         logger.warning("%s is not used unless `exposure=` names it.", grid.table.listing(unused))
@@ -126,28 +175,22 @@ def _assemble(grid: Grid, options: Options) -> Curves:
     )
 
 
-def _counts_and_trials(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray | None]:
-    table, columns = grid.table, grid.series.columns
-    counts = numbers.read_whole_numbers(table, columns, options.decimal)
-    values = grid.counts(counts)
-    unlisted = grid.unlisted_week_53()
-    if (unlisted & grid.covered()).any():
-        logger.warning("The table has no week 53, so it is missing where the calendar has one.")
-    if options.absent_as_zero:
-        absent = grid.absent() & ~unlisted
-        values[absent] = 0
-        logger.info("Took %s for zero.", words.counted(absent.sum(), "absent row"))
-    if options.trials is None:
-        return values, None
-    column = table.find(options.trials, "trials")
-    given = numbers.read_whole_numbers(table, [column], options.decimal)
-    short = (np.isfinite(counts) & ~(counts <= given)).any(axis=1)
-    table.refuse(short, column, "is missing, or fewer trials than the row's count. Correct it.")
-    trials = grid.by_cell(given, [column])
-    if (untried := np.isfinite(values) & ~(trials > 0)).any():
-        logger.warning("%s with no trials left missing.", words.counted(untried.sum(), "count"))
-        values[untried] = np.nan
-    return values, trials
+def _keep_parts(grid: Grid, values: np.ndarray, kept: np.ndarray, options: Options) -> np.ndarray:
+    """Leave out a total of other places, unless it was asked for by name."""
+    places = np.flatnonzero(kept)
+    names = [grid.series.names[place] for place in places]
+    totals = total_places(names, values[kept]) if len(names) > 1 else []
+    if not totals:
+        return kept
+    listed = words.listing([names[index] for index in totals])
+    if options.place is not None or len(as_list(options.count)) > 1:
+        logger.warning("A forecast's total will leave out %s, as a total of other places.", listed)
+        return kept
+    logger.warning(
+        "Left out %s, as a total of other places. A joint forecast's total stands for the whole.",
+        listed,
+    )
+    return kept & ~np.isin(np.arange(len(kept)), places[totals])
 
 
 def _keep_places(grid: Grid, has: np.ndarray, what: str, among: Any = True) -> np.ndarray:

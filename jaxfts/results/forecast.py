@@ -18,9 +18,6 @@ from jaxfts.results.forecasts.peak import Peak
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A mean above this quantile of the draws, and above one case, is the work of a few extreme draws.
-EXTREME_QUANTILE = 0.975
-
 
 class Forecast:
     """Predictive draws for the points after the last report. `Fit.forecast` makes one.
@@ -46,7 +43,11 @@ class Forecast:
 
     @property
     def mean(self) -> xr.DataArray:
-        """The paper's point forecast, the posterior mean of E exp(μ(τ) + σ_ε² / 2)."""
+        """The paper's point forecast, the posterior mean of E exp(μ(τ) + σ_ε² / 2).
+
+        Where a few draws would lift it above the counts' 97.5% quantile, each is first capped at
+        their own 97.5% quantile, and `notes` says so.
+        """
         return self._draws.future["mean"]
 
     @property
@@ -61,9 +62,11 @@ class Forecast:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What was assumed, and what to read with care."""
-        ceiling = np.maximum(intervals.quantiles(self.draws.values, EXTREME_QUANTILE), 1)
-        if extreme := int((self.mean.values > ceiling).sum()):
-            note = f"A few extreme draws dominate the mean at {extreme} points: read the median."
+        if extreme := int(self._draws.future["capped"].sum()):
+            note = (
+                f"A few extreme draws would dominate the mean at {extreme} points, so it is capped "
+                "there: read the median."
+            )
             return (*self._notes, note)
         return self._notes
 
@@ -121,6 +124,7 @@ class Forecast:
         """The forecast of the sum over some places, or all, added draw by draw.
 
         A mapping from names to groups of places gives a forecast whose places are the groups.
+        "All" leaves out a place that is itself a total of others, such as a nation.
         """
         if isinstance(places, Mapping):
             sums = [self._draws.summed(group) for group in places.values()] or [
@@ -129,9 +133,9 @@ class Forecast:
             cells = xr.concat(sums, "place", coords="minimal", compat="override")
             cells = cells.assign_coords(place=[str(name) for name in places])
             return self._derived(cells.transpose("chain", "draw", "place", "time"), self.name)
-        return self._derived(
-            self._draws.summed(self.places or () if places is None else places), "total"
-        )
+        if places is None:
+            places = [name for name in self.places or () if name not in self._draws.totals]
+        return self._derived(self._draws.summed(places), "total")
 
     def plot(
         self,
@@ -189,7 +193,7 @@ class Forecast:
         return replace(self._draws, name=self.name)
 
     def _derived(self, cells: xr.Dataset, name: str | None) -> "Forecast":
-        return Forecast(replace(self._draws, cells=cells, name=name), self._notes)
+        return Forecast(replace(self._draws, cells=cells, name=name, totals=()), self._notes)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self.draws.sizes.items())
@@ -211,6 +215,11 @@ def plot_forecasts(
 
     singles = [single for each in forecasts for single in each._named().each_place()]
     return fan.plot_forecasts(singles, truth=truth, level=level, interval=interval, title=title)
+
+
+def passed_peaks(forecast: Forecast) -> pd.DataFrame:
+    """The peaks so far that are likely to stand: see `ForecastDraws.passed_peaks`."""
+    return forecast._draws.passed_peaks()
 
 
 def latest_report(forecasts: Iterable[Forecast]) -> np.datetime64:

@@ -13,12 +13,15 @@ from jaxfts.data.reading.table import Table, each
 from jaxfts.data.validation import logger
 
 YEARS = range(1000, 3000)
+USUAL_WEEKS = {calendars.SATURDAY: "mmwr", calendars.SUNDAY: "mmwr", calendars.MONDAY: "iso"}
 _CLOCK = re.compile(r"(t|,? )\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-][\d:]+)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _FILLERS = frozenset({"st", "nd", "rd", "th", "of", "de", "er", "年", "月", "日"})
 _ORDERS = ("dmy", "mdy", "ymd")
 _INVALID = (-1, 0, 0)
-_SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
+_STAMP = re.compile(r"[t ](\d\d:(?:00|15|30|45))(?::00(?:\.0+)?)? ?(z|utc|gmt|\+00:?(?:00)?)?$")
+# A few rows this many years from all others are mistyped; so is a whole season this much further.
+_STRAY_PERIODS, _STRAY_YEARS, _STRAY_SEASON_YEARS = 3, 3, 15
 # Rows may run a little ahead of today, to give the exposure of the period to forecast.
 _YEARS_AHEAD = 3
 _DAYS_IN = {"day": 1, "week": 7, "month": 30.4, "quarter": 91.3}
@@ -78,19 +81,20 @@ def is_serial(cell: str) -> bool:
     return bool(re.fullmatch(r"\d{5}([.,]0+)?", cell))
 
 
-def _serial_parts(cell: str) -> tuple[int, int, int]:
+def _serial_parts(cell: str, epoch: datetime.date) -> tuple[int, int, int]:
     if not is_serial(cell):
         return _INVALID
-    date = _SPREADSHEET_EPOCH + datetime.timedelta(int(cell[:5]))
+    date = epoch + datetime.timedelta(int(cell[:5]))
     return date.year, date.month, date.day
 
 
-def read_dates(table: Table, column: int, dayfirst: bool | None) -> np.ndarray:
+def read_dates(table: Table, column: int, dayfirst: bool | None, quiet: bool = False) -> np.ndarray:
     """The column's dates, in whichever order of day and month spaces them regularly."""
-    cells = table.cells[:, column]
+    cells, notes = table.cells[:, column], []
     if table.share(column, is_serial) > 0.5:
-        logger.warning("%r was read as a spreadsheet's days since 1900.", table.name(column))
-        readings = [each(_serial_parts, cells, int)]
+        since = (table.epoch + datetime.timedelta(2)).year
+        notes.append(f"{table.name(column)!r} was read as a spreadsheet's days since {since}.")
+        readings = [each(partial(_serial_parts, epoch=table.epoch), cells, int)]
     else:
         orders = _ORDERS if dayfirst is None else ("dmy" if dayfirst else "mdy",)
         readings = [each(partial(parts, order=order), cells, int) for order in orders]
@@ -104,8 +108,50 @@ def read_dates(table: Table, column: int, dayfirst: bool | None) -> np.ndarray:
             table.refuse(other != dates, column, problem)
     if (chosen[:, 0] < 100).any():
         years = calendars.year_of(dates)
-        logger.warning("Two-digit years were read as %d to %d.", years.min(), years.max())
+        notes.append(f"Two-digit years were read as {years.min()} to {years.max()}.")
+    if (late := _before_local_midnight(cells, dates)).any():
+        notes.append(
+            f"The times under {table.name(column)!r} were read as the next local midnight."
+        )
+        dates = dates + late * calendars.DAY
+    for note in () if quiet else notes:
+        logger.warning("%s", note)
     return dates
+
+
+def _before_local_midnight(cells: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    """Which stamps are a midnight east of Greenwich, written in UTC on the day before."""
+
+    def stamp(cell: str) -> tuple[str, str]:
+        match = _STAMP.search(cell.lower())
+        return (match[1], match[2] or "") if match else ("?" if ":" in cell else "00:00", "")
+
+    clocks, zones = each(stamp, cells, object).T
+    kinds = sorted(set(clocks))
+    late = clocks != "00:00"
+    if "?" in kinds or len(kinds) > 2 or not late.any() or min(clocks[late]) < "10:00":
+        return np.zeros(len(cells), bool)
+    # Summer time moves a local midnight by an hour.
+    shifts = len(kinds) == 2 and (int(kinds[1][:2]) - int(kinds[0][:2])) % 24 in (1, 23)
+    month_ends = (calendars.day_of(dates + late * calendars.DAY) == 1).all()
+    is_utc, is_night = (zones[late] != "").all(), min(clocks[late]) >= "21:00"
+    sundays = (calendars.weekday(dates[late]) == calendars.SUNDAY).all() and kinds != ["12:00"]
+    sure = (shifts and (is_night or month_ends)) or (is_utc and (is_night or month_ends or sundays))
+    return late & sure
+
+
+def refuse_strays(table: Table, column: int, years: np.ndarray, sparse: bool) -> None:
+    """Refuse a year far from the rest. In a `sparse` table a few quiet years are no slip."""
+    distinct = np.unique(years)
+    gaps = np.diff(distinct)
+    for at in np.flatnonzero(gaps >= (_STRAY_SEASON_YEARS if sparse else _STRAY_YEARS)):
+        early = years <= distinct[at]
+        far = early if early.mean() < 0.5 else ~early
+        few = far.sum() <= _STRAY_PERIODS and far.mean() < 0.2
+        one_season = np.ptp(years[far]) == 0 and len(distinct) > 2
+        if few or (one_season and gaps[at] >= _STRAY_SEASON_YEARS):
+            rest = f"{years[~far].min()} to {years[~far].max()}"
+            table.refuse(far, column, f"is far from the other rows ({rest}). Correct or remove it.")
 
 
 def _assemble(reading: np.ndarray) -> np.ndarray:
@@ -133,7 +179,7 @@ def _regularity(dates: np.ndarray) -> float:
     """From 0 to 1: the share of dates that are valid, times that of the periods that they fill."""
     valid = ~np.isnat(dates)
     distinct = np.unique(dates[valid])
-    unit = _unit(distinct)
+    unit = unit_of(distinct)
     if unit is None:
         return float(valid.mean()) / _LONGEST_GAP**2
     steps = np.diff(distinct).astype(int) / _DAYS_IN[unit]
@@ -145,7 +191,7 @@ def commonest(values: np.ndarray) -> int:
     return int(distinct[counts.argmax()])
 
 
-def _unit(distinct: np.ndarray) -> str | None:
+def unit_of(distinct: np.ndarray) -> str | None:
     """The period of sorted, distinct dates, of which many may be absent and a few mistyped."""
     if len(distinct) < 2:
         return None
@@ -161,27 +207,44 @@ def _unit(distinct: np.ndarray) -> str | None:
     return "day" if commonest(gaps) == 1 else None
 
 
+def _january_calendar(distinct: np.ndarray) -> Calendar | None:
+    """The calendar of weeks that restart each 1 January, if the dates change weekday so."""
+    days = calendars.day_of_year(distinct)
+    day = commonest(days % 7)
+    last_day = calendars.day_of_year(distinct + calendars.DAY) == 0
+    if len(set(calendars.weekday(distinct))) == 1 or not ((days % 7 == day) | last_day).all():
+        return None
+    late = calendars.year_of(distinct[days >= 51 * 7])
+    has_53 = len(set(late)) < len(late)
+    return Calendar("week", day=day, weeks="january" if has_53 else "january52")
+
+
 def find_calendar(
     table: Table, column: int, dates: np.ndarray, weeks: str | None
 ) -> tuple[np.ndarray, Calendar]:
     """The calendar that the dates keep, and the dates as it writes them."""
     distinct = np.unique(dates)
-    unit = _unit(distinct)
+    unit = unit_of(distinct)
     if unit is None:
         gaps = np.diff(distinct).astype(int)
         spacing = f"are mostly {commonest(gaps)} days apart" if len(gaps) else "are all the same"
         raise ValueError(
             f"{table.origin}: the dates under {table.name(column)!r} {spacing}, but must be daily, "
-            "weekly, monthly or quarterly. Name another column with `date=`, or use Curves."
+            "weekly, monthly or quarterly. Name another column with `date=`, or use Curves. "
+            f"{words.LINE_LIST}"
         )
     if unit == "day":
         return dates, Calendar("day")
     if unit == "week":
+        if january := _january_calendar(distinct):
+            years, positions = january.locate(dates)
+            distinct_years, index = np.unique(years, return_inverse=True)
+            return january.dates(distinct_years)[index, positions], january
         day = commonest(calendars.weekday(distinct))
+        weeks = None if weeks in calendars.JANUARY_WEEKS else weeks
         problem = "is not on the weekday of the other rows. Correct it, or use `year=` and `week=`."
         table.refuse(calendars.weekday(dates) != day, column, problem)
-        usual = {calendars.SATURDAY: "mmwr", calendars.SUNDAY: "mmwr", calendars.MONDAY: "iso"}
-        return dates, Calendar("week", day=day, weeks=weeks or usual.get(day, "date"))
+        return dates, Calendar("week", day=day, weeks=weeks or USUAL_WEEKS.get(day, "date"))
     at_end = calendars.day_of(distinct + calendars.DAY) == 1
     day = calendars.LAST_OF_MONTH if at_end.mean() > 0.5 else commonest(calendars.day_of(distinct))
     months = calendars.month_of(dates)

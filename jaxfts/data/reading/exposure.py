@@ -13,15 +13,26 @@ from jaxfts.data.reading.grid import Grid
 from jaxfts.data.reading.options import Options
 from jaxfts.data.reading.table import Table, each, load
 from jaxfts.data.states import place_key
-from jaxfts.data.validation import carry_forward
+from jaxfts.data.validation import carry_forward, logger
 
 
-def read_exposure(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's exposure, NaN for a place that has none, and where it had to be carried."""
+def read_exposure(
+    grid: Grid, counts: np.ndarray, options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's exposure, NaN for a place that has none, and where it had to be carried.
+
+    A count of 0 from an exposure of 0 is no report, and becomes NaN in `counts`.
+    """
     source = options.exposure
     if isinstance(source, str) and (grid.table.matching(source) or not _is_path(source)):
         column = grid.table.find(source, "exposure")
-        given = grid.by_cell(_positive(grid.table, column, options.decimal), [column])
+        cases = numbers.read_whole_numbers(grid.table, grid.series.columns, options.decimal)
+        given = _positive(grid.table, column, options.decimal, ~(cases > 0).any(axis=1))
+        given = grid.by_cell(given, [column])
+        if nothing := ((given == 0) & np.isfinite(counts)).sum():
+            logger.warning("%s of 0 out of 0 left missing.", words.counted(nothing, "count"))
+        counts[given == 0] = np.nan
+        given[given == 0] = np.nan
         return carry_forward(given), np.isnan(given)
     if not isinstance(source, str | os.PathLike | pd.DataFrame | pd.Series):
         raise TypeError(
@@ -32,18 +43,26 @@ def read_exposure(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray]
 
 
 def _is_path(name: str) -> bool:
-    return os.path.isfile(Path(name).expanduser()) or name.endswith((".csv", ".tsv", ".xlsx"))
+    return os.path.isfile(Path(name).expanduser()) or name.endswith(
+        (".csv", ".tsv", ".xlsx", ".parquet")
+    )
 
 
-def _positive(table: Table, column: int, decimal: str | None) -> np.ndarray:
+def _positive(
+    table: Table, column: int, decimal: str | None, may_be_zero: Any = False
+) -> np.ndarray:
     values = numbers.read_numbers(table, [column], decimal)
     problem = "is no exposure: it must be positive. Correct it, or empty it if it is unknown."
-    table.refuse(values[:, 0] <= 0, column, problem)
+    table.refuse(
+        (values[:, 0] < 0) | ((values[:, 0] == 0) & ~np.array(may_be_zero)), column, problem
+    )
     return values
 
 
 def _join(grid: Grid, table: Table, options: Options) -> tuple[np.ndarray, np.ndarray]:
     table, year, years = _by_year(table, options)
+    if year is None:
+        return _join_by_place(grid, table, options), np.zeros(grid.shape, bool)
     by_season = table.share(year, calendars.first_year) > 0.5
     wanted = grid.years[:, None] if by_season else grid.calendar_year()[0]
     exposure, carried = np.full(grid.shape, np.nan), np.zeros(grid.shape, bool)
@@ -61,7 +80,21 @@ def _join(grid: Grid, table: Table, options: Options) -> tuple[np.ndarray, np.nd
     return exposure, carried
 
 
-def _by_year(table: Table, options: Options) -> tuple[Table, int, np.ndarray]:
+def _join_by_place(grid: Grid, table: Table, options: Options) -> np.ndarray:
+    """From a table with no years: one exposure a place, for all of them."""
+    exposure = np.full(grid.shape, np.nan)
+    for place, (rows, column) in enumerate(_sources(table, None, grid.series.names)):
+        own = table.take(rows)
+        values = _positive(own, column, options.decimal)[:, 0] if len(rows) else np.zeros(0)
+        if (known := values[np.isfinite(values)]).size:
+            problem = "is a second exposure for its place. Add a column named 'year', or keep one."
+            own.refuse(np.isfinite(values) & (values != known[0]), column, problem)
+            exposure[place] = known[0]
+    logger.warning("%s has no years, so its exposure serves all of them.", table.origin)
+    return exposure
+
+
+def _by_year(table: Table, options: Options) -> tuple[Table, int | None, np.ndarray]:
     """The rows that have a year, the column that holds it, and the years."""
     across = [column for column in table.columns if periods.is_year(table.headers[column])]
     if len(across) > 1:
@@ -77,20 +110,17 @@ def _by_year(table: Table, options: Options) -> tuple[Table, int, np.ndarray]:
             table = layout.data_rows(table, [column])
             dayfirst = table.share(column, lambda cell: dates.parts(cell)[1] > 12) == 0
             return table, column, calendars.year_of(dates.read_dates(table, column, dayfirst))
-    raise ValueError(
-        f"{table.origin} has no column of years by which to join the exposure. Its columns are "
-        f"{table.listing(table.columns)}; name one of them 'year'."
-    )
+    return table, None, np.zeros(0, int)
 
 
-def _sources(table: Table, year: int, names: list[str]) -> list[tuple[np.ndarray, int]]:
+def _sources(table: Table, year: int | None, names: list[str]) -> list[tuple[np.ndarray, int]]:
     """For each place, the rows and the column that give its exposure."""
     keys = [place_key(name) for name in names]
     everything, nothing = np.arange(len(table.rows)), np.arange(0)
     others = [column for column in table.columns if column != year and table.sample(column)]
     headed = {place_key(table.headers[column]): column for column in others}
     if any(key in headed and not words.names_measure(key) for key in keys):
-        return [(everything, headed[key]) if key in headed else (nothing, year) for key in keys]
+        return [(everything, headed[key]) if key in headed else (nothing, 0) for key in keys]
     labels = [
         column
         for column in others

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxfts.data.calendars import MOST_POINTS
-from jaxfts.data.reading import limits, words
+from jaxfts.data.reading import limits, selection, words
 from jaxfts.data.reading.layout import TimeColumns
 from jaxfts.data.reading.series import Series
 from jaxfts.data.reading.table import Table
@@ -23,13 +24,15 @@ class Grid:
     timeline: Timeline
     series: Series
     whole: Timeline
+    where: Any
 
     @classmethod
-    def of(cls, table: Table, time: TimeColumns, timeline: Timeline, series: Series) -> "Grid":
+    def of(
+        cls, table: Table, time: TimeColumns, timeline: Timeline, series: Series, where: Any
+    ) -> "Grid":
         limits.check_grid(len(series.names), int(np.ptp(timeline.years)) + 1, timeline.width)
         rows = series.owners[:, 0] >= 0
-        series = Series(series.names, series.columns, series.owners[rows], series.many)
-        return cls(table.take(rows), time, timeline.take(rows), series, timeline)
+        return cls(table.take(rows), time, timeline.take(rows), series.take(rows), timeline, where)
 
     @cached_property
     def years(self) -> np.ndarray:
@@ -137,7 +140,13 @@ class Grid:
             cure = "A predictor takes one value a season."
         else:
             when = ", ".join(f"{table.name(c)} {table.cells[one, c]}" for c in self.time.columns)
-            cure = "Keep one, or if they are different places set `place_column=`."
+            periods = self.timeline.years * self.shape[2] + self.timeline.positions
+            groups = periods * self.shape[0] + self.series.owners[:, 0]
+            taken = [*self.time.columns, *self.series.columns, column]
+            taken += [] if self.series.place is None else [self.series.place]
+            cure = selection.offer_keys(table, groups, taken, self.where) or (
+                "Keep one, or if they are different places set `place_column=`."
+            )
         return ValueError(
             f"{table.origin}, rows {table.rows[one]} and {table.rows[other]}: {when} has both "
             f"{words.quote(table.cells[one, column])} and {words.quote(table.cells[other, column])}"

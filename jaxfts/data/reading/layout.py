@@ -1,11 +1,13 @@
 """Which columns hold the time, and which rows hold data."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from jaxfts.data.calendars import first_year
-from jaxfts.data.reading import dates, limits, numbers, periods, words
+from jaxfts.data.reading import dates, limits, numbers, periods, selection, words
 from jaxfts.data.reading.options import Options
 from jaxfts.data.reading.table import Table, each
 from jaxfts.data.validation import logger
@@ -13,17 +15,32 @@ from jaxfts.data.validation import logger
 _UNITS = ("week", "month", "quarter", "point")
 _UNIT_OF_WIDTH = {4: "quarter", 12: "month", 52: "week", 53: "week"}
 _FEWEST_ACROSS = 3
+_RANGE = re.compile(r"(.{8,}?\d) ?(?:/|--|–| - | to | bis |\.\.) ?(\d.{7,}|[^\W\d].{7,})")
+_LONGEST_RANGE = 60
+_ADDED = ("start date of the range", "end date of the range")
+_STARTS = re.compile(r"start|begin|commenc|\bfrom\b|^s ?date$|\bvon\b|debut|\bini")
+_ENDS = re.compile(r"(\b|week|period|date)end|\bto\b|^e ?date$|\bbis\b|\bfin\b")
 
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """`period` holds whole periods or, beside a `year`, their numbers within it."""
+    """`period` holds whole periods or, beside a `year`, their numbers within it.
+
+    Attributes:
+        across, crossed: whether the points were headers; whether they or the years were.
+        span: the columns of each period's first and last days.
+        witness: other columns that name the same weeks, by number if these do by date, or the
+            reverse.
+    """
 
     period: int
     unit: str | None = None
     year: int | None = None
     day: int | None = None
     across: bool = False
+    crossed: bool = False
+    span: tuple[int, int] | None = None
+    witness: "TimeColumns | None" = None
 
     @property
     def columns(self) -> list[int]:
@@ -32,11 +49,67 @@ class TimeColumns:
 
 def arrange(table: Table, options: Options) -> tuple[Table, TimeColumns]:
     """The table with one row a period and no other rows, and its time columns."""
+    table = _split_ranges(_fill_labels_down(table))
     time = _named_time(table, options) or _time_in_columns(table, options)
     if time is None:
-        return _unfold(table, options)
-    table = _fill_years_down(table, time)
-    return data_rows(table, time.columns), time
+        return _unfold(selection.keep_where(table, options.where), options)
+    table = selection.keep_where(_fill_years_down(table, time), options.where)
+    table = table if options.line_list else data_rows(table, time.columns)
+    whole = _whole_periods(table)
+    dated = [column for column in whole if table.share(column, dates.is_date) > 0.6]
+    coded = [TimeColumns(column, "week") for column in whole if column not in dated]
+    numbered = _year_and_number(table, options)
+    by_number = [numbered] if numbered and numbered.unit == "week" else coded
+    others = by_number if time.period in dated else [TimeColumns(column) for column in dated]
+    witness = next((each for each in others if _in_step(table, time.columns, each.columns)), None)
+    return table, replace(time, span=_span(table, dated), witness=witness)
+
+
+def _split_ranges(table: Table) -> Table:
+    """Make two columns of ranges such as 2021-01-04/2021-01-10.
+
+    The one that keeps the name dates the period: a week's last day, or a month's first.
+    """
+
+    def halves(cell: str) -> tuple[str, str]:
+        match = _RANGE.fullmatch(cell[:_LONGEST_RANGE])
+        is_range = match and all(map(dates.is_date, match.groups()))
+        return (match[1], match[2]) if match and is_range else (cell, cell)
+
+    for column in table.columns:
+        if table.share(column, lambda cell: halves(cell)[0] != cell) > 0.6:
+            first, last = each(halves, table.cells[:, column], object).T
+            monthly = np.mean(each(lambda cell: 1 in dates.parts(cell)[1:], first, bool)) > 0.9
+            cells = np.column_stack([table.cells, last if monthly else first])
+            cells[:, column] = first if monthly else last
+            added = _ADDED[1] if monthly else _ADDED[0]
+            return replace(table, headers=[*table.headers, added], cells=cells)
+    return table
+
+
+def _span(table: Table, dated: list[int]) -> tuple[int, int] | None:
+    """The columns of first and last days, if two are so named."""
+    names = {column: words.plain(table.headers[column]) for column in dated}
+    ends = [column for column in dated if _ENDS.search(names[column])]
+    starts = [c for c in dated if _STARTS.search(names[c]) and c not in ends]
+    if len(dated) == 2 and table.headers[dated[1]] in _ADDED:
+        return (dated[0], dated[1]) if dated[1] in ends else (dated[1], dated[0])
+    return (starts[0], ends[0]) if starts and ends else None
+
+
+def _fill_labels_down(table: Table) -> Table:
+    """Give a place or group that is written once, as in merged cells, to the rows below it."""
+    for column in [*table.with_role("place"), *table.with_role("group")]:
+        written = table.cells[:, column] != ""
+        if written.all() or not written[0]:
+            continue
+        labels = pd.Series(table.cells[written, column])
+        source = np.maximum.accumulate(np.where(written, np.arange(len(written)), 0))
+        if (labels != labels.shift()).all() and written.mean() <= 0.5:
+            cells = table.cells.copy()
+            cells[:, column] = cells[source, column]
+            table = replace(table, cells=cells)
+    return table
 
 
 def holds_periods(table: Table, column: int) -> bool:
@@ -88,37 +161,49 @@ def _time_in_columns(table: Table, options: Options) -> TimeColumns | None:
     numbered = _year_and_number(table, options)
     if numbered and options.year is not None:
         return numbered
-    whole = [c for c in table.columns if _may_be_time(table, c) and holds_periods(table, c)]
+    whole = _whole_periods(table)
     # Dates say more than codes do: they carry the table's own weekday.
     whole = [c for c in whole if table.share(c, dates.is_date) > 0.6] or whole
     # A date that never changes, such as that of the download, is no period.
     whole = [c for c in whole if len(set(table.cells[:, c]) - {""}) > 1] or whole[: not numbered]
-    if len(whole) == 1 or (whole and not numbered and _in_step(table, whole)):
-        return TimeColumns(whole[0], _unit_of(table, whole[0]))
-    if whole and not numbered:
+    # Nor is that of a release, unless there is no other.
+    if len(whole) > 1 or numbered:
+        whole = [c for c in whole if words.role(table.headers[c]) != "release"]
+    span = _span(table, whole)
+    if len(whole) > 1 and numbered:
+        whole = [c for c in whole if _in_step(table, numbered.columns, [c])]
+        if numbered.unit != "week" or not whole:
+            return numbered
+        # A numbered week is dated by its last day.
+        whole = [span[1] if span and span[1] in whole else whole[0]]
+    if len(whole) > 1 and not (span and len(whole) == 2):
         raise ValueError(
             f"{table.origin} has several columns of dates. Set `date=` to one of "
             f"{table.listing(whole)}."
         )
-    return numbered
+    return TimeColumns(whole[0], _unit_of(table, whole[0])) if whole else numbered
+
+
+def _whole_periods(table: Table) -> list[int]:
+    return [c for c in table.columns if _may_be_time(table, c) and holds_periods(table, c)]
 
 
 def _may_be_time(table: Table, column: int) -> bool:
     """A population of 200,103 is no week."""
     role = words.role(table.headers[column])
-    if role in ("date", "week", "month", "quarter", "day"):
+    if role in ("date", "week", "month", "quarter", "day", "release"):
         return True
     if role is not None or words.names_cases(table.headers[column]):
         return False
     return column == 0 or table.share(column, numbers.is_number) < 0.5
 
 
-def _in_step(table: Table, columns: list[int]) -> bool:
-    """Whether the columns name the same periods, as a week's first and last days do."""
-    dated = table.cells[each(words.is_datum, table.cells[:, columns[0]], bool)][:, columns]
-    together = len({tuple(row) for row in dated})
-    spans = all(any(w in table.headers[c].lower() for w in ("start", "end")) for c in columns)
-    return spans and all(len(set(cells)) == together for cells in dated.T)
+def _in_step(table: Table, these: list[int], those: list[int]) -> bool:
+    """Whether two sets of columns name the same periods, but for a few slips."""
+    table = table.take(each(words.is_datum, table.cells[:, those[0]], bool))
+    groups = (table.groups(columns) for columns in (these, those, these + those))
+    one, other, both = (codes.max(initial=0) + 1 for codes in groups)
+    return bool(min(one, other) >= 0.95 * both)
 
 
 def _year_and_number(table: Table, options: Options) -> TimeColumns | None:
@@ -200,7 +285,9 @@ def _unfold(table: Table, options: Options) -> tuple[Table, TimeColumns]:
         named = [(column, unit) for unit in _UNITS for column in table.with_role(unit)]
         column, unit = named[0] if named else (0, _unit_across(table.cells[:, 0].tolist()))
         long = melt(data_rows(table, [column]), years, "year")
-        return long, TimeColumns(column - sum(c < column for c in years), unit, new - len(years))
+        return long, TimeColumns(
+            column - sum(c < column for c in years), unit, new - len(years), crossed=True
+        )
     if len(whole) >= _FEWEST_ACROSS:
         return melt(table, whole, "date"), TimeColumns(new - len(whole))
     year = year_column(table, options.year)
@@ -208,7 +295,7 @@ def _unfold(table: Table, options: Options) -> tuple[Table, TimeColumns]:
         unit = _unit_across([headers[column] for column in points])
         long = melt(data_rows(table, [year]), points, unit)
         year -= sum(column < year for column in points)
-        return long, TimeColumns(new - len(points), unit, year, across=True)
+        return long, TimeColumns(new - len(points), unit, year, across=True, crossed=True)
     raise ValueError(
         f"{table.origin} has no column of dates, nor of years and weeks or months. Name them with "
         f"`date=`, or `year=` and `week=` or `month=`. Its columns are {table.listing(headers)}."

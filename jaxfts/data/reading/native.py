@@ -1,4 +1,4 @@
-"""Workbooks and pandas objects, whose typed cells become text that reads back exactly."""
+"""Workbooks, Parquet and pandas objects, whose typed cells become text that reads back exactly."""
 
 import datetime
 import io
@@ -23,7 +23,10 @@ def as_text(value: Any) -> str:
     if pd.isna(value) is True:
         return ""
     if isinstance(value, pd.Period):
-        value = value.end_time if value.freqstr.startswith("W") else value.start_time
+        value = (value.end_time if value.freqstr.startswith("W") else value.start_time).date()
+    if isinstance(value, datetime.datetime) and value.time() != datetime.time():
+        zone = "Z" if value.utcoffset() == datetime.timedelta() else ""
+        return f"{as_text(value.date())}T{value:%H:%M:%S}{zone}"
     if isinstance(value, datetime.date):
         return f"{value.year:04}-{value.month:02}-{value.day:02}"
     if isinstance(value, float | np.floating):
@@ -55,17 +58,41 @@ def frame_cells(source: pd.DataFrame | pd.Series, origin: str) -> tuple[list[str
     return [words.clean(as_text(name)) for name, _ in columns], cells
 
 
-def workbook_rows(content: bytes, sheet: str | int | None, origin: str) -> list[Row]:
-    """The rows of the sheet named, or else of the only sheet that holds a table."""
+def parquet_frame(content: bytes, origin: str) -> pd.DataFrame:
+    """The columns that hold plain values; lists and records are left out."""
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(io.BytesIO(content))
+        about, fields = file.metadata, file.schema_arrow
+        limits.check_table(origin, about.num_rows, about.num_columns)
+        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        if size > limits.UNPACKED_PARQUET_BYTES:
+            raise ValueError(
+                f"{origin} unpacks to {size // limits.MEGABYTE:,} MB, over the limit of "
+                f"{limits.UNPACKED_PARQUET_BYTES // limits.MEGABYTE} MB. Keep fewer columns."
+            )
+        plain = [field.name for field in fields if not pa.types.is_nested(field.type)]
+        return file.read(plain).to_pandas()
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"{origin} is a damaged Parquet file. Fetch or write it again.") from error
+
+
+def workbook_rows(
+    content: bytes, sheet: str | int | None, origin: str
+) -> tuple[list[Row], datetime.date]:
+    """The rows of the sheet named, or of the only one that holds a table, and the book's day 0."""
     with warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it drops; none of them holds data.
         warnings.filterwarnings("ignore", module="openpyxl")
         with closing(_open(content, origin, formulas=True)) as book:
             name, rows = _choose_sheet(book, sheet, origin)
+            epoch = book.epoch.date()
         if any(cell.startswith("=") for _, cells in rows for cell in cells):
             with closing(_open(content, origin, formulas=False)) as book:
                 _fill_formulas(rows, book[name], origin)
-    return rows
+    return rows, epoch
 
 
 def _open(content: bytes, origin: str, formulas: bool) -> Any:

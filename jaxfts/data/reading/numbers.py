@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxfts.data.reading import words
 from jaxfts.data.reading.table import Table, each
-from jaxfts.data.validation import LARGEST_COUNT
+from jaxfts.data.validation import LARGEST_COUNT, literal
 
 # NaN already stands for a missing cell, and no cell may be infinite.
 _UNREADABLE = np.inf
+_MOST_MARKS = 10
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -47,31 +48,47 @@ def read_numbers(
 ) -> np.ndarray:
     """Rows by columns, with NaN where a cell is missing. All share one decimal mark."""
     cells = table.cells[:, columns]
-    readings = {mark: each(partial(parse, decimal=mark), cells, float) for mark in _PATTERNS}
+
+    def read(cell: str, mark: str) -> float:
+        number = np.nan if table.is_missing(cell) else parse(cell, mark)
+        return np.nan if number < 0 and whole and "negative" in table.marks else number
+
+    readings = {mark: each(partial(read, mark=mark), cells, float) for mark in _PATTERNS}
     values = readings[decimal or _decimal_mark(table, columns, readings, whole)]
     for column, unreadable in zip(columns, np.isinf(values).T, strict=True):
         if unreadable.any():
-            table.refuse(unreadable, column, _why_unreadable(table.cells[unreadable, column][0]))
+            why = _why_unreadable(table.cells[unreadable, column][0])
+            table.refuse(unreadable, column, f"{why}{_offer(table, cells[np.isinf(values)])}")
     return values
 
 
 def read_whole_numbers(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
     values = read_numbers(table, columns, decimal, whole=True)
     for column, counts in zip(columns, values.T, strict=True):
-        table.refuse(counts < 0, column, "is negative. Correct it, or empty it if it is unknown.")
+        offer = _offer(table, np.array(["negative"]))
+        table.refuse(counts < 0, column, f"is negative. Correct it.{offer}")
         table.refuse(counts % 1 > 0, column, "is not a whole number. Give counts, not rates.")
         table.refuse(counts > LARGEST_COUNT, column, "is too large to be a count.")
     return values
 
 
+def _offer(table: Table, cells: np.ndarray) -> str:
+    """The `missing` that would leave these cells out, unless they are numbers or too many."""
+    marks = list(dict.fromkeys(cells.tolist()))
+    if len(marks) > _MOST_MARKS or any(is_number(mark) or mark[0] == "=" for mark in marks):
+        return ""
+    text = ",".join([*sorted(mark for mark in table.marks if "," not in mark), *marks])
+    return f" To leave such cells missing, add `missing={literal(text)}`."
+
+
 def _why_unreadable(cell: str) -> str:
     if cell.startswith(("<", ">", "≤", "≥")):
-        return "is censored. Give the exact number, or empty the cell to leave it missing."
+        return "is censored. Give the exact number."
     if cell.startswith("="):
         return "is a formula with no saved result. Open the file in a spreadsheet and save it."
     if is_number(cell):
         return "doesn't use the decimal mark of the other rows. Correct it, or set `decimal=`."
-    return "is not a number. Correct it, or empty the cell to leave it missing."
+    return "is not a number. Correct it."
 
 
 def _decimal_mark(

@@ -3,33 +3,46 @@
 from dataclasses import dataclass
 from typing import Any
 
-from jaxfts.data.calendars import WEEK_RULES
+from jaxfts.data.calendars import JANUARY_WEEKS, WEEK_RULES
 
 
 @dataclass(frozen=True)
 class Options:
     """See `read_counts` for the meaning of each."""
 
-    count: Any
-    exposure: Any
-    place: Any
-    place_column: str | None
-    all_places: bool
-    date: str | None
-    year: str | None
-    week: str | None
-    month: str | None
-    season_start: int | str | None
-    calendar: str | None
-    dayfirst: bool | None
-    decimal: str | None
-    absent_as_zero: bool
-    predictors: Any
-    trials: str | None
+    count: Any = None
+    exposure: Any = None
+    place: Any = None
+    place_column: str | None = None
+    all_places: bool = False
+    date: str | None = None
+    year: str | None = None
+    week: str | None = None
+    month: str | None = None
+    season_start: int | str | None = None
+    calendar: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    absent_as_zero: bool = False
+    predictors: Any = None
+    trials: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    where: Any = None
+    missing: Any = None
+    empty_as_zero: bool = False
+    cumulative: bool = False
+    as_of: Any = None
+    exclude: Any = None
+    line_list: str | None = None
 
     def __post_init__(self) -> None:
-        if self.calendar not in (None, *WEEK_RULES):
-            raise ValueError(f"`calendar=` must be mmwr, iso or date; got {self.calendar!r}.")
+        if self.calendar not in (None, *WEEK_RULES, *JANUARY_WEEKS):
+            raise ValueError(
+                f"`calendar=` must be mmwr, iso, date, january or january52; got {self.calendar!r}."
+            )
+        if self.line_list not in (None, "day", "week", "month"):
+            raise ValueError(f"`line_list=` must be day, week or month; got {self.line_list!r}.")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"`decimal=` must be '.' or ','; got {self.decimal!r}.")
         if self.dayfirst not in (None, True, False):
@@ -42,4 +55,4 @@ def as_list(names: Any) -> list[str]:
     """An option that takes one name or several."""
     if names is None:
         return []
-    return [str(names)] if isinstance(names, str | int) else [str(name) for name in names]
+    return [str(names)] if isinstance(names, str | int | float) else [str(name) for name in names]

@@ -12,7 +12,7 @@ from jaxfts.data.reading.table import Table, each
 from jaxfts.data.validation import logger
 
 UNKNOWN = -1
-_LETTERS = {"w": "week", "wk": "week", "week": "week", "m": "month", "month": "month"}
+_LETTERS = {"w": "week", "wk": "week", "kw": "week", "week": "week", "m": "month", "month": "month"}
 _LETTERS |= {"q": "quarter", "quarter": "quarter", "day": "point", "point": "point"}
 _LETTER = "|".join(_LETTERS)
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[ /_-]*({_LETTER})?[ _]?(\d\d?)")
@@ -22,7 +22,7 @@ _WEEK_ENDS = {
     "mmwr": [calendars.SATURDAY],
     "iso": [calendars.SUNDAY],
     "date": [5, 6, 0, 1, 2, 3, 4],
-}
+} | {rule: [0] for rule in calendars.JANUARY_WEEKS}
 
 
 def _bare(cell: str) -> str:
@@ -90,9 +90,11 @@ def week_calendar(
     years: np.ndarray, weeks: np.ndarray, chosen: str | None, usual: str, start: int = 1
 ) -> Calendar:
     """The calendar chosen or the usual one, unless only another has the table's weeks 53."""
-    rules = [chosen] if chosen else dict.fromkeys([usual, *calendars.WEEK_RULES])
-    options = [Calendar("week", start, day, rule) for rule in rules for day in _WEEK_ENDS[rule]]
+    rules = [chosen] if chosen else list(dict.fromkeys([usual, *calendars.WEEK_RULES]))
     long = np.unique(years[weeks == calendars.MOST_POINTS["week"]])
+    if not chosen and len(long) > 1 and np.isin(np.unique(years)[1:-1], long).all():
+        rules.append("january")
+    options = [Calendar("week", start, day, rule) for rule in rules for day in _WEEK_ENDS[rule]]
     fitting = (option for option in options if not np.isnat(option.dates(long)[:, -1]).any())
     calendar = next(fitting, options[0])
     if not chosen and calendar.weeks != usual:
@@ -102,6 +104,31 @@ def week_calendar(
             usual,
         )
     return calendar
+
+
+def week_years(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
+    """Mend the year of a week around New Year that took it from a date, as rows in order show.
+
+    So 2020-52, 2021-53, 2021-01 has week 53 of 2020, and 2019-52, 2019-01, 2020-02 week 1 of 2020.
+    """
+    opens = np.append(True, (np.diff(years) != 0) | (np.diff(weeks) != 0))
+    year, week = years[opens], weeks[opens]
+    if (np.diff(week) == -1).mean() > 0.5 if len(week) > 1 else False:
+        return week_years(years[::-1], weeks[::-1])[::-1]
+    if (np.diff(week) == 1).sum() <= len(week) / 2:
+        return years
+    year_before, year_after = np.append(year[0], year[:-1]), np.append(year[1:], year[-1] + 1)
+    week_before, week_after = np.append(0, week[:-1]), np.append(week[1:], 2)
+    late = (week >= 52) & (year_before == year - 1) & (week_before == week - 1)
+    late[0] = week[0] >= 52 and week_after[0] == 1 and year_after[0] == year[0]
+    early = (week == 1) & (week_before >= 52) & (year_before == year) & ~np.append(False, late[:-1])
+    early &= (week_after == 2) & (year_after == year + 1)
+    if late.any() or early.any():
+        logger.warning(
+            "%s at New Year had the year of a date, and went with the weeks around.",
+            words.counted((late | early).sum(), "week"),
+        )
+    return (year - late + early)[np.cumsum(opens) - 1]
 
 
 def start_number(season_start: int | str, unit: str) -> int:

@@ -1,6 +1,7 @@
 """Which columns hold counts, and to which place each count belongs."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from jaxfts.data.validation import logger
 _ROWS_A_PERIOD = 1.5
 # Beside a place with this many rows, a place with one is suspect.
 _ROWS_OF_A_PLACE = 10
+_WORD = re.compile(r"[^\W\d]{2}")
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,17 @@ class Series:
     columns: list[int]
     owners: np.ndarray
     many: bool
+    place: int | None = None
+
+    def take(self, rows: np.ndarray) -> "Series":
+        return replace(self, owners=self.owners[rows])
 
 
 def choose_series(table: Table, time: TimeColumns, options: Options) -> Series:
     taken = {
         *time.columns,
+        *(time.span or ()),
+        *(time.witness.columns if time.witness else ()),
         *table.matching(options.exposure if isinstance(options.exposure, str) else ""),
     }
     taken |= {table.find(name, "predictors") for name in as_list(options.predictors)}
@@ -59,10 +67,10 @@ def _place_column(table: Table, time: TimeColumns, options: Options, taken: set[
         return table.find(options.place_column, "place_column")
 
     def distinct(*columns: int) -> int:
-        keys = pd.DataFrame(table.cells[:, [*time.columns, *columns]], dtype=object)
-        return int((~keys.duplicated()).sum())
+        return int(table.groups(list(columns), times).max()) + 1
 
-    periods = distinct()
+    times = table.groups(time.columns)
+    periods = int(times.max()) + 1
     free = [column for column in table.columns if column not in taken]
     textual = [c for c in free if table.sample(c) and table.share(c, words.is_datum) < 0.5]
     named = [column for column in table.with_role("place") if column in free]
@@ -72,7 +80,18 @@ def _place_column(table: Table, time: TimeColumns, options: Options, taken: set[
     # Of a code and a name that tell places apart equally well, take the one that was asked for.
     wanted = {place_key(name) for name in as_list(options.place)}
     asked = {c: bool(wanted & set(map(place_key, set(table.cells[:, c])))) for c in candidates}
-    return max(candidates, key=lambda column: (rows[column], asked[column]), default=None)
+    # Where a second key splits the rows too, the places are in the column that is named so.
+    alone = {c: rows[c] >= 0.9 * len(table.rows) for c in candidates}
+    return max(
+        candidates,
+        key=lambda c: (
+            asked[c],
+            alone[c],
+            not alone[c] and c in named and rows[c] > periods,
+            rows[c],
+        ),
+        default=None,
+    )
 
 
 def _count_columns(table: Table, taken: set[int | None], options: Options) -> list[int]:
@@ -82,16 +101,19 @@ def _count_columns(table: Table, taken: set[int | None], options: Options) -> li
     numeric = [column for column in numeric if table.headers[column]] or numeric
     whole = [c for c in numeric if c in cases or table.share(c, numbers.is_fraction) < 0.5]
     found = whole or numeric
+    running = [column for column in found if words.names_running_total(table.headers[column])]
+    found = [c for c in found if (c in running) == options.cumulative] or found
     if not found:
         raise ValueError(
             f"{table.origin} has no column of counts. Set `count=` to one of "
-            f"{table.listing(table.columns)}."
+            f"{table.listing(table.columns)}. {words.LINE_LIST}"
         )
     measures = [c for c in found if c in cases or words.names_measure(table.headers[c])]
     obvious = [
         column
         for column in measures
-        if column in cases or table.headers[column].lower() in ("n", "value")
+        if column in cases
+        or table.headers[column].lower() in ("n", "value", "observation", "anzahl")
     ]
     if len(measures) == len(obvious) == 1 and not as_list(options.place):
         found = obvious
@@ -107,9 +129,9 @@ def _count_columns(table: Table, taken: set[int | None], options: Options) -> li
 
 def _holds_numbers(table: Table, column: int) -> bool:
     written = table.share(column, numbers.is_number) > 0.5
-    return table.share(column, words.is_datum) > 0.25 and (
-        written or not holds_periods(table, column)
-    )
+    # A label such as "2020/21 SW01" has digits too.
+    numeric = table.share(column, lambda cell: words.is_datum(cell) and not _WORD.search(cell))
+    return numeric > 0.25 and (written or not holds_periods(table, column))
 
 
 def _from_columns(table: Table, columns: list[int], asked: bool, options: Options) -> Series:
@@ -139,7 +161,7 @@ def _from_rows(table: Table, place: int, columns: list[int], options: Options) -
         )
     owner = np.full(len(names), -1)
     owner[chosen] = np.arange(len(chosen))
-    return Series([names[index] for index in chosen], columns, owner[codes][:, None], many)
+    return Series([names[index] for index in chosen], columns, owner[codes][:, None], many, place)
 
 
 def _choose_places(

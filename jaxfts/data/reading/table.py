@@ -1,10 +1,13 @@
 """A table of text cells, and how to find it among titles and blank rows."""
 
+import datetime
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -17,23 +20,30 @@ _SAMPLE = 200
 _ROWS_OF_A_RUN = 3
 _TIME_ROLES = ("date", "year", "week", "month", "quarter", "point")
 _ZIP_MARK = b"PK\x03\x04"
+_PARQUET_MARK = b"PAR1"
 _FOREIGN_MARKS = {
     b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook",
     b"\x1f\x8b": "compressed",
     b"%PDF": "a PDF",
-    b"PAR1": "a Parquet file",
 }
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cleaned text cells, with the source's own row numbers for messages."""
+    """Cleaned text cells, with the source's own row numbers for messages.
+
+    Attributes:
+        marks: what else stands for a missing number, in lower case.
+        epoch: a spreadsheet's day 0.
+    """
 
     origin: str
     headers: list[str]
     cells: np.ndarray
     rows: np.ndarray
     semicolons: bool = False
+    marks: frozenset[str] = frozenset()
+    epoch: datetime.date = datetime.date(1899, 12, 30)
 
     @property
     def columns(self) -> range:
@@ -68,10 +78,24 @@ class Table:
     def take(self, rows: np.ndarray) -> "Table":
         return replace(self, cells=self.cells[rows], rows=self.rows[rows])
 
+    def is_missing(self, cell: str) -> bool:
+        return words.is_missing(cell) or cell.casefold() in self.marks
+
+    def distinct(self, column: int) -> list[str]:
+        return pd.unique(self.cells[:, column]).tolist()
+
+    def groups(self, columns: list[int], within: np.ndarray | None = None) -> np.ndarray:
+        """A number from 0 for each row, the same for rows that agree in these columns."""
+        codes = np.zeros(len(self.rows), int) if within is None else within
+        for column in columns:
+            own, distinct = pd.factorize(self.cells[:, column])
+            codes = pd.factorize(codes * len(distinct) + own)[0]
+        return codes
+
     def sample(self, column: int) -> list[str]:
         """Some of a column's cells that aren't missing, from all along it."""
         cells = self.cells[:, column]
-        present = cells[~each(words.is_missing, cells, bool)]
+        present = cells[~each(self.is_missing, cells, bool)]
         return present[:: len(present) // _SAMPLE + 1].tolist()
 
     def share(self, column: int, test: Callable[[str], Any]) -> float:
@@ -99,11 +123,7 @@ def each(function: Callable[[str], Any], cells: np.ndarray, dtype: Any) -> np.nd
 def load(source: Any, encoding: str | None = None, sheet: str | int | None = None) -> Table:
     """The table in a file or a pandas object."""
     if isinstance(source, pd.DataFrame | pd.Series):
-        origin = f"The {type(source).__name__}"
-        if source.empty:
-            raise ValueError(f"{origin} is empty.")
-        headers, cells = native.frame_cells(source, origin)
-        return Table(origin, headers, cells, np.arange(len(cells)))
+        return _from_pandas(source, f"The {type(source).__name__}")
     if not isinstance(source, str | os.PathLike):
         raise TypeError(
             f"Expected a path, a DataFrame or a Series, but got {type(source).__name__}. "
@@ -112,11 +132,21 @@ def load(source: Any, encoding: str | None = None, sheet: str | int | None = Non
     path = Path(source).expanduser()
     content = _read_bytes(path)
     if content.startswith(_ZIP_MARK):
-        return _find_table(native.workbook_rows(content, sheet, path.name), path.name)
+        sheet_rows, epoch = native.workbook_rows(content, sheet, path.name)
+        return replace(_find_table(sheet_rows, path.name), epoch=epoch)
     if sheet is not None:
         raise ValueError(f"{path.name} is not a workbook, so leave `sheet=` out.")
+    if content.startswith(_PARQUET_MARK):
+        return _from_pandas(native.parquet_frame(content, path.name), path.name)
     rows, delimiter = text.split(text.decode(content, encoding, path.name), path.name)
     return replace(_find_table(rows, path.name), semicolons=delimiter == ";")
+
+
+def _from_pandas(source: pd.DataFrame | pd.Series, origin: str) -> Table:
+    if source.empty:
+        raise ValueError(f"{origin} is empty.")
+    headers, cells = native.frame_cells(source, origin)
+    return Table(origin, headers, cells, np.arange(len(cells)))
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -135,7 +165,9 @@ def _read_bytes(path: Path) -> bytes:
         )
     for mark, kind in _FOREIGN_MARKS.items():
         if content.startswith(mark):
-            raise ValueError(f"{path.name} is {kind}. Save the table as plain CSV or .xlsx.")
+            raise ValueError(
+                f"{path.name} is {kind}. Save the table as plain CSV, .xlsx or Parquet."
+            )
     return content
 
 
@@ -144,9 +176,39 @@ def _find_table(rows: Iterable[text.Row], origin: str) -> Table:
     header = _header_row(cells, origin)
     if header is None:
         return Table(origin, [""] * cells.shape[1], cells, numbers)
-    table = Table(origin, cells[header].tolist(), cells, numbers)
+    # Under a row of merged headers, the cells below those that span both rows are empty.
+    if _continues_header(cells, header):
+        header += 1
+    table = Table(origin, _headers(cells, header), cells, numbers)
     repeats_header = (cells == cells[header]).all(axis=1)
     return table.take((np.arange(len(cells)) > header) & ~repeats_header)
+
+
+def _continues_header(cells: np.ndarray, header: int) -> bool:
+    if header + 2 >= len(cells):
+        return False
+    upper, lower, body = cells[header : header + 3] != ""
+    return bool(upper[0] and body[0] and not lower[0] and (lower & ~upper).any())
+
+
+def _headers(cells: np.ndarray, header: int) -> list[str]:
+    """The header row, completed from the row above where that holds merged cells."""
+    own = cells[header].tolist()
+    if header == 0:
+        return own
+    above = cells[header - 1].tolist()
+    named = [cell for cell in own if cell]
+    # A title fills the first cell alone, and a line such as "Exported:,2020-02-01" names nothing.
+    is_header = any(above[1:]) and not any(cell.endswith(":") for cell in above)
+    if not is_header:
+        return own
+    spread = list(accumulate(above, lambda left, cell: cell or left))
+    repeated = {cell for cell, times in Counter(named).items() if times > 1}
+    first = next((column for column, cell in enumerate(own) if cell in repeated), len(own))
+    return [
+        f"{group} {cell}" if cell and group and column >= first else cell or upper
+        for column, (cell, upper, group) in enumerate(zip(own, above, spread, strict=True))
+    ]
 
 
 def _rectangle(rows: Iterable[text.Row], origin: str) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,18 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ALPHABETS = {
+    "cp1252": (
+        "àâæçéèêëîïôœùûüÿäöß",
+        "áéíñóúüàèòïçºª",
+        "áâãàçéêíóôõúºª",
+        "àèéìòù",
+        "åäæéöøü",
+        "áðéíóúýþæö",
+    ),
+    "cp1250": ("áčďéěíňóřšťúůýžäĺľôŕ", "ąćęłńóśźż", "áéíóöőúüű", "čćđšž", "ăâîşţ"),
+}
+_COMMONEST_LETTERS = {"cp1251": "оаеинтсрвлкяьі", "cp1253": "αοιετνηςσρκλάίήόέ"}
 _DELIMITERS = "\t;|,"
 _SAMPLE_CHARACTERS = 100_000
 _SAMPLE_ROWS = 200
@@ -82,18 +94,37 @@ def _mend(content: bytes) -> str:
 
 
 def _code_page(head: bytes) -> str:
-    """Windows-1252, unless whole words lie outside ASCII; guessing from a few accents fails."""
+    """The Windows code page under which the letters outside ASCII are those of one language."""
     foreign = [
         line
         for line in head.splitlines()
         if re.search("[\udc80-\udcff]{3}", line.decode("utf-8", "surrogateescape"))
     ]
-    if foreign:
-        from charset_normalizer import from_bytes
+    # In Latin script, most letters outside ASCII stand beside one within it.
+    is_latin = not foreign or 3 * len(re.findall(rb"[a-zA-Z][\x80-\xff]", head)) > sum(
+        byte > 127 for byte in head
+    )
+    outside = bytes(byte for byte in head if byte > 127)
 
-        if best := from_bytes(b"\n".join(foreign)).best():
-            return best.encoding
-    return "cp1252"
+    def letters(page: str) -> list[str]:
+        return [each for each in outside.decode(page, "replace").lower() if each.isalpha()]
+
+    for page, alphabets in _ALPHABETS.items():
+        used = set(letters(page))
+        if is_latin and any(used <= set(each) for each in alphabets):
+            return page
+    if not foreign:
+        return "cp1252"
+    shares = {
+        page: sum(each in common for each in letters(page)) / len(outside)
+        for page, common in _COMMONEST_LETTERS.items()
+    }
+    if max(shares.values()) > 0.55:
+        return max(shares, key=shares.__getitem__)
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(b"\n".join(foreign)).best()
+    return best.encoding if best else "cp1252"
 
 
 def split(text: str, origin: str) -> tuple[Iterator[Row], str]:

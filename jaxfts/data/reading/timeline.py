@@ -12,9 +12,6 @@ from jaxfts.data.reading.options import Options
 from jaxfts.data.reading.table import Table, each
 from jaxfts.data.validation import logger
 
-# A few rows this many years from all others are mistyped; so is a whole season this much further.
-_STRAY_PERIODS, _STRAY_YEARS, _STRAY_SEASON_YEARS = 3, 3, 15
-
 
 @dataclass(frozen=True)
 class Timeline:
@@ -43,6 +40,8 @@ class Timeline:
 
 
 def read_timeline(table: Table, time: TimeColumns, options: Options) -> Timeline:
+    if options.calendar is None:
+        options = replace(options, calendar=_own_weeks(table, time, options))
     if time.year is not None:
         years = _read_years(table, time.year, options)
         if time.day is not None:
@@ -50,11 +49,49 @@ def read_timeline(table: Table, time: TimeColumns, options: Options) -> Timeline
         return _from_numbers(table, time, time.year, years, options)
     if table.share(time.period, periods.is_coded) > 0.5:
         years, numbers, unit = periods.read_coded(table, time.period, time.unit)
-        _refuse_strays(table, time.period, years, options)
+        dates.refuse_strays(table, time.period, years, options.absent_as_zero)
+        years = periods.week_years(years, numbers) if unit == "week" else years
         return _from_calendar_numbers(table, time.period, years, numbers, unit, options)
     days = dates.read_dates(table, time.period, options.dayfirst)
-    _refuse_strays(table, time.period, calendars.year_of(days), options)
+    dates.refuse_strays(table, time.period, calendars.year_of(days), options.absent_as_zero)
     return _from_dates(table, time.period, days, options)
+
+
+def _own_weeks(table: Table, time: TimeColumns, options: Options) -> str | None:
+    """The rule for weeks that the table shows, by having both dates and numbers, or first days."""
+    if time.witness is None:
+        if time.span is None or time.period != time.span[1]:
+            return None
+        first = dates.read_dates(table, time.span[0], options.dayfirst, quiet=True)
+        return "iso" if (calendars.weekday(first) == calendars.MONDAY).all() else None
+    by_date = table.share(time.period, dates.is_date) > 0.6
+    dated, numbered = (time, time.witness) if by_date else (time.witness, time)
+    table = table.take(each(dates.is_date, table.cells[:, dated.period], bool))
+    days = dates.read_dates(table, dated.period, options.dayfirst, quiet=True)
+    if dates.unit_of(np.unique(days)) != "week":
+        return None
+    given = _read_points(table, numbered.period)
+    if numbered.year is None:
+        given = each(lambda cell: periods.coded(cell)[1], table.cells[:, numbered.period], int)
+    day = dates.commonest(calendars.weekday(days))
+    if (calendars.weekday(days) != day).mean() > 0.1:
+        return None
+    rules = dict.fromkeys([dates.USUAL_WEEKS.get(day, "date"), *calendars.WEEK_RULES])
+    wrong = {
+        rule: (given > 0) & (Calendar("week", day=day, weeks=rule).locate(days)[1] + 1 != given)
+        for rule in rules
+    }
+    rule = min(wrong, key=lambda each: wrong[each].sum())
+    if wrong[rule].any() and "season" not in table.headers[numbered.period].lower():
+        logger.warning(
+            "%r and %r disagree in %s under every calendar, first in row %d; %r was used.",
+            table.name(dated.period),
+            table.name(numbered.period),
+            words.counted(wrong[rule].sum(), "row"),
+            table.rows[wrong[rule]][0],
+            table.name(time.period),
+        )
+    return rule if wrong[rule].mean() < 0.1 and (by_date or rule != "date") else None
 
 
 def _read_years(table: Table, column: int, options: Options) -> np.ndarray:
@@ -63,23 +100,8 @@ def _read_years(table: Table, column: int, options: Options) -> np.ndarray:
     numbered = "season" in table.headers[column].lower() and np.median(years) < dates.YEARS.start
     invalid = years < 0 if numbered else (years < dates.YEARS.start) | (years >= dates.YEARS.stop)
     table.refuse(invalid, column, "is not a year such as 1990 or 1990/1991. Correct it.")
-    _refuse_strays(table, column, years, options)
+    dates.refuse_strays(table, column, years, options.absent_as_zero)
     return years
-
-
-def _refuse_strays(table: Table, column: int, years: np.ndarray, options: Options) -> None:
-    distinct = np.unique(years)
-    gaps = np.diff(distinct)
-    # Where absent rows are zeros, a few quiet years are no sign of a slip.
-    least_gap = _STRAY_SEASON_YEARS if options.absent_as_zero else _STRAY_YEARS
-    for at in np.flatnonzero(gaps >= least_gap):
-        early = years <= distinct[at]
-        far = early if early.mean() < 0.5 else ~early
-        few = far.sum() <= _STRAY_PERIODS and far.mean() < 0.2
-        one_season = np.ptp(years[far]) == 0 and len(distinct) > 2
-        if few or (one_season and gaps[at] >= _STRAY_SEASON_YEARS):
-            rest = f"{years[~far].min()} to {years[~far].max()}"
-            table.refuse(far, column, f"is far from the other rows ({rest}). Correct or remove it.")
 
 
 def _read_points(table: Table, column: int) -> np.ndarray:
@@ -123,7 +145,7 @@ def _usual_weeks(table: Table, column: int) -> str:
     header, cell = words.plain(table.headers[column]), table.cells[0, column].lower()
     if "mmwr" in header or "epi" in header:
         return "mmwr"
-    european = header.startswith(("iso", "kw", "kalenderwoche", "woche"))
+    european = header.startswith(("iso", "kw", "kalenderwoche", "woche", "melde"))
     return "iso" if european or (periods.is_coded(cell) and "w" in cell) else "mmwr"
 
 
@@ -166,9 +188,18 @@ def _from_numbers(
             )
         return Timeline(years, numbers - 1, unit, None, spans)
     by_season = spans or time.across or "season" in table.headers[year].lower()
+    # A "year" that changes in mid-year, each time from one period to the next, is a season's.
+    changes = (
+        (np.diff(years) == 1) & (numbers[1:] > 2) & (numbers[1:] < MOST_POINTS.get(unit, 0) - 1)
+    )
+    by_season |= not time.crossed and bool(
+        (changes & (np.diff(numbers) == 1)).sum() >= max(np.ptp(years), 1)
+    )
     turn = _first_number(years, numbers, unit) if by_season else None
     of_season = "season" in table.headers[column].lower()
     if turn is None and not spans and not of_season:
+        if unit == "week" and not time.crossed:
+            years = periods.week_years(years, numbers)
         return _from_calendar_numbers(table, column, years, numbers, unit, options)
     named_months = table.share(column, words.month_number) > 0.5
     if turn is None and options.season_start is not None and not of_season:

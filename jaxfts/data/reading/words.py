@@ -5,13 +5,15 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
+DASHES = frozenset({"-", "--", "–", "—"})
 _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "\\n"}
-    | {".", "..", "...", "…", "-", "--", "–", "—", ":", "?"}
+    | {".", "..", "...", "…", ":", "?", "x"}
+    | DASHES
 )
 _TOTAL = re.compile(
     r"\b((sub|grand ?)?totals?|totale|totaal|sum|summe|(ins)?gesamt|overall|mean|average|ytd)\b"
-    r"|^all( (years|weeks|months|places|states|regions|areas))?$"
+    r"|^(all( (years|weeks|months|places|states|regions|areas|ages))?|alle|00\+)$"
 )
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTHS = (
@@ -29,34 +31,44 @@ _MONTHS = (
     "december dezember decembre diciembre dicembre dezembro",
 )
 
-_KIND = "(mmwr|epi|epidemiological|iso|cdc|calendar|report|reporting|surveillance|flu|season)?"
+_KIND = "(mmwr|epi|epidemiological|iso|cdc|calendar|report|reporting|surveillance|flu|season"
+_KIND += "|melde|current(mmwr)?)?"
 _NUMBER = "(no|nr|num|number|name|of(the)?(year|season)|in(year|season))?"
 _ROLES = {
     "year": _KIND + "(year|yr|season|jahr|annee|ano|anno|jaar|saison)",
-    "week": _KIND + "(week|wk|woche|kw|kalenderwoche|semaine|semana|settimana)" + _NUMBER,
+    "week": _KIND + "(week|wk|woche|kw|kalenderwoche|semaine|semana|settimana)(epi\\w*)?" + _NUMBER,
     "month": _KIND + "(month|mon|monat|mois|mes|mese|maand)" + _NUMBER,
     "quarter": _KIND + "(quarter|qtr|quartal|trimestre)" + _NUMBER,
     "day": "day|dayofmonth|tag|jour|dia",
     "point": "point|dayof(year|season)",
+    "release": "asof(date)?|issue(date)?|release(date)?|version|vintage|datenstand",
     "date": r"date\w*|\w+date|datum|fecha|data|time|timestamp|period|ds"
     r"|week(end|start|begin|commenc)\w*|year(week|month)|yyyy(ww|mm|mmdd)",
     "place": "(place|location|loc|state|region|country|county|district|area|city|province|site"
-    "|jurisdiction|reportingarea|municipality|geo|geography|fips|bundesland)(name|code|id|value)?",
+    "|jurisdiction|reportingarea|municipality|geo|geography|fips|bundesland|adm\\d|countryareaterritory)"
+    "(name|code|id|value)?",
+    "group": r"age|age(group|band|class|years|cat\w*)|altersgruppe|sex|gender|strat(um|a)",
     "exposure": r"\w*population\w*|pop\d*|popsize|exposure|denominator|personyears|einwohner",
-    "other": r"id|index|row|unnamed\d+|lat|latitude|lon|long|longitude|weekday|trials",
+    "other": r"(case|patient|record)?id|case(no|number)|index|row|unnamed\d+"
+    "|lat|latitude|lon|long|longitude|weekday|trials",
 }
 _RATE = re.compile(r"\b(rates?|percent|percentage|pct|ratio|per 1\d*k?)\b|%")
 _CASES = re.compile(r"\b(cases?|counts?|notifications|falle|casos|cas)\b")
 _MEASURE = re.compile(
     r"n|value|deaths|admissions|hospitali[sz]ations|tests|tested|positives?|visits|recovered"
     r"|confirmed|probable|suspected|((new|total|cumulative|confirmed|probable) )?(cases?|counts?)"
+    r"|(total )?(patients|specimens)|observation|anzahl|(daily|weekly|monthly) total"
 )
+_IDENTIFIER = re.compile(r"case ?(id|no\.?)")
+_CUMULATIVE = re.compile(r"\b(cum|[ck]umul\w*|acumul\w*|ytd|to date|running total)\b")
+_IN_A_DATE = re.compile(r"q|w|wk|kw|week|of|de|st|nd|rd|th|(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _DATA = re.compile(r"[<>≤≥+−-]? ?\.?\d[\d\s.,'’/:_+wqmtze年月日-]*", re.IGNORECASE)
 _TIDY = str.maketrans(
     "０１２３４５６７８９．，／－", "0123456789.,/-", "\ufeff\u200b\u200e\u200f\u2060"
 )
 _LONGEST_DATUM = 48
 _LISTED = 60
+LINE_LIST = 'If each row is one case, count them with `line_list="week"` or `line_list="month"`.'
 
 
 def clean(cell: str) -> str:
@@ -92,7 +104,10 @@ def is_datum(cell: str) -> bool:
     if not re.search(r"\d\d", cell):
         return False
     names = re.findall(r"[^\W\d]+", cell)
-    dated = any(month_number(name) or name.lower() in ("q", "w", "week") for name in names)
+    dated = any(month_number(name) or name.lower() in ("q", "w", "kw", "week") for name in names)
+    # A header such as "Season and week (40)" has words of its own before its number.
+    leading = re.findall(r"[^\W\d]+", re.split(r"\d", cell)[0].lower())
+    dated = dated and all(month_number(name) or _IN_A_DATE.fullmatch(name) for name in leading)
     return (dated and len(names) <= 4) or bool(re.search(r"^(\w+,? )?\d+[/.-]\d+[/.-]\d+", cell))
 
 
@@ -118,7 +133,11 @@ def role(header: str) -> str | None:
 
 
 def names_cases(header: str) -> bool:
-    return bool(_CASES.search(plain(header)))
+    return bool(_CASES.search(plain(header))) and not _IDENTIFIER.fullmatch(plain(header))
+
+
+def names_running_total(header: str) -> bool:
+    return bool(_CUMULATIVE.search(plain(header)))
 
 
 def names_measure(header: str) -> bool:

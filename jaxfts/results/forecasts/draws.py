@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
@@ -17,14 +18,17 @@ class ForecastDraws:
     """Predictive draws of whole seasons.
 
     Attributes:
-        cells: `draws` and `log_mean` by (chain, draw, [place,] time); `mean`, `observed` and
-            `ahead` by ([place,] time). Points before the forecast have a time of 0 or less.
+        cells: `draws` and `log_mean` by (chain, draw, [place,] time); `mean`, `capped`,
+            `observed` and `ahead` by ([place,] time). Points before the forecast have a time of 0
+            or less.
         date_before: the data's last date before the first of these seasons.
+        totals: the places whose counts include those of others, as a nation's do its states'.
     """
 
     cells: xr.Dataset
     name: str | None
     date_before: np.datetime64
+    totals: tuple[str, ...] = ()
 
     @cached_property
     def future(self) -> xr.Dataset:
@@ -52,6 +56,27 @@ class ForecastDraws:
         eligible = cells["ahead"] | whole_season | ~cells["ahead"].any("time")
         return Peak(cells["draws"], eligible)
 
+    def passed_peaks(self) -> pd.DataFrame:
+        """The largest count so far in the first season, where it is more likely than not to stand.
+
+        The columns are [place,] season, size, point, date, and the `chance` of a larger to come.
+        """
+        season = self.cells["season"].values[0]
+        cells = self.cells.isel(time=self.cells["season"].values == season)
+        # An observed cell's mean is its count.
+        seen = np.atleast_2d(np.where(cells["observed"], cells["mean"], -np.inf))
+        at, size = seen.argmax(axis=-1), seen.max(axis=-1)
+        to_come = cells["draws"].values.max(axis=-1, where=cells["ahead"].values, initial=0)
+        columns = {
+            "season": season,
+            "size": size,
+            "point": cells["point"].values[at],
+            "date": cells["date"].values[at],
+            "chance": (to_come.reshape(-1, len(size)) > size).mean(axis=0),
+        }
+        table = pd.DataFrame(({"place": self.places} if self.places else {}) | columns)
+        return table[(table["size"] > 0) & (table["chance"] < 0.5)]
+
     def place(self, name: str) -> "ForecastDraws":
         self._check_places([name])
         return replace(self, cells=self.cells.sel(place=name, drop=True), name=name)
@@ -73,6 +98,7 @@ class ForecastDraws:
             .assign(
                 log_mean=cells["log_mean"].reduce(logsumexp, "place"),
                 observed=cells["observed"].all("place"),
+                capped=cells["capped"].any("place"),
                 ahead=cells["ahead"].any("place"),
             )
         )

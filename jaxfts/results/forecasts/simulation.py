@@ -6,10 +6,15 @@ Arrays here are (chain, draw, place, ...), with one place if the data has none.
 import numpy as np
 import xarray as xr
 
+from jaxfts.data.totals import total_places
 from jaxfts.model.inputs import Season
 from jaxfts.model.simulation import Path
+from jaxfts.results import intervals
 from jaxfts.results.forecasts.draws import ForecastDraws
 from jaxfts.results.posterior import Posterior
+
+# A mean above this quantile of the draws, and above one case, is the work of a few extreme draws.
+EXTREME_QUANTILE = 0.975
 
 
 def simulate_forecast(
@@ -31,7 +36,10 @@ def simulate_forecast(
         draw=posterior.draws["draw"].values,
     )
     cells = cells.assign_coords(place=list(data.places)) if data.places else cells.isel(place=0)
-    return ForecastDraws(cells, data.name, _date_before(posterior, cells))
+    totals = (
+        [data.places[at] for at in total_places(data.places, data.values)] if data.places else []
+    )
+    return ForecastDraws(cells, data.name, _date_before(posterior, cells), tuple(totals))
 
 
 def _predict(
@@ -47,7 +55,8 @@ def _predict(
     draws, mean = np.empty_like(curve), np.empty_like(values)
     linear = sum(path.cell_terms(), curve)[..., first:]
     draws[..., first:] = counts.draw(linear, rng)
-    mean[..., first:] = counts.mean(linear).mean(axis=(0, 1))
+    capped = np.zeros_like(observed)
+    mean[..., first:], capped[..., first:] = _mean(counts.mean(linear), draws[..., first:])
     for predicted in (draws, mean):
         np.copyto(predicted, values, where=observed)
 
@@ -57,6 +66,7 @@ def _predict(
             "draws": (drawn, draws),
             "log_mean": (drawn, path.counts(season, exists).log_mean(curve)),
             "mean": (cells, mean),
+            "capped": (cells, capped & ~observed),
             "observed": (cells, observed),
             "ahead": (cells, season.ahead[:, exists]),
         },
@@ -66,6 +76,20 @@ def _predict(
             "date": ("time", season.dates[exists].astype("M8[s]")),
         },
     )
+
+
+def _mean(expected: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the expected counts, and where they were first capped at `EXTREME_QUANTILE`.
+
+    Under t innovations the true mean is infinite, so that of the draws can be of any size.
+    """
+    mean = expected.mean(axis=(0, 1))
+    capped = ~(mean <= 1) & ((draws >= mean).mean(axis=(0, 1)) <= 1 - EXTREME_QUANTILE)
+    if capped.any():
+        extreme = expected[..., capped]
+        ceiling = intervals.quantiles(extreme, EXTREME_QUANTILE)
+        mean[capped] = np.minimum(extreme, ceiling).mean(axis=(0, 1))
+    return mean, capped
 
 
 def _date_before(posterior: Posterior, cells: xr.Dataset) -> np.datetime64:
