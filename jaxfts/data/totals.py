@@ -9,15 +9,16 @@ from jaxfts.data.states import STATE_NAMES, place_key
 
 _NATION = re.compile(
     r"(us )?nation(al|wide)?|nacional|bundesweit|landelijk|(all|whole) (of )?.+|world|global"
-    r"|eu ?/ ?eea|(grand )?total"
+    r"|eu([ /_]*eea)?\d*|(grand )?total"
 )
 _UNITED_STATES = re.compile(r"u\.?s\.?(a\.?| residents)?|united states( of america)?")
 _STATES = frozenset(name.casefold() for name in STATE_NAMES.values())
 _CODE = re.compile(r"\d\d|((hhs )?region|hhs) ?\d+")
 # Fewer cells with cases than this may match a sum by chance.
 _LEAST_CELLS = 10
-# A total may hold a few cases of unknown place, or lack a territory's.
-_TOLERANCE, _SHARE_OF_CELLS = 0.02, 0.75
+_SHARE_OF_CELLS = 0.75
+# A total may hold some cases of unknown place, or lack a territory's: it then errs on one side.
+_MOST_EXCESS, _MOST_SHORTFALL, _ONE_SIDED = 0.1, 0.05, 0.95
 # The search for subtotals costs cells × places².
 _MOST_PLACES, _MOST_CELLS = 500, 2000
 
@@ -27,7 +28,7 @@ def total_places(names: Sequence[str], values: np.ndarray) -> list[int]:
     values = values.reshape(len(names), -1)
     values = values[:, np.isfinite(values).any(axis=0)]
     filled = np.nan_to_num(values)
-    totals = _exact_sums(filled)
+    totals = _exact_sums(filled, [place_key(name) in _STATES for name in names])
     by_size = [int(place) for place in np.argsort(filled.sum(axis=1)) if place not in totals]
     totals += [place for place in by_size[1:] if _is_named(place, by_size, names, values)]
     by_size = [place for place in by_size if place not in totals]
@@ -55,18 +56,28 @@ def _is_named(place: int, others: list[int], names: Sequence[str], values: np.nd
 def _is_sum(total: np.ndarray, parts: np.ndarray) -> bool:
     summed = parts.sum(axis=0)
     # Where one part is nearly everything, another place may match the sum by merely matching it.
-    telling = (summed - parts.max(axis=0) > 2 * _TOLERANCE * summed) & np.isfinite(total)
-    close = np.abs(total - summed)[telling] <= _TOLERANCE * summed[telling]
-    return len(close) >= _LEAST_CELLS and bool(close.mean() >= _SHARE_OF_CELLS)
+    telling = (summed - parts.max(axis=0) > _MOST_EXCESS * summed) & np.isfinite(total)
+    if telling.sum() < _LEAST_CELLS:
+        return False
+    excess = total[telling] / summed[telling] - 1
+    over, under = (
+        (excess >= 0) & (excess <= _MOST_EXCESS),
+        (excess >= -_MOST_SHORTFALL) & (excess <= 0),
+    )
+    one_sided = len(excess) >= 2 * _LEAST_CELLS and max(over.mean(), under.mean()) >= _ONE_SIDED
+    # A place of its own with the same mean would differ by Poisson noise at least.
+    noiseless = np.abs(excess) <= 0.5 / np.sqrt(summed[telling])
+    return bool(one_sided or noiseless.mean() >= _SHARE_OF_CELLS)
 
 
-def _exact_sums(counts: np.ndarray) -> list[int]:
-    """Places that equal a sum of two or more smaller ones, found by Gram-Schmidt."""
+def _exact_sums(counts: np.ndarray, is_state: list[bool]) -> list[int]:
+    """Places that equal a sum of smaller ones, found by Gram-Schmidt."""
     if len(counts) > _MOST_PLACES:
         return []
-    order = np.argsort(counts.sum(axis=1), kind="stable")
+    order = np.lexsort((np.logical_not(is_state), counts.sum(axis=1)))
     counts = counts[:, np.argsort(-counts.sum(axis=0))[:_MOST_CELLS]]
-    basis, parts, sums = np.zeros(counts.shape), [], []
+    basis, sizes = np.zeros(counts.shape), {}
+    parts: list[int] = []
     for place in order:
         row, known = counts[place], basis[: len(parts)]
         residual = row - known @ row @ known
@@ -76,6 +87,7 @@ def _exact_sums(counts: np.ndarray) -> list[int]:
             parts.append(place)
         elif np.count_nonzero(row) >= _LEAST_CELLS and len(parts) < len(row):
             members = np.linalg.solve(known @ counts[parts].T, known @ row) > 0.5
-            if members.sum() > 1 and np.array_equal(counts[parts][members].sum(axis=0), row):
-                sums.append(int(place))
-    return sums
+            if np.array_equal(counts[parts][members].sum(axis=0), row):
+                sizes[int(place)] = members.sum()
+    # A copy of one place is a region of one only in a table that has regions.
+    return list(sizes) if max(sizes.values(), default=0) > 1 else []

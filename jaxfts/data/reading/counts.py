@@ -19,7 +19,12 @@ _BACKLOG, _NEXT_FEW = 3, 4
 
 def read_cells(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray | None]:
     """The counts and their trials, places by seasons by points."""
-    counts = numbers.read_whole_numbers(grid.table, grid.series.columns, options.decimal)
+    try:
+        counts = numbers.read_whole_numbers(grid.table, grid.series.columns, options.decimal)
+    except ValueError as error:
+        # The cell may be of another measure, such as a rate, that shares the column.
+        offer = grid.offer_keys(grid.series.columns[0])
+        raise ValueError(f"{error} {offer}" if offer else str(error)) from None
     values = _with_empty_cells(grid, grid.counts(counts), options)
     unlisted = grid.unlisted_week_53()
     if (unlisted & grid.covered()).any():

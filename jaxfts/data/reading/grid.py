@@ -106,6 +106,14 @@ class Grid:
         dates = np.where(self.exists, self.dates, self.dates[:, :1])
         return self.whole.calendar.from_january().locate(dates)
 
+    def offer_keys(self, column: int) -> str | None:
+        """The `where` that would leave one row a cell, if there are several and it can."""
+        periods = self.timeline.years * (self.shape[2] + 1) + self.timeline.positions
+        groups = periods * self.shape[0] + self.series.owners[:, 0]
+        taken = [*self.time.columns, *self.series.columns, column]
+        taken += [] if self.series.place is None else [self.series.place]
+        return selection.offer_keys(self.table, groups, taken, self.where)
+
     def _season(self, timeline: Timeline) -> np.ndarray:
         return timeline.years - self.years[0]
 
@@ -140,11 +148,7 @@ class Grid:
             cure = "A predictor takes one value a season."
         else:
             when = ", ".join(f"{table.name(c)} {table.cells[one, c]}" for c in self.time.columns)
-            periods = self.timeline.years * self.shape[2] + self.timeline.positions
-            groups = periods * self.shape[0] + self.series.owners[:, 0]
-            taken = [*self.time.columns, *self.series.columns, column]
-            taken += [] if self.series.place is None else [self.series.place]
-            cure = selection.offer_keys(table, groups, taken, self.where) or (
+            cure = self.offer_keys(column) or (
                 "Keep one, or if they are different places set `place_column=`."
             )
         return ValueError(

@@ -161,14 +161,14 @@ def _time_in_columns(table: Table, options: Options) -> TimeColumns | None:
     numbered = _year_and_number(table, options)
     if numbered and options.year is not None:
         return numbered
+    # The date of a release is the period only if there is no other.
     whole = _whole_periods(table)
+    if not whole and not numbered:
+        whole = [column for column in table.with_role("release") if holds_periods(table, column)]
     # Dates say more than codes do: they carry the table's own weekday.
     whole = [c for c in whole if table.share(c, dates.is_date) > 0.6] or whole
     # A date that never changes, such as that of the download, is no period.
     whole = [c for c in whole if len(set(table.cells[:, c]) - {""}) > 1] or whole[: not numbered]
-    # Nor is that of a release, unless there is no other.
-    if len(whole) > 1 or numbered:
-        whole = [c for c in whole if words.role(table.headers[c]) != "release"]
     span = _span(table, whole)
     if len(whole) > 1 and numbered:
         whole = [c for c in whole if _in_step(table, numbered.columns, [c])]
@@ -191,7 +191,7 @@ def _whole_periods(table: Table) -> list[int]:
 def _may_be_time(table: Table, column: int) -> bool:
     """A population of 200,103 is no week."""
     role = words.role(table.headers[column])
-    if role in ("date", "week", "month", "quarter", "day", "release"):
+    if role in ("date", "week", "month", "quarter", "day"):
         return True
     if role is not None or words.names_cases(table.headers[column]):
         return False

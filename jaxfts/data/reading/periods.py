@@ -113,7 +113,7 @@ def week_years(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
     """
     opens = np.append(True, (np.diff(years) != 0) | (np.diff(weeks) != 0))
     year, week = years[opens], weeks[opens]
-    if (np.diff(week) == -1).mean() > 0.5 if len(week) > 1 else False:
+    if (np.diff(week) == -1).sum() > len(week) / 2:
         return week_years(years[::-1], weeks[::-1])[::-1]
     if (np.diff(week) == 1).sum() <= len(week) / 2:
         return years
@@ -122,6 +122,7 @@ def week_years(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
     late = (week >= 52) & (year_before == year - 1) & (week_before == week - 1)
     late[0] = week[0] >= 52 and week_after[0] == 1 and year_after[0] == year[0]
     early = (week == 1) & (week_before >= 52) & (year_before == year) & ~np.append(False, late[:-1])
+    early[0] = week[0] == 1
     early &= (week_after == 2) & (year_after == year + 1)
     if late.any() or early.any():
         logger.warning(

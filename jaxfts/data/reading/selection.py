@@ -127,12 +127,12 @@ def keep_release(table: Table, time: list[int], options: Options) -> Table:
             released.max(),
             table.name(column),
         )
-        groups = table.groups([*time, *key_columns(table, [*time, column])])
+        groups = table.groups([*time, *key_columns(table, [*time, *found])])
         days = released.astype(int)
         table = table.take(days == pd.Series(days).groupby(groups).transform("max").to_numpy())
     # A release's number must not be taken for a count, nor its date for a key.
     cells = table.cells.copy()
-    cells[:, column] = ""
+    cells[:, found] = ""
     return replace(table, cells=cells)
 
 

@@ -47,7 +47,7 @@ def choose_series(table: Table, time: TimeColumns, options: Options) -> Series:
     if clash := [column for column in asked if column in taken or asked.count(column) > 1]:
         raise ValueError(f"{table.name(clash[0])!r} is used twice; give `count=` its own column.")
     place = _place_column(table, time, options, taken | set(asked))
-    columns = asked or _count_columns(table, taken | {place}, options)
+    columns = asked or _count_columns(table, taken, place, options)
     if place is None:
         return _from_columns(table, columns, bool(asked), options)
     if len(columns) > 1:
@@ -94,9 +94,11 @@ def _place_column(table: Table, time: TimeColumns, options: Options, taken: set[
     )
 
 
-def _count_columns(table: Table, taken: set[int | None], options: Options) -> list[int]:
-    free = [c for c in table.columns if c not in taken and words.role(table.headers[c]) is None]
+def _count_columns(table: Table, taken: set[int], place: int | None, options: Options) -> list[int]:
+    free = [c for c in table.columns if c not in taken and c != place]
+    free = [column for column in free if words.role(table.headers[column]) is None]
     cases = [column for column in free if words.names_cases(table.headers[column])]
+    cases = [c for c in cases if not table.sample(c) or table.share(c, _has_digits) > 0]
     numeric = [c for c in free if c in cases or _holds_numbers(table, c)]
     numeric = [column for column in numeric if table.headers[column]] or numeric
     whole = [c for c in numeric if c in cases or table.share(c, numbers.is_fraction) < 0.5]
@@ -115,16 +117,21 @@ def _count_columns(table: Table, taken: set[int | None], options: Options) -> li
         if column in cases
         or table.headers[column].lower() in ("n", "value", "observation", "anzahl")
     ]
+    headers = [table.headers[column] for column in found]
     if len(measures) == len(obvious) == 1 and not as_list(options.place):
         found = obvious
-    elif len(found) > 1 and any(words.names_measure(table.headers[c]) for c in found):
+    elif len(found) > 1 and (any(map(words.names_measure, headers)) or words.mix_measures(headers)):
         raise _several_counts(table, found)
     if unused := [c for c in numeric if c not in found and not words.is_total(table.headers[c])]:
         logger.warning("Not read as counts: %s; `count=` chooses.", table.listing(unused))
-    if len(found) > 1:
+    if len(found) > 1 and place is None:
         # An empty column among places is a place that never reported, and is named as such later.
         found += [c for c in free if table.headers[c] and not table.sample(c) and c not in found]
     return sorted(found)
+
+
+def _has_digits(cell: str) -> bool:
+    return any(map(str.isdigit, cell))
 
 
 def _holds_numbers(table: Table, column: int) -> bool:

@@ -177,9 +177,9 @@ def _find_table(rows: Iterable[text.Row], origin: str) -> Table:
     if header is None:
         return Table(origin, [""] * cells.shape[1], cells, numbers)
     # Under a row of merged headers, the cells below those that span both rows are empty.
-    if _continues_header(cells, header):
+    if merged := _continues_header(cells, header):
         header += 1
-    table = Table(origin, _headers(cells, header), cells, numbers)
+    table = Table(origin, _headers(cells, header, merged), cells, numbers)
     repeats_header = (cells == cells[header]).all(axis=1)
     return table.take((np.arange(len(cells)) > header) & ~repeats_header)
 
@@ -191,7 +191,7 @@ def _continues_header(cells: np.ndarray, header: int) -> bool:
     return bool(upper[0] and body[0] and not lower[0] and (lower & ~upper).any())
 
 
-def _headers(cells: np.ndarray, header: int) -> list[str]:
+def _headers(cells: np.ndarray, header: int, merged: bool) -> list[str]:
     """The header row, completed from the row above where that holds merged cells."""
     own = cells[header].tolist()
     if header == 0:
@@ -205,6 +205,9 @@ def _headers(cells: np.ndarray, header: int) -> list[str]:
     spread = list(accumulate(above, lambda left, cell: cell or left))
     repeated = {cell for cell, times in Counter(named).items() if times > 1}
     first = next((column for column, cell in enumerate(own) if cell in repeated), len(own))
+    above = [
+        cell if merged or words.role(cell) in (*_TIME_ROLES, "place") else "" for cell in above
+    ]
     return [
         f"{group} {cell}" if cell and group and column >= first else cell or upper
         for column, (cell, upper, group) in enumerate(zip(own, above, spread, strict=True))

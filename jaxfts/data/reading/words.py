@@ -32,7 +32,7 @@ _MONTHS = (
 )
 
 _KIND = "(mmwr|epi|epidemiological|iso|cdc|calendar|report|reporting|surveillance|flu|season"
-_KIND += "|melde|current(mmwr)?)?"
+_KIND += "|melde|currentmmwr)?"
 _NUMBER = "(no|nr|num|number|name|of(the)?(year|season)|in(year|season))?"
 _ROLES = {
     "year": _KIND + "(year|yr|season|jahr|annee|ano|anno|jaar|saison)",
@@ -50,15 +50,16 @@ _ROLES = {
     "group": r"age|age(group|band|class|years|cat\w*)|altersgruppe|sex|gender|strat(um|a)",
     "exposure": r"\w*population\w*|pop\d*|popsize|exposure|denominator|personyears|einwohner",
     "other": r"(case|patient|record)?id|case(no|number)|index|row|unnamed\d+"
-    "|lat|latitude|lon|long|longitude|weekday|trials",
+    "|lat|latitude|lon|long|longitude|weekday|trials|lag|sortorder",
 }
 _RATE = re.compile(r"\b(rates?|percent|percentage|pct|ratio|per 1\d*k?)\b|%")
 _CASES = re.compile(r"\b(cases?|counts?|notifications|falle|casos|cas)\b")
 _MEASURE = re.compile(
     r"n|value|deaths|admissions|hospitali[sz]ations|tests|tested|positives?|visits|recovered"
     r"|confirmed|probable|suspected|((new|total|cumulative|confirmed|probable) )?(cases?|counts?)"
-    r"|(total )?(patients|specimens)|observation|anzahl|(daily|weekly|monthly) total"
+    r"|(total )?(patients|specimens)|observation|anzahl|falle|casos|cas|(daily|weekly|monthly) total"
 )
+_KINDS_OF_COUNT = re.compile(r"\b(case|death|admission|hospitali|test|visit|patient)")
 _IDENTIFIER = re.compile(r"case ?(id|no\.?)")
 _CUMULATIVE = re.compile(r"\b(cum|[ck]umul\w*|acumul\w*|ytd|to date|running total)\b")
 _IN_A_DATE = re.compile(r"q|w|wk|kw|week|of|de|st|nd|rd|th|(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
@@ -129,11 +130,19 @@ def role(header: str) -> str | None:
         return "other"
     squashed = re.sub(r"\(.*\)|[\W_]", "", plain(header)[:100])
     found = next((key for key, pattern in _ROLES.items() if re.fullmatch(pattern, squashed)), None)
+    if found is None and re.search(r"\b(code|id)$", plain(header)):
+        return "other"
     return None if names_cases(header) else found
 
 
 def names_cases(header: str) -> bool:
     return bool(_CASES.search(plain(header))) and not _IDENTIFIER.fullmatch(plain(header))
+
+
+def mix_measures(headers: Sequence[str]) -> bool:
+    """Whether headers count different things, as "North cases" and "North deaths" do."""
+    kinds = (_KINDS_OF_COUNT.search(plain(header)) for header in headers)
+    return len({kind[1] for kind in kinds if kind}) > 1
 
 
 def names_running_total(header: str) -> bool:
