@@ -1,0 +1,156 @@
+"""A hub's folder: its rounds, and what each target means in terms of counts."""
+
+import os
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfts.hubs.profile import Definition, Source, read_profile
+from jaxfts.hubs.tables import numbers, read_table
+from jaxfts.hubs.tasks import HORIZON, Round, Target, Task, read_rounds
+
+_USUAL_POPULATIONS = "auxiliary-data/locations.csv"
+_DAYS = {"day": 1, "week": 7}
+
+
+@dataclass(frozen=True)
+class Series:
+    """A target that is a count, with the task IDs that tell its places apart and their values."""
+
+    target: Target
+    definition: Definition
+    ids: dict[str, tuple[str, ...]]
+
+    @property
+    def naming_ids(self) -> list[str]:
+        return [name for name, values in self.ids.items() if values[1:] or name == "location"]
+
+    def places(self, table: pd.DataFrame) -> pd.Series:
+        """Each row's place: its location, and its age group or the like if the hub has several."""
+        if not self.naming_ids:
+            return pd.Series(self.target.name, table.index, dtype=object)
+        first, *rest = (table[name] for name in self.naming_ids)
+        return first.str.cat(rest, sep=" / ") if rest else first
+
+
+class Hub:
+    def __init__(self, folder: str | os.PathLike[str], profile: Source = None) -> None:
+        self.folder = Path(folder)
+        self.rounds = read_rounds(self.folder)
+        tasks = (task for each in self.rounds.values() for task in each.tasks)
+        targets = dict.fromkeys(target.name for task in tasks for target in task.targets)
+        self.profile = read_profile(profile, self.folder, targets)
+
+    def round(self, name: Any) -> Round:
+        text = str(name.date() if hasattr(name, "date") else name)
+        if text in self.rounds:
+            return self.rounds[text]
+        ordered = sorted(self.rounds)
+        after = int(np.searchsorted(ordered, text))
+        nearest = " or ".join(ordered[max(after - 1, 0) : after + 1])
+        raise ValueError(
+            f"The hub has no round {text}. Its rounds run from {ordered[0]} to {ordered[-1]}; "
+            f"try {nearest}."
+        )
+
+    def cutoff(self, round: Round) -> np.datetime64:
+        """The last day on which a release of the data could have come out for this round."""
+        if round.date is None:
+            raise ValueError(f"The round {round.id} has no origin date and no deadline.")
+        if self.profile.data_cutoff is not None:
+            return round.date + np.timedelta64(self.profile.data_cutoff, "D")
+        return round.date if round.deadline is None else round.deadline
+
+    def definitions(self, round: Round) -> dict[str, Definition]:
+        """The profile's, and else what a target's metadata makes plain. Each has its `of`."""
+        given = self.profile.targets
+        found = {
+            target.name: given.get(target.name) or _guess(target, task)
+            for task in round.tasks
+            for target in task.targets
+        }
+        counts = [name for name, each in found.items() if each.kind == "count"]
+        return {
+            name: replace(each, of=each.of or _closest(name, counts))
+            for name, each in found.items()
+        }
+
+    def series(self, round: Round) -> list[Series]:
+        definitions, found = self.definitions(round), {}
+        for task in round.tasks:
+            for target in task.targets:
+                if definitions[target.name].kind != "count":
+                    continue
+                new = Series(target, definitions[target.name], {})
+                ids = found.setdefault(target.name, new).ids
+                for name in set(round.free_ids) - {round.origin, round.end, HORIZON, *target.keys}:
+                    if listed := task.ids[name].listed:
+                        ids[name] = tuple(dict.fromkeys([*ids.get(name, ()), *listed]))
+        order = round.task_ids
+        return [
+            replace(each, ids={name: each.ids[name] for name in order if name in each.ids})
+            for each in found.values()
+        ]
+
+    def populations(self, series: Series) -> dict[str, float]:
+        table = self._locations
+        if not {"population", *series.naming_ids} <= set(table):
+            return {}
+        people = numbers(table["population"])
+        return dict(zip(series.places(table)[people > 0], people[people > 0], strict=True))
+
+    def place_names(self, series: Series) -> dict[str, str]:
+        table = self._locations
+        if not {"location_name", *series.naming_ids} <= set(table):
+            return {}
+        return dict(zip(series.places(table), table["location_name"], strict=True))
+
+    @cached_property
+    def _locations(self) -> pd.DataFrame:
+        path = self.folder / (self.profile.populations or _USUAL_POPULATIONS)
+        if self.profile.populations is None and not path.is_file():
+            return pd.DataFrame()
+        table = read_table(path)
+        if self.profile.populations and "population" not in table:
+            raise ValueError(f"{path} has no column named population.")
+        return table
+
+    def end_dates(self, origins: Any, horizons: Any, unit: str) -> np.ndarray:
+        """The date that each horizon stands for. A month's last day leads to last days."""
+        start = np.asarray(origins, "M8[D]") + (self.profile.horizon_offset or 0)
+        steps = np.asarray(horizons).astype(float).astype(int)
+        if unit != "month":
+            return start + steps * _DAYS[unit]
+        month = start.astype("M8[M]")
+        first, last = (month + steps).astype("M8[D]"), (month + steps + 1).astype("M8[D]") - 1
+        is_last = (start + 1).astype("M8[M]") > month
+        return np.where(is_last, last, np.minimum(first + (start - month.astype("M8[D]")), last))
+
+
+def _guess(target: Target, task: Task) -> Definition:
+    words, is_count = _words(target.name), "count" in target.units.lower()
+    if "peak" in words:
+        if any(output.ids.are_dates for output in task.outputs.values()):
+            return Definition("peak_time")
+        is_size = is_count and not words & {"time", "timing", "week", "date"}
+        return Definition("peak_size" if is_size else "skip")
+    is_other = bool(words & {"cum", "cumulative", "change", "trend", "category"})
+    return Definition("count" if is_count and target.is_step_ahead and not is_other else "skip")
+
+
+def _closest(name: str, counts: list[str]) -> str | None:
+    """The count whose name has most in common with this one, unless two tie."""
+    if name in counts:
+        return name
+    shared = [len(_words(name) & _words(each)) for each in counts]
+    best = [each for each, size in zip(counts, shared, strict=True) if size == max(shared)]
+    return best[0] if len(best) == 1 else None
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", name.lower()))

@@ -1,0 +1,161 @@
+"""What was known for a round. Nothing else reaches a model."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxfts.data.calendars import Calendar
+from jaxfts.data.curves import Curves
+from jaxfts.hubs.hub import Hub, Series
+from jaxfts.hubs.releases import Releases
+from jaxfts.hubs.seasons import find_calendar
+from jaxfts.hubs.tasks import Round
+
+# A total may differ from its places' sum by this share, as when it includes a small territory.
+_TOTAL_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The user's choices about the data."""
+
+    locations: Collection[str] | None = None
+    season_start: int | str | None = None
+    exclude: Sequence[Any] | None = None
+
+
+@dataclass(frozen=True)
+class Known:
+    """One count, as it stood for one round.
+
+    Attributes:
+        data: The places to fit, with their populations as the exposure.
+        issued: The date of its release.
+        earlier: By date, the counts of each earlier release, shaped like `data.values`.
+        totals: The locations that are sums, and their places.
+        populations: Of the places and the totals; empty unless each has one.
+    """
+
+    series: Series
+    data: Curves
+    calendar: Calendar
+    issued: np.datetime64
+    earlier: dict[str, np.ndarray]
+    totals: dict[str, list[str]]
+    populations: dict[str, float]
+    notes: tuple[str, ...]
+
+    @property
+    def locations(self) -> list[str]:
+        return [*(self.data.places or ()), *self.totals]
+
+    @property
+    def dates(self) -> np.ndarray:
+        """Those of the data's cells that exist, in order."""
+        return np.asarray(self.data.dates)[self.data.exists]
+
+    @property
+    def latest_report(self) -> np.datetime64:
+        return self.dates[np.isfinite(self.data.values[:, self.data.exists]).any(axis=0)][-1]
+
+    def with_totals(self, counts: np.ndarray) -> np.ndarray:
+        """From (..., place, date) to (..., location, date)."""
+        places = self.data.places or ()
+        sums = [
+            counts[..., np.isin(places, members), :].sum(axis=-2, keepdims=True)
+            for members in self.totals.values()
+        ]
+        return np.concatenate([counts, *sums], axis=-2)
+
+
+def known_at(hub: Hub, round: Round, series: Series, releases: Releases, asked: Selection) -> Known:
+    releases, notes = _in_time(releases, hub.cutoff(round), round)
+    last = releases.dates[-1] if round.last_data_date is None else round.last_data_date
+    in_time = releases.dates <= min(last, hub.cutoff(round))
+    dates, counts = releases.dates[in_time], releases.counts[..., in_time]
+    latest = dict(zip(releases.places, counts[-1], strict=True))
+    totals = _totals(latest, hub.profile.totals, notes)
+    places, totals = _chosen(list(latest), totals, asked.locations)
+    counts = counts[:, np.isin(releases.places, places)]
+
+    calendar = find_calendar(dates, counts[-1], asked.season_start)
+    years, points = calendar.locate(dates)
+    seasons = np.arange(years[0], years[-1] + 1)
+    grid = calendar.dates(seasons)
+    values = np.full((*counts.shape[:2], *grid.shape), np.nan)
+    values[..., years - years[0], points] = counts
+
+    populations = _populations(hub.populations(series), places, totals, notes)
+    people = np.array([populations.get(place, np.nan) for place in places])
+    data = Curves(
+        values[-1],
+        np.broadcast_to(people[:, None], values.shape[1:3]) if populations else None,
+        seasons=calendar.labels(seasons),
+        places=places,
+        dates=grid,
+        name=series.target.name,
+        _calendar=calendar,
+    )
+    earlier = dict(zip(map(str, releases.issued[:-1]), values[:-1], strict=True))
+    return Known(
+        series, data, calendar, releases.issued[-1], earlier, totals, populations, tuple(notes)
+    )
+
+
+def _in_time(releases: Releases, cutoff: np.datetime64, round: Round) -> tuple[Releases, list[str]]:
+    if len((out := releases.until(cutoff)).dates):
+        return out, []
+    if not len((out := releases.backdated(cutoff)).dates):
+        raise ValueError(f"The hub has no counts from before round {round.id}: try a later one.")
+    note = (
+        f"The hub keeps no release from before {cutoff}, so that of {releases.issued[0]} was cut "
+        "there. It holds revisions that were not known for this round."
+    )
+    return out, [note]
+
+
+def _totals(
+    counts: dict[str, np.ndarray], declared: Mapping[str, Any] | None, notes: list[str]
+) -> dict[str, list[str]]:
+    """The profile's totals, or else the largest place, if the counts bear them out."""
+    largest = max(counts, key=lambda place: float(np.nansum(counts[place])))
+    candidates = {largest: "all"} if declared is None else declared
+    totals = {}
+    for name, members in candidates.items():
+        if members == "all":
+            members = [place for place in counts if place not in candidates]
+        members = [place for place in members if place in counts and place not in candidates]
+        own = counts.get(name, np.nan)
+        gap = np.nansum(np.abs(own - np.nansum([counts[place] for place in members], axis=0)))
+        if members[1:] and gap <= _TOTAL_TOLERANCE * np.nansum(own):
+            totals[name] = members
+        elif declared is not None and name in counts:
+            notes.append(f"{name} is not the sum of its places' counts, so it is fitted as a place.")
+    return totals
+
+
+def _chosen(
+    names: list[str], totals: dict[str, list[str]], asked: Collection[str] | None
+) -> tuple[list[str], dict[str, list[str]]]:
+    """The places to fit, and the totals. One that is asked for without its places is a place."""
+    wanted = {*names, *totals} if asked is None else {asked} if isinstance(asked, str) else {*asked}
+    if not wanted or not wanted <= {*names, *totals}:
+        unknown = ", ".join(map(repr, wanted - {*names, *totals}))
+        raise ValueError(f"The hub has no counts for {unknown}: choose from {', '.join(names)}.")
+    totals = {name: each for name, each in totals.items() if {name, *each} <= wanted}
+    return [name for name in names if name in wanted and name not in totals], totals
+
+
+def _populations(
+    listed: dict[str, float], places: list[str], totals: dict[str, list[str]], notes: list[str]
+) -> dict[str, float]:
+    if absent := [place for place in places if place not in listed]:
+        notes.append(
+            f"The hub gives no population for {absent[0]}, so the counts are fitted without any. "
+            "A `profile=` can name a table of them."
+        )
+        return {}
+    sums = {name: sum(listed[place] for place in members) for name, members in totals.items()}
+    return {name: (sums | listed)[name] for name in (*places, *totals)}

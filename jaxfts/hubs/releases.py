@@ -1,0 +1,158 @@
+"""A count's target data, release by release."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxfts.hubs.hub import Hub, Series
+from jaxfts.hubs.tables import SUFFIXES, numbers, read_table
+from jaxfts.hubs.tasks import MISSING, read_json
+
+_TIME_SERIES = "target-data/time-series"
+_DATE_COLUMNS = ("target_end_date", "date", "target_date", "time_idx")
+_COUNT_COLUMNS = ("observation", "value")
+
+
+@dataclass(frozen=True)
+class Releases:
+    """`counts` is (release, place, date): all that was known on each of the days `issued`."""
+
+    issued: np.ndarray
+    places: np.ndarray
+    dates: np.ndarray
+    counts: np.ndarray
+
+    def until(self, day: np.datetime64) -> "Releases":
+        """Those out by that day, with no trace of the places and dates that only later ones have."""
+        kept = self.issued <= day
+        counts = self.counts[kept]
+        reported = np.isfinite(counts[-1:]).any(axis=0)
+        places, dates = reported.any(axis=1), reported.any(axis=0)
+        return Releases(
+            self.issued[kept], self.places[places], self.dates[dates], counts[:, places][..., dates]
+        )
+
+    def backdated(self, day: np.datetime64) -> "Releases":
+        """The first release, less its dates after that day, as if it had come out then."""
+        counts = np.where(self.dates <= day, self.counts[:1], np.nan)
+        return Releases(np.array([day]), self.places, self.dates, counts).until(day)
+
+
+def read_releases(hub: Hub, series: Series) -> Releases:
+    """From the profile's archive, or else a table with `as_of`; and the present file if newer."""
+    definition = series.definition
+    archive = sorted(hub.folder.glob(definition.releases)) if definition.releases else []
+    present = _files(hub.folder / definition.data) if definition.data else []
+    if archive:
+        parts = [_rows(hub, series, [path]).assign(as_of=_date_in(path)) for path in archive]
+    else:
+        standard = [hub.folder / f"{_TIME_SERIES}{suffix}" for suffix in (*SUFFIXES, "")]
+        files = next(filter(None, map(_files, standard)), [])
+        parts = [_rows(hub, series, files)] if files else []
+    parts = [part for part in parts if len(part)]
+    if present:
+        rows = _rows(hub, series, present)
+        latest = max((part["as_of"].max() for part in parts), default=pd.Timestamp.min)
+        parts.append(rows[rows["as_of"] > latest])
+    if not any(part["count"].notna().any() for part in parts):
+        where = hub.folder / (definition.data or f"{_TIME_SERIES}.csv")
+        raise FileNotFoundError(
+            f"The hub has no counts of {series.target.name!r} in {where}. Name its file in a "
+            f'`profile=`, under [targets."{series.target.name}"], with kind = "count" and '
+            'data = "...".'
+        )
+    return _stacked(pd.concat([part for part in parts if len(part)]), whole=bool(archive))
+
+
+def _files(path: Path) -> list[Path]:
+    if path.is_dir():
+        return sorted(each for each in path.rglob("*") if each.suffix in SUFFIXES)
+    return [path] if path.is_file() else []
+
+
+def _date_in(path: Path) -> pd.Timestamp:
+    if not (found := re.findall(r"\d{4}-\d\d-\d\d", f"{path.parent.name}/{path.name}")):
+        raise ValueError(f"{path} is among the profile's releases, but has no date in its name.")
+    return pd.Timestamp(found[-1])
+
+
+def _rows(hub: Hub, series: Series, files: list[Path]) -> pd.DataFrame:
+    """The columns as_of, place, date and count. A file with no `as_of` is dated by its last count."""
+    rows = pd.concat(_parsed(hub, series, files), ignore_index=True)
+    rows["as_of"] = rows["as_of"].fillna(rows["date"][rows["count"].notna()].max())
+    rows = rows.drop_duplicates()
+    if len(twice := rows[rows.duplicated(["as_of", "place", "date"])]):
+        first = twice.iloc[0]
+        raise ValueError(
+            f"{files[0]} has two counts for {first['place']} on {first['date']:%Y-%m-%d}, and no "
+            "task ID or as_of column tells them apart. Name a file with one in a `profile=`."
+        )
+    return rows
+
+
+def _parsed(hub: Hub, series: Series, files: list[Path]) -> Iterator[pd.DataFrame]:
+    config = hub.folder / "hub-config" / "target-data.json"
+    declared = read_json(config).get("date_col") if config.is_file() else None
+    wanted = series.ids | {name: (value,) for name, value in series.target.keys.items()}
+    for path in files:
+        # A partitioned table keeps some columns in its folders' names, as in as_of=2025-01-11.
+        folders = (part.partition("=") for part in path.parent.parts[len(hub.folder.parts) :])
+        table = read_table(path).assign(**{name: value for name, _, value in folders if value})
+        for name, values in wanted.items():
+            if name in table:
+                table = table[table[name].isin(values)]
+            elif values[1:]:
+                raise ValueError(
+                    f"{series.target.name!r} varies by {name}, and {path} has no such column."
+                )
+            else:
+                table = table.assign(**{name: values[0]})
+        count = _column(table, _COUNT_COLUMNS, path)
+        counts = numbers(table[count])
+        is_count = (counts >= 0) & (counts % 1 == 0)
+        _refuse(table[count], ~is_count & (table[count] != MISSING), path, "a count")
+        date = _column(table, (declared, *_DATE_COLUMNS) if declared else _DATE_COLUMNS, path)
+        dates = _dates(table[date], path)
+        as_of = _dates(table["as_of"], path) if "as_of" in table else dates.where(dates.isna())
+        columns = {"as_of": as_of, "place": series.places(table), "date": dates, "count": counts}
+        yield pd.DataFrame(columns)
+
+
+def _column(table: pd.DataFrame, names: tuple[str, ...], path: Path) -> str:
+    if not (found := [name for name in names if name in table]):
+        raise ValueError(f"{path} needs a column named {' or '.join(names)}.")
+    return found[0]
+
+
+def _dates(column: pd.Series, path: Path) -> pd.Series:
+    dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
+    _refuse(column, dates.isna(), path, "a date such as 2024-11-23")
+    return dates
+
+
+def _refuse(column: pd.Series, wrong: pd.Series, path: Path, expected: str) -> None:
+    if wrong.any():
+        row = wrong.idxmax()
+        raise ValueError(f"{path}, row {row}: {column.name} is {column[row]!r}, not {expected}.")
+
+
+def _stacked(rows: pd.DataFrame, whole: bool) -> Releases:
+    """An archived file is a `whole` release. A table with `as_of` may list only what changed."""
+    (release, issued), (place, places), (date, dates) = (
+        pd.factorize(rows[name], sort=True) for name in ("as_of", "place", "date")
+    )
+    counts = np.full((len(issued), len(places), len(dates)), np.nan)
+    listed = np.zeros(counts.shape, bool)
+    counts[release, place, date], listed[release, place, date] = rows["count"], True
+    for index in () if whole else range(1, len(issued)):
+        counts[index] = np.where(listed[index], counts[index], counts[index - 1])
+    return Releases(
+        issued.to_numpy().astype("M8[D]"),
+        places.to_numpy(object),
+        dates.to_numpy().astype("M8[D]"),
+        counts,
+    )

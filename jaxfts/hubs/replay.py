@@ -1,0 +1,140 @@
+"""Our models' quantiles in past rounds, kept in a study's folder as they arrive.
+
+A record holds quantiles and no scores, so it outlives revisions of the truth. Its number is its
+round's date, so rounds can be added. The folder's settings carry this layout's own version.
+"""
+
+import json
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfts.hubs.cells import Cells
+from jaxfts.hubs.known import Known
+from jaxfts.hubs.paths import Forecaster
+from jaxfts.hubs.tasks import Round
+from jaxfts.model import Model
+from jaxfts.model.specification import to_json
+from jaxfts.results import intervals
+from jaxfts.studies import dispatch
+from jaxfts.studies.identity import describe, digest
+from jaxfts.studies.store import Record, Store
+from jaxfts.studies.tasks import small_seed
+
+VERSION = 1
+_VERSION_KEY = "hub_backtest"
+
+
+@dataclass(frozen=True)
+class Past:
+    """One round to replay: all that a worker gets of the hub."""
+
+    round: Round
+    known: Known
+    cells: Cells
+
+    @property
+    def index(self) -> int:
+        return int(str(self.round.date).replace("-", ""))
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """`inputs` changes with anything that the forecast is made from."""
+        parts = self.known.data, self.cells.places, self.cells.dates.astype(str)
+        inputs = digest(" ".join([*map(digest, parts), json.dumps(self.known.totals)]))
+        return {"round": self.round.id, "release": str(self.known.issued), "inputs": inputs}
+
+
+@dataclass(frozen=True)
+class _Job:
+    name: str
+    forecaster: Forecaster
+    past: Past
+
+
+def replay(
+    rounds: list[Past],
+    forecasters: Mapping[str, Forecaster],
+    levels: list[float],
+    *,
+    seed: int,
+    out: str | os.PathLike[str] | None,
+    client: Any,
+    progress: bool,
+) -> dict[str, list[Record]]:
+    """Run what the folder lacks. Its other models are returned too, if they have every round."""
+    store = None if out is None else Store(out)
+    done: dict[str, dict[int, Record]] = {name: {} for name in forecasters}
+    if store:
+        target = rounds[0].cells.target.name
+        _open(store, {"target": target, "levels": levels, "seed": seed}, forecasters)
+        labels = {past.index: past.labels for past in rounds}
+        for name in store.methods():
+            stored = store.read(name).values()
+            valid = {r.index: r for r in stored if not r.reason and r.labels == labels.get(r.index)}
+            if name in done or len(valid) == len(rounds):
+                done[name] = valid
+    jobs = [
+        _Job(name, forecaster, past)
+        for name, forecaster in forecasters.items()
+        for past in rounds
+        if past.index not in done[name]
+    ]
+    with dispatch.progress_bar(progress) as bar:
+        total = len(rounds) * len(forecasters)
+        counter = bar.add_task("Rounds", total=total, completed=total - len(jobs))
+        for job, record in dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure):
+            done[job.name][record.index] = record
+            if store:
+                store.write(job.name, record)
+            bar.advance(counter)
+    return {name: [found[past.index] for past in rounds] for name, found in done.items()}
+
+
+def _open(store: Store, settings: dict[str, Any], forecasters: Mapping[str, Forecaster]) -> None:
+    if (store.folder / "study.json").is_file():
+        version = store.settings().get(_VERSION_KEY)
+        if version is None:
+            raise ValueError(f"{store.folder} holds another kind of study: use another folder.")
+        if version > VERSION:
+            raise ValueError(
+                f"{store.folder} has format version {version}, and this jaxfts reads up to "
+                f"{VERSION}: upgrade jaxfts."
+            )
+    described = {name: _settings(each) for name, each in forecasters.items()}
+    store.open({_VERSION_KEY: VERSION, **settings}, described, dict.fromkeys(described, 1))
+
+
+def _settings(forecaster: Forecaster) -> dict[str, Any]:
+    if not isinstance(forecaster.model, Model):
+        return {"function": describe(forecaster.model), "joint": forecaster.joint}
+    sampler = {name: value for name, value in forecaster.sampler.items() if name != "progress"}
+    return {"model": json.loads(to_json(forecaster.model)), "joint": forecaster.joint, **sampler}
+
+
+def _run(shared: tuple[list[float], int], job: _Job) -> Record:
+    (levels, seed), cells = shared, job.past.cells
+    start, cpu_start = time.perf_counter(), time.process_time()
+    own_seed = small_seed(np.random.SeedSequence(seed, spawn_key=(job.past.index,)))
+    try:
+        paths = job.forecaster.paths(job.past.known, np.unique(cells.dates), own_seed)
+    except ImportError:
+        raise  # A missing extra would fail every round, and is better known at once.
+    except Exception as error:
+        return _failure(job, error)
+    quantiles = intervals.quantiles(paths.at(cells.places, cells.dates)[None], levels)
+    columns = {"location": cells.places, "date": cells.dates.astype("M8[s]")}
+    table = pd.DataFrame(columns | dict(zip(map(str, levels), quantiles, strict=True)))
+    ess = min((each.ess for each in paths.verdicts.values()), default=np.nan)
+    record = Record(job.past.index, job.past.labels, table, ess=float(ess))
+    seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
+    return replace(record, seconds=seconds, cpu_seconds=cpu_seconds)
+
+
+def _failure(job: _Job, error: Exception) -> Record:
+    return Record(job.past.index, job.past.labels, reason=f"{type(error).__name__}: {error}")
