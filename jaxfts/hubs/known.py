@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfts.data.calendars import Calendar
 from jaxfts.data.curves import Curves
+from jaxfts.data.exclusion import without
 from jaxfts.hubs.hub import Hub, Series
 from jaxfts.hubs.releases import Releases
 from jaxfts.hubs.seasons import find_calendar
@@ -98,6 +99,8 @@ def known_at(hub: Hub, round: Round, series: Series, releases: Releases, asked: 
         name=series.target.name,
         _calendar=calendar,
     )
+    data = without(data, asked.exclude)
+    values[:, np.isnan(data.values) & ~np.isnan(values[-1])] = np.nan
     earlier = dict(zip(map(str, releases.issued[:-1]), values[:-1], strict=True))
     return Known(
         series, data, calendar, releases.issued[-1], earlier, totals, populations, tuple(notes)

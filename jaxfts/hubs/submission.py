@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxfts.data.anomalies import recent_anomalies
 from jaxfts.data.curves import Curves
 from jaxfts.files import atomic_path
 from jaxfts.hubs import problems
@@ -154,6 +155,8 @@ def _planned(hub: Hub, round: Round, asked: Selection) -> list[tuple[Known, list
         logger.info("%s", _described(round, known))
         for note in (*known.notes, *notes):
             logger.warning("%s", note)
+        for anomaly in recent_anomalies(known.data):
+            warnings.warn(anomaly, RuntimeWarning, stacklevel=3)
         planned += [(known, cells)] if cells else []
     if not planned:
         raise (absent or [ValueError(f"Counts give none of round {round.id}'s targets.")])[0]

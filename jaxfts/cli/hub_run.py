@@ -1,0 +1,92 @@
+"""The work of `jaxfts hub forecast` and `jaxfts hub backtest`."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfts import hubs
+from jaxfts.cli import console, hub_check, preparation
+from jaxfts.cli.backtest import _client
+from jaxfts.cli.options import ModelOptions, SamplerOptions
+from jaxfts.files import atomic_folder
+from jaxfts.hubs.comparison import Comparison
+from jaxfts.hubs.submission import Submission
+
+_NAMES = ("scores.csv", "forecasts.csv", "runs.csv", "comparison.png")
+_MANIFEST = ".jaxfts-hub-files"
+
+
+def forecast(
+    hub: Path, out: Path, model: ModelOptions, sampler: SamplerOptions, wanted: dict[str, Any]
+) -> None:
+    preparation.check_folder(out, (), inputs=())
+    preparation.configure_process()
+    settings: dict[str, Any] = sampler.keywords() | {"progress": console.shows_progress()}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The hub would refuse")  # it is said below, at length
+        submission = hubs.forecast(hub, out=out, model=model.build(), **wanted, **settings)
+    console.say(_diagnostics(submission))
+    names = ", ".join(path.name for path in (submission.file, submission.plots))
+    console.say(f"Wrote {names} in {out}. Fill in {submission.metadata.name} there once.")
+    if not hub_check.show(submission.file, submission.problems):
+        raise ValueError("counts alone do not give all that the hub requires: add the rest")
+
+
+def _diagnostics(submission: Submission) -> str:
+    verdicts = submission._verdicts.values()
+    rhat, ess = np.max([each.rhat for each in verdicts]), np.min([each.ess for each in verdicts])
+    figures = "too few draws to judge"
+    if np.isfinite(rhat + ess):
+        figures = f"R-hat at most {rhat:.3f}, bulk ESS at least {ess:,.0f}"
+    return f"{'Converged' if all(each.ok for each in verdicts) else 'Not converged'}: {figures}."
+
+
+def backtest(
+    hub: Path,
+    out: Path,
+    model: ModelOptions,
+    sampler: SamplerOptions,
+    name: str | None,
+    scheduler: str | None,
+    wanted: dict[str, Any],
+) -> None:
+    from matplotlib import pyplot as plt
+
+    preparation.check_folder(out, _NAMES, inputs=())
+    preparation.configure_process()
+    models = model.build() if name is None else {name: model.build()}
+    with _client(scheduler) as client:
+        result = hubs.backtest(hub, models, out=out, client=client, **wanted, **sampler.keywords())
+    with atomic_folder(out, _MANIFEST) as staging:
+        result.to_csv(staging)
+        figure = result.plot()
+        figure.savefig(staging / "comparison.png")
+        plt.close(figure)
+    console.say(_scores(result))
+    for each, ess in result.runs.groupby("model")["ess"].median().dropna().items():
+        console.say(console.printable(f"{each}: the median fit's least ESS is {ess:.0f}."))
+    console.say(f"Wrote {', '.join(_NAMES)} in {out}")
+
+
+def _scores(result: Comparison) -> str:
+    scores, rounds = result.scores(), result.forecasts["round"].nunique()
+
+    def with_interval(name: str) -> list[str]:
+        rows = scores[[name, f"{name}_lower", f"{name}_upper"]].itertuples(index=False)
+        return [
+            f"{value:.2f}" + (f" ({lower:.2f} to {upper:.2f})" if np.isfinite(lower) else "")
+            for value, lower, upper in rows
+        ]
+
+    columns = {
+        "relative WIS": with_interval("relative_wis"),
+        "on log(1 + count)": with_interval("relative_log_wis"),
+        "50% covers": with_interval("coverage_50"),
+        "95% covers": with_interval("coverage_95"),
+    }
+    table = pd.DataFrame(columns, index=[console.printable(each) for each in scores.index])
+    head = f"{scores['cells'].iloc[0]:,} cells of {rounds} rounds, relative to {result.reference}:"
+    return f"{console.printable(head)}\n\n{table.to_string(col_space=22)}\n"
