@@ -1,7 +1,26 @@
-"""Forecast hubs in the hubverse format: make a submission, check one, and replay past rounds."""
+"""Forecast hubs in the hubverse format: make a submission, check one, and replay past rounds.
 
-from jaxfts.hubs.backtesting import backtest
-from jaxfts.hubs.checking import check
-from jaxfts.hubs.submission import forecast
+Names load on first use, so that checking a file imports no JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxfts.hubs.backtesting import backtest
+    from jaxfts.hubs.checking import check
+    from jaxfts.hubs.submission import forecast
 
 __all__ = ["backtest", "check", "forecast"]
+
+_HOMES = {"backtest": "backtesting", "check": "checking", "forecast": "submission"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxfts.hubs' has no attribute {name!r}")
+    return getattr(import_module(f"jaxfts.hubs.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

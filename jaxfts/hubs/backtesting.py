@@ -23,7 +23,7 @@ from jaxfts.hubs.replay import Past, replay
 from jaxfts.hubs.seasons import find_calendar
 from jaxfts.hubs.submission import counts_of
 from jaxfts.hubs.tables import SUFFIXES, numbers, read_table
-from jaxfts.hubs.tasks import HORIZON, Round, read_json
+from jaxfts.hubs.tasks import HORIZON, Round, is_date, read_json
 from jaxfts.model import Model
 from jaxfts.studies.dispatch import check_client
 from jaxfts.studies.forecasters import Plain, resolve
@@ -114,7 +114,9 @@ def _forecasters(models: Models, joint: bool, sampler: dict[str, Any]) -> dict[s
         raise TypeError(f"{held.pop()} belongs to one fit; `out=` resumes a backtest.")
     given = models.values() if isinstance(models, Mapping) else np.ravel(np.array(models, object))
     if not all(isinstance(each, Model | str) or callable(each) for each in given):
-        raise TypeError("models takes Models, names or callables; give `draws=` and the like apart.")
+        raise TypeError(
+            "models takes Models, names or callables; give `draws=` and the like apart."
+        )
     return {
         name: Forecaster(
             each.method if isinstance(each, Plain) else each.method.model,
@@ -165,10 +167,7 @@ def _rounds(
     chosen = set()
     for item in asked if is_list else [":" if asked is None else asked]:
         if isinstance(item, str) and ":" in item:
-            first, last = (
-                np.datetime64(text) if text not in hub.rounds else hub.round(text).date
-                for text in item.split(":", 1)
-            )
+            first, last = (_end_of_range(hub, text) for text in item.split(":", 1))
             inside = (each for each in ordered if not (each.date < first or each.date > last))
             chosen |= {each.id for each in inside if obstacle(each) is None}
         elif reason := obstacle(round := hub.round(item)):
@@ -181,6 +180,11 @@ def _rounds(
             f"releases are of {some(releases.issued.astype(str).tolist())}."
         )
     return [each for each in ordered if each.id in chosen]
+
+
+def _end_of_range(hub: Hub, text: str) -> Any:
+    """A round or any date. An open end is NaT, than which no date is earlier or later."""
+    return np.datetime64(text) if is_date(text) or not text else hub.round(text).date
 
 
 def _pasts(

@@ -188,7 +188,9 @@ def _peak_dates(hub: Hub, round: Round, known: Known, own: list[Output] | None) 
     dates = np.array(listed, "M8[D]")
     first, last = known.calendar.locate(dates[[0, -1]])[0]
     if not first <= season[0] <= last:
-        raise NotFromCounts(f"the hub's peak dates, {dates[0]} to {dates[-1]}, are another season's")
+        raise NotFromCounts(
+            f"the hub's peak dates, {dates[0]} to {dates[-1]}, are another season's"
+        )
     if not is_on(known.calendar, dates).all():
         raise NotFromCounts("the hub's peak dates are not the data's")
     return dates

@@ -82,6 +82,11 @@ def known_at(hub: Hub, round: Round, series: Series, releases: Releases, asked: 
     counts = counts[:, np.isin(releases.places, places)]
 
     calendar = find_calendar(dates, counts[-1], asked.season_start)
+    if hub.cutoff(round) - releases.issued[-1] >= np.median(np.diff(dates)):
+        notes.append(
+            f"The hub has no release of this round's own, so that of {releases.issued[-1]} is "
+            "used. If the round is open, update your clone."
+        )
     years, points = calendar.locate(dates)
     seasons = np.arange(years[0], years[-1] + 1)
     grid = calendar.dates(seasons)
@@ -135,7 +140,9 @@ def _totals(
         if members[1:] and gap <= _TOTAL_TOLERANCE * np.nansum(own):
             totals[name] = members
         elif declared is not None and name in counts:
-            notes.append(f"{name} is not the sum of its places' counts, so it is fitted as a place.")
+            notes.append(
+                f"{name} is not the sum of its places' counts, so it is fitted as a place."
+            )
     return totals
 
 

@@ -51,7 +51,9 @@ def summary(problems: pd.DataFrame, most: int | None = _MAX_LISTED) -> list[str]
                 where = _rows(rest["row"], most)
                 lines.append(f"  and {len(rest):,} more{f', in {where}' if where else ''}")
                 break
-            lines.append(f"  {where}: {problem}" if (where := _rows(rows, most)) else f"  {problem}")
+            lines.append(
+                f"  {where}: {problem}" if (where := _rows(rows, most)) else f"  {problem}"
+            )
     return lines
 
 

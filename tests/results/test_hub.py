@@ -111,3 +111,15 @@ def test_bad_options_are_refused(forecast, arguments, message):
 def test_undated_data_is_refused():
     with pytest.raises(ValueError, match="needs dates"):
         fake_fit(curves(), draws=50).forecast().to_hubverse(location="US")
+
+
+def test_the_table_says_which_round_its_date_names(forecast, caplog):
+    following = str(weekly_dates()[-1, 6])
+    with caplog.at_level("INFO", "jaxfts"):
+        forecast.to_hubverse(samples=0)
+        forecast.to_hubverse(following, samples=0)
+    default, given = caplog.records
+    assert default.levelname == "WARNING"
+    assert f"round of {LATEST}, the latest report" in default.message
+    assert f"`reference_date={following}`" in default.message
+    assert (given.levelname, f"round of {following}" in given.message) == ("INFO", True)

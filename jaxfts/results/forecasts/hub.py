@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfts.data.calendars import SHORTEST_MONTH
-from jaxfts.data.validation import whole_number
+from jaxfts.data.validation import logger, whole_number
 from jaxfts.results import intervals
 from jaxfts.results.forecasts.draws import ForecastDraws
 
@@ -48,6 +48,7 @@ def model_output(
         parts = _point_rows(single, target, horizon, wanted, paths)
         parts += _peak_rows(single, target) if peaks else []
         tables += [part.assign(location=code) for part in parts]
+    _name_the_round(forecast, reference)
     table = pd.concat(tables, ignore_index=True).assign(reference_date=str(reference))
     return table.reindex(columns=COLUMNS).astype({"horizon": "Int64"})
 
@@ -66,6 +67,22 @@ def check_dates(dates: np.ndarray, reference_date: Any) -> None:
             f"`reference_date=` must be a whole number of {period:g}-day periods from the data's "
             f"dates, as {nearest} is and {reference_date} is not"
         )
+
+
+def _name_the_round(forecast: ForecastDraws, reference: np.datetime64) -> None:
+    """A hub takes a table's reference date as its round, and seldom names one as the default does."""
+    said = f"The hub table is for the round of {reference}"
+    if reference != forecast.latest_report:
+        logger.info("%s, its reference date.", said)
+        return
+    dates = forecast.cells["date"].values.astype("M8[D]")
+    later = [f"`reference_date={date}`" for date in dates[dates > reference][:1]]
+    logger.warning(
+        "%s, the latest report. Hubs such as FluSight name a round for the period after that: if "
+        "yours does, give %s.",
+        said,
+        (later or ["that date as `reference_date=`"])[0],
+    )
 
 
 def _point_rows(

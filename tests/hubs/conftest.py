@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot as plt
+
+from jaxfts import hubs
+from tests.hubs.made_up import ROUND, Spy, flusight_like
+
+
+@pytest.fixture(scope="session")
+def hub(tmp_path_factory):
+    """Shared, so a test that changes a hub makes its own."""
+    return flusight_like(tmp_path_factory.mktemp("hub"))
+
+
+@pytest.fixture(scope="session")
+def made(hub, tmp_path_factory):
+    """A submission to that hub, and the method that drew its paths."""
+    spy, out = Spy(), tmp_path_factory.mktemp("submission")
+    return hubs.forecast(hub, ROUND, model_id="team-model", model=spy, out=out), spy
+
+
+@pytest.fixture
+def _no_plots(monkeypatch):
+    """The page of plots takes longer than all the rest of a small submission."""
+    monkeypatch.setattr("jaxfts.hubs.plots.review_page", lambda *_: plt.figure(figsize=(0.1, 0.1)))
+
+
+@pytest.fixture(scope="session")
+def flusight():
+    folder = Path(os.environ.get("JAXFTS_DATA_DIR", ""), "flusight")
+    if not (folder / "hub-config").is_dir():
+        pytest.skip("needs a copy of the FluSight hub: put one in JAXFTS_DATA_DIR, as flusight")
+    return folder
