@@ -70,6 +70,18 @@ def _entry_by_entry(precision: Array, linear: Array, normal: Array) -> Array:
     return result
 
 
+def orthonormalised(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Q of a QR decomposition, by Gram-Schmidt. Loading LAPACK for it would delay every start."""
+
+    def add(k: Array, done: Array) -> Array:
+        column = matrix[:, k]
+        for _ in range(2):  # the second pass removes what rounding left
+            column -= (done * (done * column[:, None]).sum(axis=0)[None]).sum(axis=1)
+        return done.at[:, k].set(column * lax.rsqrt((column**2).sum()))
+
+    return lax.fori_loop(0, len(matrix), add, jnp.zeros_like(matrix))
+
+
 def block_diagonal(blocks: Sequence[Float[Array, "K c c"]]) -> Float[Array, "K C C"]:
     size, rows, done = sum(block.shape[-1] for block in blocks), [], 0
     for block in blocks:

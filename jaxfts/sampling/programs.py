@@ -84,6 +84,8 @@ class Program:
                 self._file.touch()
             code, *examples = pickle.loads(content)
             takes, gives = map(jax.tree.structure, examples)
+            if b"lapack" in code:  # JAX loads it when it lowers a call; without it, a call crashes
+                jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32"))
             return serialize_executable.deserialize_and_load(
                 code, takes, gives, self._devices[0].client, self._devices
             )

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxfts.numerics.linear_algebra import draw_from_precision
+from jaxfts.numerics.linear_algebra import draw_from_precision, orthonormalised
 
 
 @jax.enable_x64(True)
@@ -13,3 +13,10 @@ def test_gaussian_draws_have_the_mean_and_covariance_of_dense_algebra():
     drawn = draw_from_precision(np.tile(root @ root.T, (6, 1, 1)), np.tile(linear, (6, 1)), noise)
     np.testing.assert_allclose(drawn[0], covariance @ linear)
     np.testing.assert_allclose((drawn[1:] - drawn[0]).T @ (drawn[1:] - drawn[0]), covariance)
+
+
+@jax.enable_x64(True)
+def test_gram_schmidt_gives_the_q_of_a_qr_decomposition():
+    matrix = np.random.default_rng(0).normal(size=(6, 6))
+    q, r = np.linalg.qr(matrix)
+    np.testing.assert_allclose(orthonormalised(jax.numpy.array(matrix)), q * np.sign(np.diag(r)))

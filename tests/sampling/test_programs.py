@@ -1,6 +1,8 @@
 """Programs kept on disk are found by a later process, and never when anything has changed."""
 
 import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -109,3 +111,18 @@ def test_the_programs_used_longest_ago_are_dropped(folder, monkeypatch):
     for file in folder.iterdir():
         os.utime(file, LONG_AGO)
     assert [is_traced(shape=(size,)) for size in (1, 3, 1, 2)] == [False, True, False, True]
+
+
+def test_a_program_that_calls_lapack_runs_in_a_process_that_never_traced_one(tmp_path):
+    script = f"""
+import pathlib, jax, numpy as np
+from jaxfts.sampling import cache, programs
+cache.folder = pathlib.Path({str(tmp_path)!r})
+given = jax.device_put(4 * np.eye(2, dtype="f4"), jax.devices()[0])
+program = programs.Program(("root",), (given,))
+found = program.find()
+ready = found or program.compile(program.lower(jax.numpy.linalg.cholesky))
+print(found is not None, ready(given)[0, 0])
+"""
+    runs = (subprocess.run([sys.executable, "-c", script], capture_output=True) for _ in range(2))
+    assert [run.stdout.split() for run in runs] == [[b"False", b"2.0"], [b"True", b"2.0"]]

@@ -20,6 +20,7 @@ from jaxfts.model.specification import factor_count
 from jaxfts.model.splines import ThinPlate
 from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.terms import Basis, curves, linear_predictor
+from jaxfts.numerics.linear_algebra import orthonormalised
 from jaxfts.numerics.loops import scan
 from jaxfts.numerics.products import product, weighted_grams
 from jaxfts.random.frames import draw_frames
@@ -98,8 +99,7 @@ class LearnedBasis(Basis):
     ) -> Position:
         """The rough fit's basis, turned at random and perhaps put in a random order."""
         identity = jnp.eye(self.factors, dtype=noise.dtype)
-        rotation, triangle = jnp.linalg.qr(identity + _START_TURN * noise.normal(identity.shape))
-        rotation *= jnp.sign(jnp.diag(triangle))[None]
+        rotation = orthonormalised(identity + _START_TURN * noise.normal(identity.shape))
         order = jnp.argsort(rough.shuffle * noise.uniform((self.factors,)))
         return {"basis": rough.guesses["basis"] @ rotation[:, order]}
 
