@@ -24,7 +24,7 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.state import State
 from jaxfts.numerics import special
 from jaxfts.numerics.fusion import CPU_OPTIONS, fusing
-from jaxfts.random.noise import CPU_GENERATOR, Noise, nth_key, with_noise
+from jaxfts.random.noise import Noise, nth_key, with_noise
 from jaxfts.sampling import kernels
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
@@ -70,7 +70,7 @@ def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
     texas = jaxfts.datasets.texas_measles().until(1961, observed=9)
-    job, key = Job.new(texas, jaxfts.Model(), Settings()), jax.random.key(0, impl=CPU_GENERATOR)
+    job, key = Job.new(texas, jaxfts.Model(), Settings()), jax.random.key(0)
     problem = jax.device_put(job.problem)
     state = jax.jit(partial(kernels.init, kernel="fast"))(key, problem, job.rough, job.given(0))
     weigh = partial(sweep.update_hyperparameters, state=state, problem=problem)

@@ -1,6 +1,10 @@
 """Moves of each season's β, with θ shifted along; ``model/laplace.py`` explains how."""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -9,16 +13,38 @@ from jaxfts.model.components.season_effect import SeasonEffect
 from jaxfts.model.laplace import Laplace, accept_shifted
 from jaxfts.model.problem import Problem
 from jaxfts.model.series import Series
-from jaxfts.model.state import Info, State
+from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.terms import curves
 from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.kalman import following
 from jaxfts.numerics.linear_algebra import diagonal, draw_from_precision
 from jaxfts.numerics.loops import scan
+from jaxfts.numerics.solve import solve
 from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
 
 Information = Float[Array, "P n K K"]
+
+
+class _Parities(NamedTuple):
+    """The even and the odd seasons, along a leading axis. An odd number repeats its last."""
+
+    seasons: int
+
+    def split(self, values: Float[Array, "P n ..."]) -> Float[Array, "2 P half ..."]:
+        if self.seasons % 2:
+            values = jnp.concatenate([values, values[:, -1:]], axis=1)
+        return jnp.moveaxis(values.reshape(len(values), -1, 2, *values.shape[2:]), 2, 0)
+
+    def split_cells(self, values: Array) -> Array:
+        """The same for values by cell. One for each place serves both halves."""
+        if values.shape[1] == 1:
+            return jnp.stack([values, values])
+        return self.split(values.reshape(len(values), self.seasons, -1)).reshape(2, len(values), -1)
+
+    def join(self, halves: Float[Array, "2 P half ..."]) -> Float[Array, "P n ..."]:
+        pairs = jnp.moveaxis(halves, 0, 2)
+        return pairs.reshape(len(pairs), -1, *pairs.shape[3:])[:, : self.seasons]
 
 
 @fused
@@ -46,19 +72,29 @@ def move_seasons(
     step = jnp.exp(state.tuning["season_step"])[..., None]
     normal, uniform = noise.normal(gradient.shape), noise.uniform(gradient.shape[:2])
 
-    def half(total: Array, turn: Array) -> tuple[Array, Array]:
+    parities = _Parities(data.seasons)
+    cells = jax.tree.map(parities.split_cells, (theta, laplace))
+
+    def half(total: Array, given: tuple[Any, ...]) -> tuple[Array, Arrays]:
+        turn, (theta, laplace), system, step, normal, uniform = given
         weighted = precision * transition.innovations(before + total)
         linear = gradient - weighted + following(phi * weighted, axis=1)
+        linear = jnp.where(turn, *parities.split(linear)[::-1])
         change = draw_from_precision(system, step * linear, jnp.sqrt(step * (2 - step)) * normal)
-        gain = laplace.shifted(theta, curves(change, basis))[1].error - laplace.error
-        acceptance = jnp.where(turn, probability(data.by_season(gain).sum(axis=2)), 0)
-        return total + jnp.where((uniform < acceptance)[..., None], change, 0), acceptance
+        error = laplace.shifted(theta, curves(change, basis))[1].error
+        gain = (error - laplace.error).reshape(*uniform.shape, -1)
+        acceptance = probability(gain.sum(axis=2))
+        taken = (uniform < acceptance)[..., None]
+        error = jnp.where(taken, *(x.reshape(gain.shape) for x in (error, laplace.error)))
+        own = taken[None] & (turn == np.arange(2))[:, None, None, None]
+        return total + parities.join(jnp.where(own, change[None], 0)), (acceptance, error)
 
-    turns = jnp.arange(data.seasons)[None, None] % 2 == jnp.arange(2)[:, None, None]
-    change, acceptance = scan(half, jnp.zeros_like(before), turns)
+    given = np.arange(2), cells, *map(parities.split, (system, step, normal, uniform))
+    change, (acceptance, error) = scan(half, jnp.zeros_like(before), given)
     theta, moved = laplace.shifted(theta, curves(change, basis))
+    moved = moved._replace(error=parities.join(error).reshape(theta.shape))
     state = state.moved({"beta": position["beta"] + change, "theta": theta})
-    info = {"seasons": acceptance.sum(axis=0)}
+    info = {"seasons": parities.join(acceptance)}
     if problem.all(SeasonEffect):
         state, moved, info["season_effect"] = move_open_effect(
             noise, state, problem, moved, information[:, -1]
@@ -86,8 +122,7 @@ def move_open_effect(
     precision, weighted = last_innovation(problem.one(Autoregression))
     (shared_precision,), (shared_weighted,) = last_innovation(effect)
     prior = diagonal(precision)
-    joint = jnp.repeat((information + prior)[:, None], prior.shape[-1], axis=1)
-    follow = draw_from_precision(joint, prior, jnp.zeros_like(prior)).mT
+    follow = solve(information + prior, prior)
     gradient = data.by_season(laplace.slope)[:, -1] @ position["basis"]
     system = diagonal(shared_precision) + (information @ follow).sum(axis=0)
     linear = (
@@ -95,12 +130,21 @@ def move_open_effect(
     )
     shift = draw_from_precision((system + system.T) / 2, linear, noise.normal(linear.shape))
 
-    is_last = (jnp.arange(data.seasons) == data.seasons - 1)[:, None]
-    change = is_last[None] * (follow @ shift)[:, None]
-    proposal = state.moved(
-        {
-            "beta": position["beta"] + change,
-            effect.name: position[effect.name] + is_last * shift[None],
-        }
+    def last(cells: Array) -> Array:
+        return cells[:, -data.points :]
+
+    def with_last(whole: Array, end: Array) -> Array:
+        return jnp.concatenate([whole[:, : -end.shape[1]], end], axis=1)
+
+    # Only the open season's cells change, so only they are judged.
+    beta, effects = position["beta"][:, -1:], position[effect.name][None, -1:]
+    change = (follow @ shift)[:, None]
+    present = state.replace(position={"beta": beta, "theta": last(position["theta"]), "s": effects})
+    proposal = present.moved({"beta": beta + change, "s": effects + shift[None, None]})
+    end, moved, acceptance = accept_shifted(
+        noise, laplace.select(last), present, proposal, curves(change, position["basis"])
     )
-    return accept_shifted(noise, laplace, state, proposal, curves(change, position["basis"]))
+    changes = {name: with_last(position[name], end.position[name]) for name in ("beta", "theta")}
+    changes[effect.name] = with_last(position[effect.name][None], end.position["s"])[0]
+    slope, error = map(with_last, laplace[1:], moved[1:])
+    return state.moved(changes), Laplace(laplace.cells, slope, error), acceptance

@@ -8,10 +8,10 @@ say almost nothing about r and σ_ε, whose split the counts show only through t
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfts.model.likelihood import Logistic
-from jaxfts.numerics.special import log
+from jaxfts.numerics.special import log, rsqrt
 
 # The bend is a hyperbola, which is near z²/2 within this range and can be inverted beyond it.
 _RANGE = 5.0
@@ -32,10 +32,11 @@ class Transport(NamedTuple):
 
     def at(self, residual: Array) -> tuple[Array, Array]:
         """θ, and the log of the residual's density over the standard normal's."""
-        root = jnp.sqrt(residual**2 + _RANGE**2)
-        standard = self.centre + self.spread * (self.stretch * residual + self.bend * root)
+        square = residual**2 + _RANGE**2
+        bend = self.bend * rsqrt(square)
+        standard = self.centre + self.spread * (self.stretch * residual + bend * square)
         theta = self.mean + self.scale * standard
-        jacobian = self.spread * (self.stretch + self.bend * residual / root)
+        jacobian = self.spread * (self.stretch + bend * residual)
         prior = log(jacobian) + (residual**2 - standard**2) / 2
         return theta, self.exact.log_likelihood(theta) + prior
 
@@ -47,7 +48,7 @@ class Transport(NamedTuple):
 
 def transport(exact: Logistic, anchor: Array, mean: Array, scale: Array) -> Transport:
     slope, curvature, third = exact.derivatives(anchor)
-    spread = lax.rsqrt(1 + curvature * scale**2)
+    spread = rsqrt(1 + curvature * scale**2)
     centre = scale * spread**2 * (slope - curvature * (mean - anchor))
     width, gap = scale * spread, mean + scale * centre - anchor
     shift = jnp.clip(third * width * (width**2 / 3 + gap**2 / 2), -_MOST_SHIFT, _MOST_SHIFT)

@@ -7,6 +7,7 @@ partially non-centred: it shifts with its mean so that its residual under the ap
 fixed. A Metropolis step corrects for what the expansion left out.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -63,6 +64,10 @@ class Laplace(NamedTuple):
         theta = theta + self.cells.follow * shift
         slope = self.slope - self.cells.weight * shift
         return theta, Laplace(self.cells, slope, self.cells.error(theta))
+
+    def select(self, choose: Callable[[Array], Array]) -> "Laplace":
+        """The approximation in some of the cells, which ``choose`` takes from an array of all."""
+        return jax.tree.map(lambda x: choose(x) if x.shape == self.slope.shape else x, self)
 
 
 def accept_shifted(

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.numerics.platform import on_gpu
+from jaxfts.numerics.special import rsqrt
 
 _WRITTEN_OUT = 8  # the largest system that a GPU solves entry by entry; the code grows as its cube
 
@@ -35,7 +36,7 @@ def draw_from_precision(
         column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
         kick = lax.dynamic_index_in_dim(noise, k, 0, allow_negative_indices=False)[None]
-        root = lax.rsqrt(pivot)
+        root = rsqrt(pivot)
         unit = (row * root + jnp.where(last & (rows <= k), kick, 0)) * root
         return jnp.where(rows == k, unit, table - column * unit)
 

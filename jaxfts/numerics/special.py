@@ -84,6 +84,11 @@ def log1p(x: Array) -> Array:
     return log(1 + x) if _worth_inlining(x) else jnp.log1p(x)
 
 
+def rsqrt(x: Array) -> Array:
+    """1/√x. On a CPU without AVX-512, XLA's own takes three times as long in float64."""
+    return lax.rsqrt(x) if on_gpu() else jnp.sqrt(1 / x)
+
+
 def cos_sin(angle: Array) -> tuple[Array, Array]:
     """The cosine and sine of an angle in [-π/2, π/2], by their Taylor series."""
     cos = polynomial(angle * angle, [(-1) ** i / math.factorial(2 * i) for i in range(10)])

@@ -2,8 +2,8 @@
 
 A sweep needs noise in some fifty places, so a function that needs it takes a ``Noise``. On a CPU
 each call of a generator is slow to compile, so ``with_noise`` draws one block for all of them. On a
-GPU memory is the dearer, so each piece is drawn in the kernel that uses it. Every variate is made
-from 32 bits, so tails of mass below 1e-9 are cut off.
+GPU memory is the dearer, so each piece is drawn in the kernel that uses it. A uniform variate has
+32 bits, so tails of mass below 1e-9 are cut off.
 """
 
 import math
@@ -14,19 +14,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
-from jax.extend.random import threefry2x32_p
 from jax.typing import DTypeLike
 
-from jaxfts.numerics.fusion import record
+from jaxfts.numerics.fusion import fused, record
 from jaxfts.numerics.platform import for_platform, on_gpu
 from jaxfts.numerics.special import cos_sin, log
+from jaxfts.random.threefry import GENERATOR, key_words, threefry
 
 Result = TypeVar("Result")
 Shape = tuple[int, ...]
 
-# Of JAX's generators with a 64-bit key, this is the fastest on a CPU. JAX 0.10 cannot shard it.
-CPU_GENERATOR = "philox4x32"
-DEFAULT_GENERATOR = "threefry2x32"
 _ENDLESS = 2**40  # the length of a block until it is known how much of it is taken
 _POOL = 128  # on a GPU, pieces no larger than this share a kernel, so many variates at a time
 
@@ -38,10 +35,8 @@ class Noise:
     and would see the same numbers at each turn, so taking noise there is an error.
     """
 
-    def __init__(
-        self, dtype: DTypeLike, blocks: dict[str, Array], generator: str = DEFAULT_GENERATOR
-    ) -> None:
-        self._generator, self._trace = generator, get_opaque_trace_state()
+    def __init__(self, dtype: DTypeLike, blocks: dict[str, Array]) -> None:
+        self._trace = get_opaque_trace_state()
         self.dtype, self.used, self._blocks = jnp.dtype(dtype), {"uniform": 0, "normal": 0}, blocks
 
     def _take(self, kind: str, shape: Shape) -> Array:
@@ -69,7 +64,7 @@ class Noise:
     def key(self) -> Array:
         """A key, for a loop whose length is not known beforehand."""
         halves = (self.uniform((2, 2)) * 2**16).astype(jnp.uint32)
-        return jax.random.wrap_key_data(halves[0] << 16 | halves[1], impl=self._generator)
+        return jax.random.wrap_key_data(halves[0] << 16 | halves[1], impl=GENERATOR)
 
 
 class Medians(Noise):
@@ -87,7 +82,7 @@ class _Counted(Noise):
 
     def __init__(self, key: Array, dtype: DTypeLike) -> None:
         super().__init__(dtype, {})
-        self._key, self._pieces = jax.random.bits(key, (2,), jnp.uint32), 0
+        self._key, self._pieces = key_words(key), 0
         self._pools: dict[str, tuple[Array, int]] = {}
 
     def _variates(self, kind: str, start: int, end: int) -> Array:
@@ -101,16 +96,11 @@ class _Counted(Noise):
 
     def _fresh(self, kind: str, size: int) -> Array:
         self._pieces += 1
-        constants = self._key[0], self._key[1], jnp.uint32(self._pieces)
-        words = threefry2x32_p.bind(
-            *(jnp.broadcast_to(x, (size,)) for x in constants), lax.iota(jnp.uint32, size)
-        )
-        first, second = (_to_uniform(x, self.dtype) for x in words)
-        return first if kind == "uniform" else _box_muller(first, second)[0]
+        return _draw(kind, self._key, self._pieces, size, self.dtype)
 
 
 def nth_key(key: Array, index: Array) -> Array:
-    """``fold_in`` without its hashing: both generators are sound for any distinct keys."""
+    """``fold_in`` without its hashing: Threefry is sound for any distinct keys."""
     words = jax.random.key_data(key) + jnp.asarray(index).astype(jnp.uint32)
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 
@@ -124,29 +114,29 @@ def with_noise(key: Array, function: Callable[[Noise], Result], dtype: DTypeLike
 
 def _with_blocks(key: Array, function: Callable[[Noise], Result], dtype: DTypeLike) -> Result:
     """Trace the function, which counts its noise; then draw that much and replay it."""
-    generator = CPU_GENERATOR if jax.random.key_impl(key) == CPU_GENERATOR else DEFAULT_GENERATOR
     used: dict[str, int] = {}
 
     def counting(uniform: Array, normal: Array) -> Result:
-        result = function(noise := Noise(dtype, {"uniform": uniform, "normal": normal}, generator))
+        result = function(noise := Noise(dtype, {"uniform": uniform, "normal": normal}))
         used.update(noise.used)
         return result
 
     replay = record(counting, *[jax.ShapeDtypeStruct((_ENDLESS,), jnp.result_type(dtype))] * 2)
-    pairs = (used["normal"] + 1) // 2
-    count = pairs + (used["uniform"] + 1) // 2
-    if jax.dtypes.canonicalize_dtype(jnp.uint64) == jnp.uint64:  # twice the bits for the same work
-        wide = _stored(lambda: jax.random.bits(key, (count,), jnp.uint64))
-    else:
-        wide = _stored(lambda: jax.random.bits(key, (2, count), jnp.uint32))
+    words = key_words(key)
 
-    def blocks() -> tuple[Array, Array]:
-        words = wide if wide.ndim == 2 else [x.astype(jnp.uint32) for x in (wide, wide >> 32)]
-        first, second = (_to_uniform(x, dtype) for x in words)
-        uniform = jnp.concatenate([first[pairs:], second[pairs:]])
-        return uniform, jnp.concatenate(_box_muller(first[:pairs], second[:pairs]))
+    @fused
+    def blocks() -> tuple[Array, ...]:
+        return tuple(_draw(kind, words, i, used[kind], dtype) for i, kind in enumerate(used))
 
     return replay(*_stored(blocks))
+
+
+def _draw(kind: str, key: Array, stream: int, size: int, dtype: DTypeLike) -> Array:
+    """Uniform variates, or normal ones by Box and Muller's method."""
+    first, second = (_to_uniform(x, dtype) for x in threefry(key, stream, size))
+    if kind == "uniform":
+        return first
+    return jnp.sqrt(-2 * log(first)) * cos_sin(math.pi * (second - 0.5))[1]
 
 
 def _stored(compute: Callable[[], Result]) -> Result:
@@ -165,9 +155,3 @@ def _stored(compute: Callable[[], Result]) -> Result:
 def _to_uniform(words: Array, dtype: DTypeLike) -> Array:
     below_one = 1 - float(jnp.finfo(dtype).epsneg)
     return jnp.minimum((words.astype(dtype) + 0.5) * 2.0**-32, below_one)
-
-
-def _box_muller(first: Array, second: Array) -> tuple[Array, Array]:
-    radius = jnp.sqrt(-2 * log(first))
-    cos, sin = cos_sin(math.pi * (second - 0.5))  # of half the angle
-    return radius * (cos * cos - sin * sin), radius * 2 * sin * cos

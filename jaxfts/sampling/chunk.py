@@ -23,7 +23,8 @@ from jaxfts.model.state import State
 from jaxfts.numerics.fusion import fusing
 from jaxfts.numerics.platform import targeting
 from jaxfts.numerics.record import Record
-from jaxfts.random.noise import CPU_GENERATOR, DEFAULT_GENERATOR, nth_key
+from jaxfts.random.noise import nth_key
+from jaxfts.random.threefry import GENERATOR
 from jaxfts.sampling import kernels
 
 AXIS = "lanes"
@@ -78,7 +79,6 @@ def advance(
     warmup: Array,
     kernel: str,
     fused: bool = False,
-    generator: str = DEFAULT_GENERATOR,
     platform: str | None = None,
 ) -> Output:
     """For each slot of ``plan``, make that many sweeps in every lane, and record the last.
@@ -95,7 +95,7 @@ def advance(
     names: list[str] = []
 
     def one_lane(problem: Problem, bits: Array, state: State) -> tuple[State, Array]:
-        key = nth_key(jax.random.wrap_key_data(bits, impl=generator), state.sweeps)
+        key = nth_key(jax.random.wrap_key_data(bits, impl=GENERATOR), state.sweeps)
         state, info = kernels.step(key, state, problem, warmup, kernel)
         names[:] = info
         reported, spare = problem.reported(state.position), np.zeros(_MOST_STATS - len(info))
@@ -130,7 +130,7 @@ def start_lanes(
     lanes: Lanes, rough: RoughFit, given: Position, kernel: str, platform: str | None = None
 ) -> State:
     """Each lane's first state. The rough fit is shared if the problem is."""
-    keys, axis = jax.random.wrap_key_data(lanes.keys, impl=DEFAULT_GENERATOR), lanes.problem_axis
+    keys, axis = jax.random.wrap_key_data(lanes.keys, impl=GENERATOR), lanes.problem_axis
     start = jax.vmap(partial(kernels.init, kernel=kernel), (0, axis, axis, 0))
     with _for(platform):
         return start(keys, lanes.problem, rough, given)
@@ -142,11 +142,7 @@ def _for(platform: str | None) -> AbstractContextManager[None]:
 
 def sharded_advance(kernel: str, devices: tuple[Any, ...], shared: bool, fused: bool) -> Any:
     """``advance``, with its lanes spread over the devices. If ``fused``, it needs CPU_OPTIONS."""
-    one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
-    generator = CPU_GENERATOR if one_cpu else DEFAULT_GENERATOR
-    function: Any = partial(
-        advance, kernel=kernel, fused=fused, generator=generator, platform=devices[0].platform
-    )
+    function: Any = partial(advance, kernel=kernel, fused=fused, platform=devices[0].platform)
     if len(devices) > 1:
         split: Any = PartitionSpec(AXIS)
         whole: Any = PartitionSpec()

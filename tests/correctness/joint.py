@@ -34,7 +34,6 @@ from jaxfts.model.start import nothing_given
 from jaxfts.model.state import State
 from jaxfts.model.terms import LinearTerm
 from jaxfts.numerics.fusion import CPU_OPTIONS
-from jaxfts.random.noise import CPU_GENERATOR
 from jaxfts.sampling.chunk import Lanes, advance
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
@@ -312,9 +311,7 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
         return np.stack([np.tanh(scaled), np.tanh(scaled) ** 2], axis=1)
 
     step = jax.jit(
-        partial(
-            advance, kernel=kernel, fused=True, generator=CPU_GENERATOR, platform=case.platform
-        ),
+        partial(advance, kernel=kernel, fused=True, platform=case.platform),
         compiler_options=CPU_OPTIONS,
     )
     tuning, later = draw_tuning(rng, job, lanes), []

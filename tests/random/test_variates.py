@@ -14,7 +14,7 @@ from scipy import special, stats
 from jaxfts.numerics.platform import targeting
 from jaxfts.random import counts
 from jaxfts.random.gamma import gamma
-from jaxfts.random.noise import CPU_GENERATOR, nth_key, with_noise
+from jaxfts.random.noise import nth_key, with_noise
 from jaxfts.random.slice import slice_step
 
 DRAWS, ALARM = 400_000, 2e-5
@@ -82,7 +82,7 @@ def test_noise_is_uniform_normal_and_independent_within_and_between_sweeps(platf
             return noise.uniform((2, DRAWS)), noise.normal((2, DRAWS))
 
         with targeting(platform):
-            return with_noise(nth_key(jax.random.key(0, impl=CPU_GENERATOR), number), take, float)
+            return with_noise(nth_key(jax.random.key(0), number), take, float)
 
     (uniform, normal), (next_uniform, next_normal) = one_sweep(0), one_sweep(1)
     assert fit_p_value(uniform.ravel(), stats.uniform()) > ALARM
