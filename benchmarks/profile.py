@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
+from jax.extend.random import threefry2x32_p
 
 import jaxfts
 from jaxfts.gibbs import sweep
@@ -25,14 +26,15 @@ from jaxfts.model.state import State
 from jaxfts.numerics import special
 from jaxfts.numerics.fusion import CPU_OPTIONS, fusing
 from jaxfts.random.noise import Noise, nth_key, with_noise
+from jaxfts.random.threefry import written_out
 from jaxfts.sampling import kernels
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
 
 STEPS = (
     *("update_hyperparameters", "update_some_theta", "update_coefficients", "update_ridge"),
-    *("approximate", "move_basis", "season_information", "move_seasons", "move_noncentred"),
-    *("reorder_factors", "rotate_factors"),
+    *("approximate", "move_basis", "season_information", "move_mean", "move_seasons"),
+    *("move_noncentred", "reorder_factors", "rotate_factors"),
     *("impute_counts", "update_dispersion", "update_theta", "update_basis", "update_noise_scale"),
 )
 KINDS = {"state": State, "problem": Problem, "laplace": Laplace, "information": jax.Array}
@@ -64,6 +66,11 @@ def loops(jaxpr: core.Jaxpr, turns: int = 1) -> Iterator[tuple[str, int]]:
             yield equation.primitive.name, inner
         for nested in core.jaxprs_in_params(equation.params):
             yield from loops(nested, inner)
+
+
+def _hashed(threefry: Callable[..., Any], x: jax.Array) -> jax.Array:
+    words = (x * 2**30).astype(jnp.uint32)
+    return threefry(words, words, words, words)[0] / 2**32
 
 
 def main() -> None:
@@ -107,6 +114,8 @@ def main() -> None:
     pairs = {
         "log": (jnp.log, special.log),
         "log-gamma": (lax.lgamma, special.log_gamma),
+        "reciprocal root": (lax.rsqrt, special.rsqrt),
+        "Threefry": tuple(partial(_hashed, each) for each in (threefry2x32_p.bind, written_out)),
         "cosine": (jnp.cos, lambda x: special.cos_sin(x)[0]),
     }
     for name, functions in pairs.items():

@@ -15,6 +15,7 @@ from jaxfts.numerics.fusion import fused
 _STEPS = {
     "ridge_step": ("ridge", 0.3, 0.7),  # the best rate for steps with two modes
     "season_step": ("seasons", 0.4, 0.4),  # up to 1.5, which overshoots: see ``move_seasons``
+    "mean_step": ("mean", 0.5, 0.0),
     "basis_step": ("carried_basis", 0.4, 0.0),
     "rotation_step": ("rotation", 0.4, 0.0),
     "weak_step": ("weak", 0.4, 0.5),
@@ -38,6 +39,7 @@ def initial_state(position: Position, problem: Problem) -> State:
         "anchor": theta,  # the θ about which each cell's likelihood is expanded
         "ridge_step": jnp.stack([full(-2, places), full(-3, places)]),  # along it, and across it
         "season_step": full(0, places, seasons),  # how far β_i goes towards its conditional mean
+        "mean_step": full(0),  # and the same for μ
         "basis_step": full(0),  # the share of the basis's variance that a proposal renews
         "rotation_step": full(-1, *pairings(factors).shape),
         "weak_step": full(-2, len(planes(factors, bool(problem.all(LearnedBasis))))),

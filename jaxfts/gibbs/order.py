@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxfts.gibbs.shrinkage import Processes
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.components.mean import Mean
+from jaxfts.model.components.place_means import PlaceMeans
 from jaxfts.model.problem import Problem
 from jaxfts.model.shrinkage import Shrunk
 from jaxfts.model.state import Info, State
@@ -35,23 +36,34 @@ def reorder_factors(noise: Noise, state: State, problem: Problem) -> tuple[State
     table = insertion_orders(factors)
     present = (noise.uniform() * len(table)).astype(jnp.int32)
     candidates = jnp.asarray(np.argsort(table, axis=1))[present][table]
-    # σ_μ rests on one value each, so half the time it stays in place and judges the means.
-    is_mean, stays = np.array([each is mean for each in owners]), noise.uniform() < 0.5
+    # The scales of μ and of the place means rest on little but their prior, which puts them in
+    # order. So half the time each stays in place: σ_μ judges μ, and the place means are rescaled.
+    stays, places = noise.uniform((len(owners),)) < 0.5, problem.all(PlaceMeans)
+    stays &= np.array([isinstance(each, Mean | PlaceMeans) for each in owners])
+    row = {each.scales: index for index, each in enumerate(owners)}
 
     # The candidates lie along the last axis, where they vectorise.
     own = Processes.of(position, problem)
     permuted = own.log_precisions[:, candidates.T, 0]
-    log_precisions = jnp.where((is_mean & stays)[:, None, None], own.log_precisions, permuted)
+    log_precisions = jnp.where(stays[:, None, None], own.log_precisions, permuted)
     offered = own._replace(log_precisions=log_precisions)
     log_shapes = own.log_shapes + offered.likely_log_shapes() - own.likely_log_shapes()
     delta = jnp.exp(log_precisions - previous(log_precisions, axis=1))
-    squares = jnp.exp(log_precisions[is_mean.argmax()]) * position[mean.name][candidates.T] ** 2
+    squares = jnp.exp(log_precisions[row[mean.scales]]) * position[mean.name][candidates.T] ** 2
     density = offered.log_shape_density(log_shapes).sum(axis=(0, 1))
     density -= delta.sum(axis=(0, 1)) + squares.sum(axis=0) / 2
+    for term in places:
+        scales = position[term.scales]
+        by_slot = term.log_prior_of_errors(position, problem, scales[:, None] / scales[None])
+        density += stays[row[term.scales]] * by_slot[np.arange(factors), candidates].sum(axis=1)
     chosen = _draw_index(noise, density)
 
     changes = reordered(position, problem, candidates[chosen])
-    changes[mean.scales] = jnp.where(stays, position[mean.scales], changes[mean.scales])
+    for term in (mean, *places):
+        moved = changes[term.scales]
+        changes[term.scales] = jnp.where(stays[row[term.scales]], position[term.scales], moved)
+        if term is not mean:
+            changes[term.name] *= (changes[term.scales] / moved)[None]
     for each, shapes in zip(owners, jnp.exp(log_shapes[..., chosen]), strict=True):
         changes[each.shapes] = shapes
     info = {"order": (chosen != present).astype(noise.dtype)}

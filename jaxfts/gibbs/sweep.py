@@ -13,6 +13,7 @@ from jaxfts.gibbs.components import (
     update_hyperparameters,
 )
 from jaxfts.gibbs.generic import update_from_density
+from jaxfts.gibbs.mean import move_mean
 from jaxfts.gibbs.noncentred import move_noncentred
 from jaxfts.gibbs.observation import (
     impute_counts,
@@ -58,12 +59,13 @@ def fast_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, Inf
     state, laplace, terms = move_cell_terms(noise, state, problem, approximate(state, problem))
     state, laplace, basis = move_basis(noise, state, problem, laplace)
     information = season_information(state, laplace)
+    state, laplace, mean = move_mean(noise, state, problem, laplace, information)
     state, laplace, seasons = move_seasons(noise, state, problem, laplace, information)
     state, weak = move_noncentred(noise, state, problem, laplace, information)
     state, order = reorder_factors(noise, state, problem)
     state, turns = rotate_factors(noise, state, problem)
     return state, combine(
-        generic, hyperparameters, ridge, terms, basis, seasons, weak, order, turns
+        generic, hyperparameters, ridge, terms, basis, mean, seasons, weak, order, turns
     )
 
 

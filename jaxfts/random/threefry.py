@@ -26,11 +26,11 @@ def key_words(key: Array) -> UInt32[Array, " 2"]:
 def threefry(key: UInt32[Array, " 2"], stream: int, size: int) -> tuple[Array, Array]:
     """The two random words of each counter (stream, 0), ..., (stream, size - 1)."""
     given = [jnp.broadcast_to(x, (size,)) for x in (key[0], key[1], jnp.uint32(stream))]
-    return (threefry2x32_p.bind if on_gpu() else _written_out)(*given, lax.iota(jnp.uint32, size))
+    return (threefry2x32_p.bind if on_gpu() else written_out)(*given, lax.iota(jnp.uint32, size))
 
 
 @jax.jit
-def _written_out(low: Array, high: Array, x: Array, y: Array) -> tuple[Array, Array]:
+def written_out(low: Array, high: Array, x: Array, y: Array) -> tuple[Array, Array]:
     schedule = low, high, low ^ high ^ _PARITY
     x, y = x + low, y + high
     for group in range(1, 6):

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 from jaxfts.gibbs import coefficients, components, generic, observation, ridge, shrinkage
 from jaxfts.model import series
-from jaxfts.model.components import horseshoe, innovations, season_effect
+from jaxfts.model.components import horseshoe, innovations, place_means, season_effect
 from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.density import log_joint
 from jaxfts.model.effects import Effects
@@ -245,6 +245,31 @@ def test_the_season_effects_persistence_and_scale(name):
     (first, second), target = out.seen["slice_step"], case.log_augmented
     moved = assert_slice(first, target, case.state.position, "phi_season", logged=False)
     assert_same(out.position, assert_slice(second, target, moved, "sigma_season"))
+
+
+@cases("several", "other priors")
+def test_the_place_means_scales(name):
+    """Each scale takes its P means with it, which gives a Jacobian of its ratio to the P + 1."""
+    case = named(name)
+    step = Step(
+        case, update_of(place_means.PlaceMeans), {(place_means, "slice_step"): spy_on_slice}
+    )
+    start, halves = case.state.position, []
+
+    def scaled(log_ratio):
+        return start | {
+            key: start[key] * np.exp(log_ratio) for key in ("place_mean", "sigma_place")
+        }
+
+    for side in 0.499, 0.501:
+        out = step(None, {"update.uniform": side})
+        ((_, new, gain),) = out.seen["slice_step"]
+        halves.append(half := out.position["sigma_place"] != start["sigma_place"])
+        assert_same(out.position, scaled(half * new))
+        for chosen in half, *np.eye(FACTORS):
+            change = case.log_augmented(scaled(chosen * new)) - case.log_augmented(start)
+            assert_close(chosen @ gain, change + (len(start["beta"]) + 1) * (chosen @ new))
+    assert (halves[0] != halves[1]).all()
 
 
 @cases("one", "several", "other priors")

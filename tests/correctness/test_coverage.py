@@ -7,6 +7,7 @@ import pytest
 
 from jaxfts.gibbs import (
     coefficients,
+    mean,
     noncentred,
     observation,
     order,
@@ -24,6 +25,7 @@ from jaxfts.model.components.horseshoe import Horseshoe
 from jaxfts.model.components.innovations import Innovations
 from jaxfts.model.components.known_basis import KnownBasis
 from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.model.components.place_means import PlaceMeans
 from jaxfts.model.components.shocks import Shocks
 from jaxfts.model.families import FAMILIES
 from jaxfts.model.family import family_class
@@ -52,6 +54,7 @@ CHECKS = {
     "update_ridge": moves.test_ridge,
     "move_cell_terms": moves.test_shocks,
     "move_basis": moves.test_the_basis_with_theta_shifted,
+    "move_mean": moves.test_mean,
     "move_seasons": moves.test_seasons,
     "move_noncentred": moves.test_noncentred,
     "reorder_factors": moves.test_order,
@@ -61,6 +64,7 @@ CHECKS = {
     "Innovations.update": gibbs.test_degrees_of_freedom_and_tail_weights,
     "Series.update": gibbs.test_persistence,
     "SeasonEffect.update": gibbs.test_the_season_effects_persistence_and_scale,
+    "PlaceMeans.update": gibbs.test_the_place_means_scales,
     "Horseshoe.update": gibbs.test_horseshoe,
     "KnownBasis.separate": gibbs.test_coefficients,
     "LearnedBasis.draw_given_theta": moves.test_the_basis_given_theta,
@@ -159,6 +163,15 @@ FAULTS = [
         "0 * shift",
         moves.test_the_basis_with_theta_shifted,
     ),
+    fault(mean.move_mean, " - prior * position[mean.name]", "", moves.test_mean),
+    fault(
+        PlaceMeans.update,
+        "2 * log_ratio",
+        "log_ratio",
+        gibbs.test_the_place_means_scales,
+        "several",
+    ),
+    fault(PlaceMeans.log_prior_of_errors, "(nu + 1)", "nu", moves.test_order, "several"),
     fault(seasons.move_seasons, "before + total", "before", moves.test_seasons),
     fault(seasons.move_open_effect, " - shared_weighted", "", moves.test_seasons, "several"),
     fault(noncentred.move_noncentred, "2 * log_scale", "log_scale", moves.test_noncentred),

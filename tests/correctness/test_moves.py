@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from jaxfts.gibbs import components, noncentred, order, ridge, rotation, seasons
+from jaxfts.gibbs import components, mean, noncentred, order, ridge, rotation, seasons
 from jaxfts.model.components import learned_basis, shocks
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.shrinkage import Shrunk
@@ -244,6 +244,12 @@ def test_shocks(name):
     )
 
 
+@cases("one", "several", slow=["binomial, known basis", "gaussian"])
+def test_mean(name):
+    step = Step(named(name), with_laplace(mean.move_mean, information=True))
+    assert_walk(step, OUTER, [()], {}, gaussian_proposal(step, "move_mean.normal"))
+
+
 @cases("one", "several", "binomial, known basis", slow=["gaussian"])
 def test_seasons(name):
     """The step sizes lie on both sides of one. The open season's effect comes last, if any."""
@@ -323,7 +329,7 @@ def test_order(name):
         outs = [step(position, noise | {gumbel: forced}) for forced in np.eye(count)]
         return [out.position for out in outs], outs[0].seen["_draw_index"][0][0]
 
-    for present, stays in (7, 0.2), (30, 0.8):
+    for present, stays in (7, 0.2), (30, 0.8), (12, np.resize([0.2, 0.8], len(shapes))):
         offered, log_weights = offers(None, present, stays)
         assert_same(offered[present], case.state.position)
         assert len({x["phi"].tobytes() for x in offered}) == count
@@ -335,13 +341,16 @@ def test_order(name):
         assert_constant(log_weights - expected)
 
     # That Jacobian is right if the rest is a permutation, and a shift of log a that ignores a.
-    noise, start = {gumbel: np.eye(count)[3]}, case.state.position
+    # Place means that are rescaled are permuted in units of their scales, whose product is kept.
+    noise = {gumbel: np.eye(count)[3], "reorder_factors.uniform2": 0.2}
+    start = case.state.position
     moved, doubled = step(None, noise).position, {key: 2 * start[key] for key in shapes}
     assert_same(
         step(start | doubled, noise).position, moved | {key: 2 * moved[key] for key in shapes}
     )
     for key in start.keys() - shapes:
-        assert_close(np.sort(moved[key], axis=None), np.sort(start[key], axis=None))
+        values = (x[key] / (x["sigma_place"] if key == "place_mean" else 1) for x in (moved, start))
+        assert_close(*(np.sort(each, axis=None) for each in values))
     assert not step().tail_weights
 
 

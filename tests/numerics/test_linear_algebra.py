@@ -2,6 +2,7 @@ import jax
 import numpy as np
 
 from jaxfts.numerics.linear_algebra import draw_from_precision, orthonormalised
+from jaxfts.numerics.solve import solve
 
 
 @jax.enable_x64(True)
@@ -20,3 +21,11 @@ def test_gram_schmidt_gives_the_q_of_a_qr_decomposition():
     matrix = np.random.default_rng(0).normal(size=(6, 6))
     q, r = np.linalg.qr(matrix)
     np.testing.assert_allclose(orthonormalised(jax.numpy.array(matrix)), q * np.sign(np.diag(r)))
+
+
+@jax.enable_x64(True)
+def test_systems_with_several_right_hand_sides():
+    root, columns = np.random.default_rng(0).normal(size=(2, 3, 5, 8))
+    np.testing.assert_allclose(
+        solve(root @ root.mT, columns), np.linalg.solve(root @ root.mT, columns)
+    )

@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.random import threefry2x32_p
 
 from jaxfts.numerics.fusion import CPU_OPTIONS, fused, fusing
 from jaxfts.numerics.platform import targeting
 from jaxfts.random.noise import with_noise
+from jaxfts.random.threefry import written_out
 
 REPEATING = {
     "scan": lambda take: lax.scan(lambda x, _: (x + take(), None), 0.0, length=3)[0],
@@ -75,3 +77,15 @@ def test_a_function_is_traced_once(fuse):
     with targeting("cpu"):
         run(function, fuse)
     assert len(calls) == 1
+
+
+def test_the_generator_is_jaxs_own_bit_for_bit():
+    words = np.random.default_rng(0).integers(0, 2**32, (4, 1000), dtype=np.uint32)
+    np.testing.assert_array_equal(written_out(*words), threefry2x32_p.bind(*words))
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
+def test_keys_of_any_generator_give_their_own_noise(kind):
+    keys = jax.random.split(jax.random.key(0, impl=kind), 3)
+    drawn = jax.vmap(lambda key: with_noise(key, lambda noise: noise.normal((4,)), "float32"))(keys)
+    assert len(np.unique(drawn)) == 12
