@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 TEST_ENV = JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.jax_cache JAXFTS_CACHE_DIR=$(CURDIR)/.jax_cache \
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 
-.PHONY: forecast test test-slow test-smoke test-oldest lint benchmark
+.PHONY: forecast test test-slow test-smoke test-oldest lint benchmark gpu-compiler
 
 forecast: $(VENV)/.core
 	$(BIN)/jaxfts forecast --out out
@@ -30,8 +30,15 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: $(VENV)/.dev
+benchmark: $(VENV)/.dev gpu-compiler
 	$(BIN)/python -m benchmarks.run --out out/benchmark
+
+# XLA's GPU compiler, which needs Linux and 600 MB but no GPU. Without it the benchmark says so.
+gpu-compiler: $(VENV)/.dev
+	-test -d $(VENV)/gpu-compiler || { \
+	  version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	  $(BIN)/python -m pip install --quiet --no-deps --target $(VENV)/gpu-compiler \
+	    jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12; }
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -7,6 +7,7 @@ from benchmarks import measurements as measure
 from benchmarks import samplers
 from benchmarks.cases import CASES, for_peers, simulate
 from benchmarks.figures import Figure, Findings
+from benchmarks.gpu.section import gpu
 from benchmarks.measurements import Cost
 from benchmarks.plans import Plan
 from benchmarks.release.section import release
@@ -132,7 +133,7 @@ def joint(plan: Plan) -> Findings:
 
 def sections(plan: Plan) -> dict[str, Callable[[], Findings]]:
     cases = {case: partial(samplers.compare, plan, case) for case in plan.samplers}
-    rest = (sweeps, polya_gamma, cores, scaling, memory, precision, many, joint, release)
+    rest = (sweeps, polya_gamma, cores, scaling, memory, precision, many, joint, release, gpu)
     return cases | {each.__name__.replace("_", "-"): partial(each, plan) for each in rest}
 
 

@@ -59,15 +59,15 @@ def test_a_loops_turn_and_a_collective_are_found():
     assert Program(TEXT.replace("LINE", line)).collectives() == 1
 
 
-def test_the_section_says_how_to_install_a_missing_compiler(monkeypatch):
-    monkeypatch.setattr(compiler, "find_spec", lambda name: None)
+def test_the_section_says_how_to_install_a_missing_compiler(monkeypatch, tmp_path):
+    monkeypatch.setattr(compiler, "FOLDER", tmp_path)
     findings = section.gpu(QUICK)
     assert not findings.figures
-    assert "pip install" in findings.notes[0]
+    assert "make gpu-compiler" in findings.notes[0]
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(compiler.environment() is None, reason="needs the gpu-compiler extra")
+@pytest.mark.skipif(compiler.environment() is None, reason="needs `make gpu-compiler`")
 def test_a_users_own_jit_gets_the_gpus_variants():
     sweep = count(Request("small", 64, "float32")).sweep
     assert sweep.launches > 0

@@ -1,10 +1,13 @@
 """XLA's GPU compiler, told what an A100 is like. It can compile for such a device, and no more."""
 
-from importlib.util import find_spec
+import sys
+from pathlib import Path
 from typing import Any
 
 from jax.experimental import topologies
 
+# `make gpu-compiler` puts it here, where it changes nothing for the other measurements.
+FOLDER = Path(sys.prefix) / "gpu-compiler"
 _A100 = {
     "core_count": 108,
     "fpus_per_core": 64,
@@ -29,12 +32,12 @@ _A100 = {
 
 def environment() -> dict[str, str] | None:
     """What a process needs, before it imports JAX, to compile for a GPU. None if it could not."""
-    nvcc = find_spec("nvidia") and find_spec("nvidia.cuda_nvcc")
-    if not nvcc or not nvcc.submodule_search_locations or not find_spec("jax_cuda12_plugin"):
+    nvcc = FOLDER / "nvidia" / "cuda_nvcc"
+    if not nvcc.exists():
         return None
     # Autotuning times kernels, which takes a device.
-    flags = f"--xla_gpu_cuda_data_dir={nvcc.submodule_search_locations[0]} "
-    return {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": flags + "--xla_gpu_autotune_level=0"}
+    flags = f"--xla_gpu_cuda_data_dir={nvcc} --xla_gpu_autotune_level=0"
+    return {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": flags}
 
 
 def devices(count: int) -> tuple[Any, ...]:

@@ -42,7 +42,7 @@ class Counts(NamedTuple):
 
 def count(request: Request, tree: Path = ROOT) -> Counts:
     environment = {key: value for key, value in os.environ.items() if "CACHE_DIR" not in key}
-    paths = [str(tree), str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])]
+    paths = map(str, (tree, ROOT, compiler.FOLDER))
     environment |= (compiler.environment() or {}) | {"PYTHONPATH": os.pathsep.join(paths)}
     command = [sys.executable, "-P", "-m", __name__, str(tree), json.dumps(request)]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)

@@ -17,7 +17,7 @@ CHAINS, GPUS = 1024, 4
 
 def gpu(plan: Plan) -> Findings:
     if compiler.environment() is None:
-        cure = "`pip install -e '.[gpu-compiler]'` installs it, on Linux, and it needs no GPU"
+        cure = "`make gpu-compiler` installs it, on Linux, and it needs no GPU"
         return Findings(notes=[f"`gpu` was skipped: XLA's GPU compiler is missing; {cure}."])
     case = plan.headline
     step = Request(case, CHAINS, "float32")

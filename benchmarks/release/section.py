@@ -1,42 +1,34 @@
 """Extract the release, and give it and the working tree turns at `jaxfts forecast` and ``fit``."""
 
-import subprocess
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from io import BytesIO
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from zipfile import ZipFile
 
 from benchmarks.cases import CASES
 from benchmarks.figures import Figure, Findings
 from benchmarks.measurements import fit_cost, own_loop_cost
 from benchmarks.plans import Plan
 from benchmarks.release import stand_in, waiting
+from benchmarks.release.archive import RELEASE, unpacked
 from benchmarks.release.ratios import Score, figures
 from benchmarks.release.side import ROOT, Side, started
 from benchmarks.workers import in_turn
 from jaxfts.results.arviz_compat import ess
 from jaxfts.sampling.run import Settings
 
-RELEASE = "082aae5"
 _LEAST_SEEDS = 3  # for a standard error
 _CHAINS, _ROUNDS = 32, 3  # of the user's own loop
 
 
 def release(plan: Plan) -> Findings:
-    try:
-        command = ["git", "archive", "--format=zip", RELEASE, "jaxfts"]
-        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError):
-        return Findings(notes=[f"`release` was skipped: it needs a git checkout with {RELEASE}."])
-    with TemporaryDirectory(prefix="jaxfts-release-") as folder:
-        ZipFile(BytesIO(archive)).extractall(folder)
-        waited = waiting.waits((ROOT, Path(folder)), plan.forecast_options, plan.warm_runs)
+    with unpacked() as folder:
+        if folder is None:
+            note = f"`release` was skipped: it needs a git checkout with {RELEASE}."
+            return Findings(notes=[note])
+        waited = waiting.waits((ROOT, folder), plan.forecast_options, plan.warm_runs)
         deadline = time.perf_counter() + plan.release_seconds
-        with started(ROOT) as ours, started(Path(folder)) as theirs:
+        with started(ROOT) as ours, started(folder) as theirs:
             sides = ours, theirs
             compile_seconds = {case: _compile(sides, case) for case in plan.release_cases}
             pairs = _take_turns(sides, plan.release_cases, deadline)

@@ -11,7 +11,7 @@ from jaxfts.model.likelihood import Logistic
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
 from jaxfts.model.terms import linear_predictor
-from jaxfts.numerics.fusion import fused
+from jaxfts.numerics.fusion import fused, stored
 from jaxfts.numerics.platform import on_gpu
 from jaxfts.random import _polya_gamma as polya_gamma
 from jaxfts.random.noise import Noise, nth_key, with_noise
@@ -114,7 +114,7 @@ def update_some_theta(noise: Noise, state: State, problem: Problem) -> State:
 
     drawn = fused(_draw_theta)(noise, *take())
     is_chosen = (jnp.arange(_PARTS, dtype=jnp.int32) == chosen)[None, :, None]
-    theta = jnp.where(is_chosen, drawn[:, None], parts(position["theta"]))
+    theta = jnp.where(is_chosen, stored(lambda: drawn[:, None]), parts(position["theta"]))
     return state.moved({"theta": theta.reshape(places, -1)[:, :cells]})
 
 

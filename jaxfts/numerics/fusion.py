@@ -63,6 +63,19 @@ def fused(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     return marked
 
 
+def stored(compute: Callable[[], Result]) -> Result:
+    """Compute once, into memory.
+
+    XLA's CPU compiler ignores barriers when it fuses, and would copy the work into each use of its
+    result. It cannot fuse across a branch whose condition a barrier hides.
+    """
+
+    def zeros() -> Result:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+
+    return compute() if on_gpu() else lax.cond(lax.optimization_barrier(True), compute, zeros)
+
+
 def record(function: Callable[..., Result], *shapes: jax.ShapeDtypeStruct) -> Callable[..., Result]:
     """Trace a function once. The result replays it, with each marked step as one fusion.
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import DTypeLike
 
-from jaxfts.numerics.fusion import fused, record
+from jaxfts.numerics.fusion import fused, record, stored
 from jaxfts.numerics.platform import for_platform, on_gpu
 from jaxfts.numerics.special import cos_sin, log
 from jaxfts.random.threefry import GENERATOR, key_words, threefry
@@ -128,7 +128,7 @@ def _with_blocks(key: Array, function: Callable[[Noise], Result], dtype: DTypeLi
     def blocks() -> tuple[Array, ...]:
         return tuple(_draw(kind, words, i, used[kind], dtype) for i, kind in enumerate(used))
 
-    return replay(*_stored(blocks))
+    return replay(*stored(blocks))
 
 
 def _draw(kind: str, key: Array, stream: int, size: int, dtype: DTypeLike) -> Array:
@@ -137,19 +137,6 @@ def _draw(kind: str, key: Array, stream: int, size: int, dtype: DTypeLike) -> Ar
     if kind == "uniform":
         return first
     return jnp.sqrt(-2 * log(first)) * cos_sin(math.pi * (second - 0.5))[1]
-
-
-def _stored(compute: Callable[[], Result]) -> Result:
-    """Compute once, into memory.
-
-    XLA's CPU compiler ignores barriers when it fuses, and would copy the generator into each use
-    of its output. It cannot fuse across a branch whose condition a barrier hides.
-    """
-
-    def zeros() -> Result:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
-
-    return lax.cond(lax.optimization_barrier(True), compute, zeros)
 
 
 def _to_uniform(words: Array, dtype: DTypeLike) -> Array:
