@@ -61,13 +61,10 @@ def lengthened(run: Run, goal: Goal, enough: float, is_stuck: bool) -> Run | Non
     # The proposals adapt again for half as long as the run so far.
     if is_stuck and (warmup := run.sweeps * 3 // 2) + span <= goal.max_sweeps // 2:
         run = replace(_kept(run, slice(0)), settings=replace(settings, warmup=warmup))
-    span, thin = min(span, goal.max_sweeps - run.settings.warmup), settings.thin
-    while span // thin > goal.most_draws(settings.chains):
+    room, thin = goal.max_sweeps - run.settings.warmup, settings.thin
+    while (draws := min(math.ceil(span / thin), room // thin)) > goal.most_draws(settings.chains):
         thin *= 2
-    longer, step = (
-        replace(run.settings, draws=max(span // thin, 1), thin=thin),
-        thin // settings.thin,
-    )
+    longer, step = replace(run.settings, draws=max(draws, 1), thin=thin), thin // settings.thin
     if not run.sweeps < longer.sweeps <= goal.max_sweeps:
         return None
     return replace(_kept(run, slice(step - 1, None, step)), settings=longer)
