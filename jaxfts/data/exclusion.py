@@ -40,6 +40,8 @@ def without(curves: Curves, exclude: Any) -> Curves:
         values[cells] = np.nan
     if np.isnan(values).all():
         raise ValueError("`exclude=` leaves no counts. Give it a shorter span.")
+    left_out = np.isnan(values).sum() - np.isnan(curves.values).sum()
+    logger.info("Excluded %s of the counts.", f"{left_out:,}")
     return curves.replace(values=values.reshape(curves.values.shape))
 
 

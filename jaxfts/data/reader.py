@@ -12,7 +12,7 @@ import pandas as pd
 from jaxfts.data.anomalies import recent_anomalies
 from jaxfts.data.curves import Curves
 from jaxfts.data.exclusion import without
-from jaxfts.data.reading import layout, line_list, numbers, selection, spans, words
+from jaxfts.data.reading import layout, line_list, numbers, releases, spans, words
 from jaxfts.data.reading.counts import read_cells
 from jaxfts.data.reading.exposure import read_exposure
 from jaxfts.data.reading.grid import Grid
@@ -21,9 +21,10 @@ from jaxfts.data.reading.series import choose_series
 from jaxfts.data.reading.table import load
 from jaxfts.data.reading.timeline import read_timeline
 from jaxfts.data.totals import total_places
-from jaxfts.data.validation import logger
+from jaxfts.data.validation import literal, logger
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
+_MOST_OF_A_TOTAL = 0.9
 
 
 def read_counts(
@@ -125,19 +126,23 @@ def read_counts(
 
 def read_table(source: Source, options: Options) -> Curves:
     """`read_counts` without its check of the last counts, for a caller who may cut them off."""
-    given = [words.clean(mark).casefold() for mark in as_list(options.missing)]
-    marks = frozenset(given) | {part.strip() for mark in given for part in mark.split(",")}
-    table = replace(load(source, options.encoding, options.sheet), marks=marks)
+    table = load(source, options.encoding, options.sheet).with_marks(as_list(options.missing))
     table, time = layout.arrange(table, options)
-    table = selection.keep_release(table, time.columns, options)
+    table = releases.keep_latest(table, time.columns, options)
     if options.line_list:
         table, time = line_list.tally(table, time, options)
+        options = replace(options, absent_as_zero=True)
     else:
         line_list.refuse_if_one(table, time, options)
     series = choose_series(table, time, options)
     rows = spans.rows_of_one_period(table, time, series.owners[:, 0] >= 0, options)
     table, series = table.take(rows), series.take(rows)
     grid = Grid.of(table, time, read_timeline(table, time, options), series, options.where)
+    if options.line_list not in (None, unit := grid.whole.unit):
+        raise ValueError(
+            f"{table.origin} gives each case's {unit}, so count them with "
+            f"`line_list={literal(unit)}`, or name a column of dates with `date=`."
+        )
     curves = without(_assemble(grid, options), options.exclude)
     logger.info("%s", _summary(curves, grid))
     return curves
@@ -186,9 +191,17 @@ def _keep_parts(grid: Grid, values: np.ndarray, kept: np.ndarray, options: Optio
     if options.place is not None or len(as_list(options.count)) > 1:
         logger.warning("A forecast's total will leave out %s, as a total of other places.", listed)
         return kept
+    parts = np.delete(values[kept], totals, axis=0)
+    shares = (
+        np.nansum(parts[:, np.isfinite(row)]) / max(np.nansum(row), 1)
+        for row in values[kept][totals]
+    )
     logger.warning(
-        "Left out %s, as a total of other places. A joint forecast's total stands for the whole.",
+        "Left out %s, as a total of other places. A joint forecast's total %s.",
         listed,
+        "stands for the whole"
+        if (share := min(shares)) >= _MOST_OF_A_TOTAL
+        else f"is that of the rest, which have only {share:.0%} of its cases",
     )
     return kept & ~np.isin(np.arange(len(kept)), places[totals])
 

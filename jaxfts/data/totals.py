@@ -8,7 +8,8 @@ import numpy as np
 from jaxfts.data.states import STATE_NAMES, place_key
 
 _NATION = re.compile(
-    r"(us )?nation(al|wide)?|nacional|bundesweit|landelijk|(all|whole) (of )?.+|world|global"
+    r"(us )?nation(al|wide)?|nacional|bundesweit|landelijk|(all of|whole) .+|world|global"
+    r"|all (regions|states|provinces|count(r)?ies|districts|areas|locations|sites|jurisdictions)"
     r"|eu([ /_]*eea)?\d*|(grand )?total"
 )
 _UNITED_STATES = re.compile(r"u\.?s\.?(a\.?| residents)?|united states( of america)?")
@@ -29,13 +30,21 @@ def total_places(names: Sequence[str], values: np.ndarray) -> list[int]:
     values = values[:, np.isfinite(values).any(axis=0)]
     filled = np.nan_to_num(values)
     totals = _exact_sums(filled, [place_key(name) in _STATES for name in names])
-    by_size = [int(place) for place in np.argsort(filled.sum(axis=1)) if place not in totals]
+    # A place is measured against the largest where it has counts, since it may cover fewer years.
+    sizes = filled.sum(axis=1) / np.maximum(np.isfinite(values) @ filled.max(axis=0, initial=0), 1)
+    order = np.lexsort((filled.sum(axis=1), sizes))
+    by_size = [int(place) for place in order if place not in totals]
     totals += [place for place in by_size[1:] if _is_named(place, by_size, names, values)]
     by_size = [place for place in by_size if place not in totals]
     # There may be two, such as a nation with and without its territories.
     for count in (1, 2):
         parts = filled[by_size[:-count]]
-        if len(parts) > 1 and all(_is_sum(values[top], parts) for top in by_size[-count:]):
+        # Where a part is missing, the total may either lack it or hold it.
+        complete = np.isfinite(values[by_size[:-count]]).all(axis=0)
+        if len(parts) > 1 and all(
+            _is_sum(top, parts) or _is_sum(top[complete], parts[:, complete])
+            for top in values[by_size[-count:]]
+        ):
             totals += by_size[-count:]
             break
     return sorted(totals)

@@ -1,20 +1,19 @@
-"""The counts in their cells: zeros that were left unwritten, running totals, and trials."""
+"""The counts in their cells: unwritten zeros, codes and totals among them, and trials."""
 
 import datetime
+import re
+from collections.abc import Callable
 
 import numpy as np
 
-from jaxfts.data.reading import numbers, words
+from jaxfts.data.reading import numbers, running_totals, words
 from jaxfts.data.reading.grid import Grid
 from jaxfts.data.reading.options import Options
 from jaxfts.data.reading.table import each
-from jaxfts.data.validation import logger
+from jaxfts.data.validation import literal, logger
 
-# Fewer rises than this may all go one way by chance. Corrections make a running total fall.
-_LEAST_RISES, _SHARE_OF_FALLS = 20, 0.05
-_MANY = 5
-# A first running total this many times the next few counts holds earlier cases too.
-_BACKLOG, _NEXT_FEW = 3, 4
+_MANY, _FULL_YEAR = 5, 12
+_FLAG = re.compile(r"\bflags?$")
 
 
 def read_cells(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray | None]:
@@ -29,14 +28,24 @@ def read_cells(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray | N
     unlisted = grid.unlisted_week_53()
     if (unlisted & grid.covered()).any():
         logger.warning("The table has no week 53, so it is missing where the calendar has one.")
-    absent = grid.absent() & ~unlisted if options.absent_as_zero else np.zeros(grid.shape, bool)
+    absent = grid.absent() & ~unlisted
     if options.cumulative:
-        values = _differences(grid, values, absent)
+        values = running_totals.differences(grid, values, absent & options.absent_as_zero)
     else:
-        _note_running_totals(grid, values)
+        running_totals.note_if_any(grid, values)
+        _note_codes(grid, values)
     if options.absent_as_zero:
         values[absent] = 0
-        logger.info("Took %s for zero.", words.counted(absent.sum(), "absent row"))
+        if not options.line_list:
+            logger.info("Took %s for zero.", words.counted(absent.sum(), "absent row"))
+    elif _seem_to_be_zeros(absent, values):
+        logger.warning(
+            "%s have no row and were left missing, but there are ones and no zeros. If no row "
+            "means no cases, add `absent_as_zero=True`.",
+            words.counted(absent.sum(), grid.whole.unit),
+        )
+    else:
+        _note_yearly_totals(grid, values)
     if options.trials is None:
         return values, None
     column = grid.table.find(options.trials, "trials")
@@ -52,28 +61,41 @@ def read_cells(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray | N
     return values, trials
 
 
+def _seem_to_be_zeros(unwritten: np.ndarray, values: np.ndarray) -> bool:
+    return min(unwritten.sum(), (values == 1).sum()) >= _MANY and not (values == 0).any()
+
+
+def _empty_cells(grid: Grid, is_empty: Callable[[str], bool]) -> np.ndarray:
+    """Where the count is such a text, and no flag beside it says that it is unknown."""
+    table, columns = grid.table, grid.series.columns
+    empty = each(is_empty, table.cells[:, columns], bool)
+    for at, column in enumerate(columns):
+        if column + 1 in table.columns and _FLAG.search(words.plain(table.headers[column + 1])):
+            flags = table.cells[:, column + 1]
+            empty[:, at] &= each(lambda flag: not flag or flag in words.DASHES, flags, bool)
+    if not empty.any():
+        return np.zeros(grid.shape, bool)
+    return grid.by_cell(np.where(empty, 1.0, np.nan), columns) == 1
+
+
 def _with_empty_cells(grid: Grid, values: np.ndarray, options: Options) -> np.ndarray:
-    cells = grid.table.cells[:, grid.series.columns]
-    blank = cells == ""
-    if not blank.any():
-        blank = each(
-            lambda cell: cell in words.DASHES and cell not in grid.table.marks, cells, bool
-        )
-    if not blank.any():
-        return values
-    marked = grid.by_cell(np.where(blank, 1.0, np.nan), grid.series.columns) == 1
-    empty = marked & np.isnan(values)
+    # Periods still to come have cells too: in a table of years by weeks, or to hold predictors.
+    reported = np.isfinite(values).any(axis=0).ravel()
+    to_come = (np.cumsum(reported[::-1])[::-1] == 0).reshape(grid.exists.shape)
+    empty = _empty_cells(grid, lambda cell: not cell) & np.isnan(values)
+    if not (empty & ~to_come).any():
+        dashes = _empty_cells(grid, (words.DASHES - grid.table.marks).__contains__)
+        if dashes.any():
+            to_come &= empty.any(axis=0) if empty.any() else True
+            empty = dashes & np.isnan(values)
     if not options.empty_as_zero:
-        if min(empty.sum(), (values == 1).sum()) >= _MANY and not (values == 0).any():
+        if _seem_to_be_zeros(empty, values):
             logger.warning(
                 "%s are empty and were left missing, but there are ones and no zeros. If empty "
                 "means no cases, add `empty_as_zero=True`.",
                 words.counted(empty.sum(), "cell"),
             )
         return values
-    # Periods still to come have cells too: in a table of years by weeks, or to hold predictors.
-    reported = np.isfinite(values).any(axis=0).ravel()
-    to_come = (np.cumsum(reported[::-1])[::-1] == 0).reshape(grid.exists.shape)
     if grid.dates is not None and not (grid.time.crossed or options.predictors):
         to_come &= grid.dates > np.datetime64(datetime.date.today())
     if (empty & to_come).any():
@@ -83,45 +105,39 @@ def _with_empty_cells(grid: Grid, values: np.ndarray, options: Options) -> np.nd
     return np.where(empty, 0, values)
 
 
-def _turns(grid: Grid) -> list[np.ndarray]:
-    """For the cells that exist, which open a calendar year, and which a season."""
-    positions = grid.calendar_year()[1], np.indices(grid.exists.shape)[1]
-    return [(each == 0)[grid.exists] for each in positions]
-
-
-def _note_running_totals(grid: Grid, values: np.ndarray) -> None:
-    steps = np.diff(values[:, grid.exists])[:, ~np.any(_turns(grid), axis=0)[1:]]
-    rises, falls = (steps > 0).sum(), (steps < 0).sum()
-    if rises >= _LEAST_RISES and falls <= _SHARE_OF_FALLS * rises:
+def _note_codes(grid: Grid, values: np.ndarray) -> None:
+    """A 9999 that recurs far above every other count is a code."""
+    top = np.nanmax(values, initial=0)
+    is_nines = top > 99 and set(f"{top:.0f}") == {"9"} and (values == top).sum() > 1
+    if is_nines and top > 2 * np.max(values, where=values < top, initial=0):
         logger.warning(
-            "The counts %s fall within a year. If they are running totals, add `cumulative=True`.",
-            "hardly ever" if falls else "never",
+            "%d comes %d times, far above all other counts. If it means unknown, add %s.",
+            top,
+            (values == top).sum(),
+            numbers.missing_option(grid.table, [f"{top:.0f}"]),
         )
 
 
-def _differences(grid: Grid, values: np.ndarray, absent: np.ndarray) -> np.ndarray:
-    """New cases from running totals, which may restart each year or season."""
-    totals = values[:, grid.exists]
-    # An absent row that stands for no cases leaves the total as it was.
-    source = np.where(absent[:, grid.exists], 0, np.arange(totals.shape[1]))
-    totals = np.take_along_axis(totals, np.maximum.accumulate(source, axis=1), axis=1)
-    before = np.column_stack([np.full(len(totals), np.nan), totals[:, :-1]])
-    for turn in _turns(grid):
-        old, new = before[:, turn], totals[:, turn]
-        if (new < old).sum() > ((new >= old) & (old > 0)).sum():
-            before[:, turn] = 0
-            break
-    counts = totals - before
-    for place, first in enumerate(np.isfinite(totals).argmax(axis=1)):
-        following = np.nan_to_num(counts[place, first + 1 :][:_NEXT_FEW]).max(initial=0)
-        if totals[place, first] <= _BACKLOG * (following + 1):
-            counts[place, first] = totals[place, first]
-    counts[counts < 0] = np.nan
-    if lost := (np.isfinite(totals) & np.isnan(counts)).sum():
+def _note_yearly_totals(grid: Grid, values: np.ndarray) -> None:
+    """A past year's only count, if it is above all of the fuller years', may be that year's."""
+    if grid.dates is None:
+        return
+    years = grid.calendar_year()[0][grid.exists]
+    years, dates, notes = years - years.min(), grid.dates[grid.exists], []
+    for name, counts in zip(grid.series.names, values[:, grid.exists], strict=True):
+        seen = np.flatnonzero(np.isfinite(counts))
+        lone = np.bincount(years[seen])[years[seen]] == 1
+        if (~lone).sum() < _FULL_YEAR:
+            continue
+        found = lone & (counts[seen] > counts[seen][~lone].max())
+        found[-1] &= found[-2]
+        if found.any():
+            run = seen[found.argmax() :][np.logical_and.accumulate(found[found.argmax() :])]
+            span = "..".join(dict.fromkeys(map(str, dates[run[[0, -1]]])))
+            notes.append(f"{name}:{span}" if grid.series.many else span)
+    for span in notes[:_MANY]:
         logger.warning(
-            "Left %s missing, where the running total falls or has no total just before it.",
-            words.counted(lost, "count"),
+            "Some years have one count, larger than any in the fuller years. If those are yearly "
+            "totals, add `exclude=%s`.",
+            literal(span),
         )
-    result = np.full(values.shape, np.nan)
-    result[:, grid.exists] = counts
-    return result

@@ -137,7 +137,9 @@ def _before_local_midnight(cells: np.ndarray, dates: np.ndarray) -> np.ndarray:
     is_utc, is_night = (zones[late] != "").all(), min(clocks[late]) >= "21:00"
     sundays = (calendars.weekday(dates[late]) == calendars.SUNDAY).all() and kinds != ["12:00"]
     sure = (shifts and (is_night or month_ends)) or (is_utc and (is_night or month_ends or sundays))
-    return late & sure
+    # South of the equator the clocks are ahead in January, unlike those of a northern morning.
+    january = set(clocks[calendars.month_of(dates) == 1])
+    return late & (sure or (shifts and is_utc and january == {kinds[0]}))
 
 
 def refuse_strays(table: Table, column: int, years: np.ndarray, sparse: bool) -> None:

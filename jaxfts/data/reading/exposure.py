@@ -15,6 +15,8 @@ from jaxfts.data.reading.table import Table, each, load
 from jaxfts.data.states import place_key
 from jaxfts.data.validation import carry_forward, logger
 
+_LONGEST_CODE = 20
+
 
 def read_exposure(
     grid: Grid, counts: np.ndarray, options: Options
@@ -66,7 +68,7 @@ def _join(grid: Grid, table: Table, options: Options) -> tuple[np.ndarray, np.nd
     by_season = table.share(year, calendars.first_year) > 0.5
     wanted = grid.years[:, None] if by_season else grid.calendar_year()[0]
     exposure, carried = np.full(grid.shape, np.nan), np.zeros(grid.shape, bool)
-    for place, (rows, column) in enumerate(_sources(table, year, grid.series.names)):
+    for place, (rows, column) in enumerate(_sources(table, year, grid)):
         known = _yearly(table.take(rows), column, years[rows], options.decimal)
         if not known.empty:
             latest = np.maximum(known.index.searchsorted(wanted.ravel(), side="right") - 1, 0)
@@ -83,7 +85,7 @@ def _join(grid: Grid, table: Table, options: Options) -> tuple[np.ndarray, np.nd
 def _join_by_place(grid: Grid, table: Table, options: Options) -> np.ndarray:
     """From a table with no years: one exposure a place, for all of them."""
     exposure = np.full(grid.shape, np.nan)
-    for place, (rows, column) in enumerate(_sources(table, None, grid.series.names)):
+    for place, (rows, column) in enumerate(_sources(table, None, grid)):
         own = table.take(rows)
         values = _positive(own, column, options.decimal)[:, 0] if len(rows) else np.zeros(0)
         if (known := values[np.isfinite(values)]).size:
@@ -106,19 +108,37 @@ def _by_year(table: Table, options: Options) -> tuple[Table, int | None, np.ndar
         table.refuse(~each(periods.is_year, table.cells[:, year], bool), year, "is not a year.")
         return table, year, years
     for column in table.columns:
-        if table.share(column, dates.is_date) > 0.5 > table.share(column, numbers.is_number):
+        is_dated = table.share(column, dates.is_date) > 0.5 > table.share(column, numbers.is_number)
+        if is_dated and len(table.distinct(column)) > 1:
             table = layout.data_rows(table, [column])
             dayfirst = table.share(column, lambda cell: dates.parts(cell)[1] > 12) == 0
             return table, column, calendars.year_of(dates.read_dates(table, column, dayfirst))
     return table, None, np.zeros(0, int)
 
 
-def _sources(table: Table, year: int | None, names: list[str]) -> list[tuple[np.ndarray, int]]:
+def _key(name: str) -> str:
+    """A spreadsheet drops the zero from a code such as 01."""
+    return str(int(name)) if name.isdecimal() and len(name) < _LONGEST_CODE else place_key(name)
+
+
+def _spellings(grid: Grid) -> list[list[str]]:
+    """The places' keys: by their own names, and by any other column that names them one to one."""
+    found, owners = [grid.series.names], grid.series.owners[:, 0]
+    first = np.unique(owners, return_index=True)[1]
+    for column in grid.table.with_role("place"):
+        names = grid.table.cells[:, column]
+        if len(set(names)) == len(first) == len(found[0]) and (names[first][owners] == names).all():
+            found.append(names[first].tolist())
+    return [[_key(name) for name in names] for names in found]
+
+
+def _sources(table: Table, year: int | None, grid: Grid) -> list[tuple[np.ndarray, int]]:
     """For each place, the rows and the column that give its exposure."""
-    keys = [place_key(name) for name in names]
+    names, spellings = grid.series.names, _spellings(grid)
+    keys = spellings[0]
     everything, nothing = np.arange(len(table.rows)), np.arange(0)
     others = [column for column in table.columns if column != year and table.sample(column)]
-    headed = {place_key(table.headers[column]): column for column in others}
+    headed = {_key(table.headers[column]): column for column in others}
     if any(key in headed and not words.names_measure(key) for key in keys):
         return [(everything, headed[key]) if key in headed else (nothing, 0) for key in keys]
     labels = [
@@ -126,9 +146,14 @@ def _sources(table: Table, year: int | None, names: list[str]) -> list[tuple[np.
         for column in others
         if words.role(table.headers[column]) == "place" or table.share(column, words.is_datum) < 0.5
     ]
-    column = _value_column(table, [other for other in others if other not in labels])
+    numeric = [c for c in others if c not in labels and table.share(c, numbers.is_number) > 0]
+    column = _value_column(table, numeric)
     groups = [_rows_by_place(table, label) for label in labels]
-    best = max(groups, key=lambda rows: sum(key in rows for key in keys), default={})
+    best, keys = max(
+        ((rows, spelling) for spelling in spellings for rows in groups),
+        key=lambda pair: sum(key in pair[0] for key in pair[1]),
+        default=({}, keys),
+    )
     if any(key in best for key in keys):
         return [(best.get(key, nothing), column) for key in keys]
     unnamed = words.names_measure(names[0]) or words.names_cases(names[0])
@@ -142,7 +167,7 @@ def _sources(table: Table, year: int | None, names: list[str]) -> list[tuple[np.
 
 
 def _rows_by_place(table: Table, column: int) -> dict[Any, np.ndarray]:
-    keys = pd.Series(each(place_key, table.cells[:, column], object))
+    keys = pd.Series(each(_key, table.cells[:, column], object))
     return dict(keys.groupby(keys).indices)
 
 

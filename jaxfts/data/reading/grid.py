@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfts.data.calendars import MOST_POINTS
-from jaxfts.data.reading import limits, selection, words
+from jaxfts.data.reading import limits, releases, selection, words
 from jaxfts.data.reading.layout import TimeColumns
 from jaxfts.data.reading.series import Series
 from jaxfts.data.reading.table import Table
@@ -107,12 +107,13 @@ class Grid:
         return self.whole.calendar.from_january().locate(dates)
 
     def offer_keys(self, column: int) -> str | None:
-        """The `where` that would leave one row a cell, if there are several and it can."""
+        """The `as_of` or `where` that would leave one row a cell, if there is such a one."""
         periods = self.timeline.years * (self.shape[2] + 1) + self.timeline.positions
         groups = periods * self.shape[0] + self.series.owners[:, 0]
         taken = [*self.time.columns, *self.series.columns, column]
         taken += [] if self.series.place is None else [self.series.place]
-        return selection.offer_keys(self.table, groups, taken, self.where)
+        offer = releases.offer(self.table, self.time.columns, groups)
+        return offer or selection.offer_keys(self.table, groups, taken, self.where)
 
     def _season(self, timeline: Timeline) -> np.ndarray:
         return timeline.years - self.years[0]

@@ -1,13 +1,12 @@
 """Which columns hold the time, and which rows hold data."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from jaxfts.data.calendars import first_year
-from jaxfts.data.reading import dates, limits, numbers, periods, selection, words
+from jaxfts.data.reading import dates, limits, numbers, periods, ranges, selection, words
 from jaxfts.data.reading.options import Options
 from jaxfts.data.reading.table import Table, each
 from jaxfts.data.validation import logger
@@ -15,11 +14,6 @@ from jaxfts.data.validation import logger
 _UNITS = ("week", "month", "quarter", "point")
 _UNIT_OF_WIDTH = {4: "quarter", 12: "month", 52: "week", 53: "week"}
 _FEWEST_ACROSS = 3
-_RANGE = re.compile(r"(.{8,}?\d) ?(?:/|--|–| - | to | bis |\.\.) ?(\d.{7,}|[^\W\d].{7,})")
-_LONGEST_RANGE = 60
-_ADDED = ("start date of the range", "end date of the range")
-_STARTS = re.compile(r"start|begin|commenc|\bfrom\b|^s ?date$|\bvon\b|debut|\bini")
-_ENDS = re.compile(r"(\b|week|period|date)end|\bto\b|^e ?date$|\bbis\b|\bfin\b")
 
 
 @dataclass(frozen=True)
@@ -29,7 +23,7 @@ class TimeColumns:
     Attributes:
         across, crossed: whether the points were headers; whether they or the years were.
         span: the columns of each period's first and last days.
-        witness: other columns that name the same weeks, by number if these do by date, or the
+        witness: other columns that name the same periods, by number if these do by date, or the
             reverse.
     """
 
@@ -49,7 +43,7 @@ class TimeColumns:
 
 def arrange(table: Table, options: Options) -> tuple[Table, TimeColumns]:
     """The table with one row a period and no other rows, and its time columns."""
-    table = _split_ranges(_fill_labels_down(table))
+    table = ranges.split(periods.with_years_first(_fill_labels_down(table)))
     time = _named_time(table, options) or _time_in_columns(table, options)
     if time is None:
         return _unfold(selection.keep_where(table, options.where), options)
@@ -59,53 +53,22 @@ def arrange(table: Table, options: Options) -> tuple[Table, TimeColumns]:
     dated = [column for column in whole if table.share(column, dates.is_date) > 0.6]
     coded = [TimeColumns(column, "week") for column in whole if column not in dated]
     numbered = _year_and_number(table, options)
-    by_number = [numbered] if numbered and numbered.unit == "week" else coded
+    by_number = [numbered] if numbered and numbered.unit in ("week", "month") else coded
     others = by_number if time.period in dated else [TimeColumns(column) for column in dated]
     witness = next((each for each in others if _in_step(table, time.columns, each.columns)), None)
-    return table, replace(time, span=_span(table, dated), witness=witness)
-
-
-def _split_ranges(table: Table) -> Table:
-    """Make two columns of ranges such as 2021-01-04/2021-01-10.
-
-    The one that keeps the name dates the period: a week's last day, or a month's first.
-    """
-
-    def halves(cell: str) -> tuple[str, str]:
-        match = _RANGE.fullmatch(cell[:_LONGEST_RANGE])
-        is_range = match and all(map(dates.is_date, match.groups()))
-        return (match[1], match[2]) if match and is_range else (cell, cell)
-
-    for column in table.columns:
-        if table.share(column, lambda cell: halves(cell)[0] != cell) > 0.6:
-            first, last = each(halves, table.cells[:, column], object).T
-            monthly = np.mean(each(lambda cell: 1 in dates.parts(cell)[1:], first, bool)) > 0.9
-            cells = np.column_stack([table.cells, last if monthly else first])
-            cells[:, column] = first if monthly else last
-            added = _ADDED[1] if monthly else _ADDED[0]
-            return replace(table, headers=[*table.headers, added], cells=cells)
-    return table
-
-
-def _span(table: Table, dated: list[int]) -> tuple[int, int] | None:
-    """The columns of first and last days, if two are so named."""
-    names = {column: words.plain(table.headers[column]) for column in dated}
-    ends = [column for column in dated if _ENDS.search(names[column])]
-    starts = [c for c in dated if _STARTS.search(names[c]) and c not in ends]
-    if len(dated) == 2 and table.headers[dated[1]] in _ADDED:
-        return (dated[0], dated[1]) if dated[1] in ends else (dated[1], dated[0])
-    return (starts[0], ends[0]) if starts and ends else None
+    return table, replace(time, span=ranges.span(table, dated), witness=witness)
 
 
 def _fill_labels_down(table: Table) -> Table:
     """Give a place or group that is written once, as in merged cells, to the rows below it."""
-    for column in [*table.with_role("place"), *table.with_role("group")]:
+    named = [*table.with_role("place"), *table.with_role("group")]
+    for column in named + [0] * (table.share(0, words.is_datum) == 0 and 0 not in named):
         written = table.cells[:, column] != ""
         if written.all() or not written[0]:
             continue
         labels = pd.Series(table.cells[written, column])
         source = np.maximum.accumulate(np.where(written, np.arange(len(written)), 0))
-        if (labels != labels.shift()).all() and written.mean() <= 0.5:
+        if (labels != labels.shift()).all() and written.mean() <= (0.5 if column in named else 0.1):
             cells = table.cells.copy()
             cells[:, column] = cells[source, column]
             table = replace(table, cells=cells)
@@ -169,7 +132,7 @@ def _time_in_columns(table: Table, options: Options) -> TimeColumns | None:
     whole = [c for c in whole if table.share(c, dates.is_date) > 0.6] or whole
     # A date that never changes, such as that of the download, is no period.
     whole = [c for c in whole if len(set(table.cells[:, c]) - {""}) > 1] or whole[: not numbered]
-    span = _span(table, whole)
+    span = ranges.span(table, whole)
     if len(whole) > 1 and numbered:
         whole = [c for c in whole if _in_step(table, numbered.columns, [c])]
         if numbered.unit != "week" or not whole:
@@ -279,6 +242,7 @@ def _unfold(table: Table, options: Options) -> tuple[Table, TimeColumns]:
     headers = dict(enumerate(table.headers))
     years = [column for column, header in headers.items() if periods.is_year(header)]
     whole = [c for c, h in headers.items() if dates.is_date(h) or periods.is_coded(h)]
+    whole = whole or [column for column, header in headers.items() if ranges.is_range(header)]
     points = [c for c, h in headers.items() if periods.point(h)[0] >= 0 and c not in years]
     new = len(table.headers)
     if len(years) >= _FEWEST_ACROSS - 1 and len(years) >= len(whole):
@@ -289,7 +253,10 @@ def _unfold(table: Table, options: Options) -> tuple[Table, TimeColumns]:
             column - sum(c < column for c in years), unit, new - len(years), crossed=True
         )
     if len(whole) >= _FEWEST_ACROSS:
-        return melt(table, whole, "date"), TimeColumns(new - len(whole))
+        long, column = ranges.split(melt(table, whole, "date")), new - len(whole)
+        return long, TimeColumns(
+            column, span=ranges.span(long, [column, *long.columns[column + 2 :]])
+        )
     year = year_column(table, options.year)
     if len(points) >= _FEWEST_ACROSS and year is not None:
         unit = _unit_across([headers[column] for column in points])

@@ -1,7 +1,8 @@
 """Tables with a row for each case, and their counts by period."""
 
+from dataclasses import replace
+
 import numpy as np
-import pandas as pd
 
 from jaxfts.data import calendars
 from jaxfts.data.reading import dates, limits, numbers, periods, selection, words
@@ -13,26 +14,26 @@ from jaxfts.data.validation import logger
 
 def refuse_if_one(table: Table, time: TimeColumns, options: Options) -> None:
     """Refuse rows of cases, which would otherwise pass for repeated or conflicting counts."""
-    if not _is_dated(table, time):
-        return
     measures = _measures(table, time, options)
     if not all(_is_all_ones(table, column) for column in measures):
         return
     rows = np.bincount(table.groups(time.columns))
     keys = selection.key_columns(table, time.columns)
     keys = [column for column in keys if len(table.distinct(column)) <= len(table.rows) / 2]
+    keys += table.matching(options.place_column or "")
     cells = int(table.groups([*time.columns, *keys]).max()) + 1
     distinct = int(table.groups(list(table.columns)).max()) + 1
     repeats = (len(table.rows) if measures else distinct) - cells
     uneven = (rows != dates.commonest(rows)).mean() > 0.1
     if uneven and repeats > 1:
-        raise ValueError(f"{table.origin} has uneven numbers of rows a date. {words.LINE_LIST}")
+        raise ValueError(
+            f"{table.origin} has uneven numbers of rows a period. {words.LINE_LIST} If not, name "
+            "the counts with `count=`."
+        )
 
 
 def tally(table: Table, time: TimeColumns, options: Options) -> tuple[Table, TimeColumns]:
-    """A row for each period and place, from the first case to the last, with the cases in it."""
-    if not _is_dated(table, time):
-        raise ValueError(f"{table.origin}: `line_list=` needs each case's date. Set `date=`.")
+    """A row for each period and place that has cases, with their number."""
     for column in _measures(table, time, options):
         named = words.names_cases(table.headers[column]) or options.count is not None
         if named and not _is_all_ones(table, column):
@@ -46,32 +47,41 @@ def tally(table: Table, time: TimeColumns, options: Options) -> tuple[Table, Tim
     if undated.any():
         logger.warning("Left out %s with no date.", words.counted(undated.sum(), "row"))
         table = table.take(~undated)
-    days = dates.read_dates(table, time.period, options.dayfirst)
-    dates.refuse_strays(table, time.period, calendars.year_of(days), sparse=True)
-    index, labels = _periods(days, options)
     place = _place_column(table, options)
-    cells = np.full(len(days), "", object) if place is None else table.cells[:, place]
     if place is not None:
-        table.refuse(cells == "", place, "is no place. Fill it in.")
-    owners, _ = pd.factorize(each(str.casefold, cells, object))
-    names = cells[np.unique(owners, return_index=True)[1]]
-    limits.check_table(table.origin, rows=len(names) * len(labels))
-    counts = np.bincount(owners * len(labels) + index, minlength=len(names) * len(labels))
-    columns = {"date": np.tile(labels.astype(str), len(names))}
-    columns[next(iter(as_list(options.count)), "cases")] = counts.astype(str)
-    if place is not None:
-        columns[table.name(place)] = np.repeat(names, len(labels))
+        table.refuse(table.cells[:, place] == "", place, "is no place. Fill it in.")
     logger.warning(
         "Counted %s by %s; the first and last may be incomplete.",
-        words.counted(len(days), "case"),
+        words.counted(len(table.rows), "case"),
         options.line_list,
     )
-    grid = np.column_stack([column.astype(object) for column in columns.values()])
-    return Table(table.origin, list(columns), grid, np.arange(len(grid))), TimeColumns(0)
+    is_dated = time.year is None and table.share(time.period, periods.is_coded) <= 0.5
+    if is_dated:
+        table, weights = _by_period(table, time.period, options)
+    else:
+        weights = np.ones(len(table.rows))
+    kept = [*time.columns, *([] if place is None else [place])]
+    groups = replace(table, cells=each(str.casefold, table.cells[:, kept], object)).groups(
+        list(range(len(kept)))
+    )
+    first = np.unique(groups, return_index=True)[1]
+    counts = np.bincount(groups, weights).astype(int).astype(str).astype(object)
+    headers = [*(table.headers[c] for c in kept), next(iter(as_list(options.count)), "cases")]
+    cells = np.column_stack([table.cells[first][:, kept], counts])
+    year, day = (None if c is None else kept.index(c) for c in (time.year, time.day))
+    time = TimeColumns(kept.index(time.period), None if is_dated else time.unit, year, day)
+    return replace(table, headers=headers, cells=cells, rows=table.rows[first]), time
 
 
-def _is_dated(table: Table, time: TimeColumns) -> bool:
-    return time.year is None and table.share(time.period, periods.is_coded) <= 0.5
+def _by_period(table: Table, column: int, options: Options) -> tuple[Table, np.ndarray]:
+    """Date each case by its period, and add a row of weight 0 for every period, to space them."""
+    days = dates.read_dates(table, column, options.dayfirst)
+    dates.refuse_strays(table, column, calendars.year_of(days), sparse=True)
+    index, labels = _periods(days, options)
+    limits.check_table(table.origin, len(days) + len(labels), len(table.columns))
+    table = table.take(np.append(np.arange(len(days)), np.zeros(len(labels), int)))
+    table.cells[:, column] = np.append(labels[index], labels).astype(str)
+    return table, np.append(np.ones(len(days)), np.zeros(len(labels)))
 
 
 def _measures(table: Table, time: TimeColumns, options: Options) -> list[int]:

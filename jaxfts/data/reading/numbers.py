@@ -49,9 +49,14 @@ def read_numbers(
     """Rows by columns, with NaN where a cell is missing. All share one decimal mark."""
     cells = table.cells[:, columns]
 
+    marked = {parse(mark, ".") for mark in table.marks} - {_UNREADABLE}
+
+    def is_marked(number: float) -> bool:
+        return number in marked or (number < 0 and "negative" in table.marks)
+
     def read(cell: str, mark: str) -> float:
         number = np.nan if table.is_missing(cell) else parse(cell, mark)
-        return np.nan if number < 0 and whole and "negative" in table.marks else number
+        return np.nan if whole and is_marked(number) else number
 
     readings = {mark: each(partial(read, mark=mark), cells, float) for mark in _PATTERNS}
     values = readings[decimal or _decimal_mark(table, columns, readings, whole)]
@@ -77,8 +82,13 @@ def _offer(table: Table, cells: np.ndarray) -> str:
     marks = list(dict.fromkeys(cells.tolist()))
     if len(marks) > _MOST_MARKS or any(is_number(mark) or mark[0] == "=" for mark in marks):
         return ""
-    text = ",".join([*sorted(mark for mark in table.marks if "," not in mark), *marks])
-    return f" To leave such cells missing, add `missing={literal(text)}`."
+    return f" To leave such cells missing, add {missing_option(table, marks)}."
+
+
+def missing_option(table: Table, marks: list[str]) -> str:
+    """The option that adds these marks to those given."""
+    given = sorted(mark for mark in table.marks if "," not in mark)
+    return f"`missing={literal(','.join([*given, *marks]))}`"
 
 
 def _why_unreadable(cell: str) -> str:

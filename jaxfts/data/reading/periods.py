@@ -1,6 +1,8 @@
 """Periods written as numbers and labels: 202403, 2024-W03, 2024Q1, 1990/1991, "week 3"."""
 
 import re
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,12 +14,8 @@ from jaxfts.data.reading.table import Table, each
 from jaxfts.data.validation import logger
 
 UNKNOWN = -1
-_LETTERS = {"w": "week", "wk": "week", "kw": "week", "week": "week", "m": "month", "month": "month"}
-_LETTERS |= {"q": "quarter", "quarter": "quarter", "day": "point", "point": "point"}
-_LETTER = "|".join(_LETTERS)
-_YEAR_FIRST = re.compile(rf"(\d{{4}})[ /_-]*({_LETTER})?[ _]?(\d\d?)")
-_YEAR_LAST = re.compile(rf"({_LETTER}) ?(\d\d?)[ ,/_-]+(\d{{4}})")
-_NUMBERED = re.compile(rf"({_LETTER}|x)?[ ._-]?(\d{{1,6}})")
+_NUMBERED = re.compile(rf"({words.UNIT}|x)?[ ._-]?(\d{{1,6}})")
+_WEEK_AND_YEAR = re.compile(r"(\d\d?)[/.-](\d{4})")
 _WEEK_ENDS = {
     "mmwr": [calendars.SATURDAY],
     "iso": [calendars.SUNDAY],
@@ -46,7 +44,7 @@ def is_year(cell: str) -> bool:
 def point(cell: str) -> tuple[int, str | None]:
     """The number in "3", "W03" or "March", and the unit if the cell gives it away."""
     if match := _NUMBERED.fullmatch(_bare(cell)):
-        return int(match[2]), _LETTERS.get(match[1])
+        return int(match[2]), words.UNITS.get(match[1])
     month = words.month_number(cell)
     return (month, "month") if month else (UNKNOWN, None)
 
@@ -54,16 +52,30 @@ def point(cell: str) -> tuple[int, str | None]:
 def coded(cell: str) -> tuple[int, int, str | None]:
     """The year, number and unit (if given) of a period such as 202403 or 2024-W03."""
     bare = _bare(cell)
-    if (match := _YEAR_FIRST.fullmatch(bare)) and not re.fullmatch(r"\d{5}", bare):
-        return int(match[1]), int(match[3]), _LETTERS.get(match[2])
-    if match := _YEAR_LAST.fullmatch(bare):
-        return int(match[3]), int(match[2]), _LETTERS[match[1]]
+    match = next(filter(None, (code.fullmatch(bare) for code in words.CODES)), None)
+    if match and not re.fullmatch(r"\d{5}", bare):
+        return int(match["year"]), int(match["number"]), words.UNITS.get(match["unit"])
     return UNKNOWN, UNKNOWN, None
 
 
 def is_coded(cell: str) -> bool:
     year, number, _ = coded(cell)
     return year in YEARS and 1 <= number <= calendars.MOST_POINTS["week"]
+
+
+def with_years_first(table: Table) -> Table:
+    """Write 03/2024 as 2024-03 in a column whose numbers are too high for months."""
+
+    def number(cell: str) -> int:
+        return int(match[1]) if (match := _WEEK_AND_YEAR.fullmatch(cell)) else 0
+
+    for column in table.columns:
+        is_named = column == 0 or words.role(table.headers[column]) in ("week", "date")
+        if is_named and table.share(column, lambda cell: 12 < number(cell) <= 53) > 0.5:
+            cells = table.cells.copy()
+            cells[:, column] = each(partial(_WEEK_AND_YEAR.sub, r"\2-\1"), cells[:, column], object)
+            return replace(table, cells=cells)
+    return table
 
 
 def read_coded(table: Table, column: int, unit: str | None) -> tuple[np.ndarray, np.ndarray, str]:

@@ -1,17 +1,14 @@
-"""Choosing rows: by the values of key columns, and by the release in which they came."""
+"""Choosing rows by the values of key columns."""
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxfts.data.reading import dates, native, numbers, periods, words
-from jaxfts.data.reading.options import Options
 from jaxfts.data.reading.table import Table, each
-from jaxfts.data.validation import literal, logger
+from jaxfts.data.validation import literal
 
 
 def conditions(where: Any) -> list[tuple[str, list[str]]]:
@@ -89,62 +86,3 @@ def offer_keys(table: Table, groups: np.ndarray, taken: list[int], where: Any) -
     pairs += [f"{table.name(column)}={choices[0]}" for column, choices in chosen]
     offers = (f"{table.name(c)!r} has {words.listing(choices)}" for c, choices in chosen)
     return f"Choose rows, as with `where={literal(';'.join(pairs))}`: {'; '.join(offers)}."
-
-
-def keep_release(table: Table, time: list[int], options: Options) -> Table:
-    """For each period and place, the rows of the latest release, or the latest by `as_of`."""
-    found = [
-        column
-        for column in table.with_role("release")
-        if column not in time and table.share(column, _is_release) > 0.9
-    ]
-    if not found:
-        if options.as_of is None:
-            return table
-        raise ValueError(
-            f"{table.origin} has no column of releases, such as 'as_of', for `as_of=`. To leave "
-            f"out later periods, use `exclude={literal(f'{_as_of(options) + 1}..')}`."
-        )
-    column = found[0]
-    if table.share(column, periods.is_coded) > 0.5:
-        years, weeks, _ = periods.read_coded(table, column, "week")
-        calendar = periods.week_calendar(years, weeks, None, "mmwr")
-        released = periods.dates_in(calendar, years, weeks)
-    else:
-        released = dates.read_dates(table, column, options.dayfirst)
-    several = released.min() < released.max()
-    if options.as_of is not None:
-        known = released <= _as_of(options)
-        if not known.any():
-            first = released.min()
-            raise ValueError(
-                f"{table.origin} has no release so early. Set `as_of=` to {first} or later."
-            )
-        table, released = table.take(known), released[known]
-    if several:
-        logger.warning(
-            "Each count is from its latest release up to %s, by %r; `as_of=` sets that date.",
-            released.max(),
-            table.name(column),
-        )
-        groups = table.groups([*time, *key_columns(table, [*time, *found])])
-        days = released.astype(int)
-        table = table.take(days == pd.Series(days).groupby(groups).transform("max").to_numpy())
-    # A release's number must not be taken for a count, nor its date for a key.
-    cells = table.cells.copy()
-    cells[:, found] = ""
-    return replace(table, cells=cells)
-
-
-def _is_release(cell: str) -> bool:
-    return dates.is_date(cell) or periods.is_coded(cell)
-
-
-def _as_of(options: Options) -> np.datetime64:
-    text = str(options.as_of)[:10]
-    try:
-        if not re.fullmatch(r"\d{4}-\d\d-\d\d", text):
-            raise ValueError(text)
-        return np.datetime64(text)
-    except ValueError:
-        raise ValueError(f"`as_of=` must be a date such as 2024-03-16; got {text!r}.") from None

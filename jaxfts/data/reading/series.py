@@ -156,7 +156,10 @@ def _from_columns(table: Table, columns: list[int], asked: bool, options: Option
 
 def _from_rows(table: Table, place: int, columns: list[int], options: Options) -> Series:
     cells = table.cells[:, place]
-    table.refuse(cells == "", place, "is no place. Fill it in, or set `place_column=`.")
+    # A whole series with no name is often the nation's, but a few such rows are slips.
+    if (cells == "").sum() < _ROWS_OF_A_PLACE:
+        table.refuse(cells == "", place, "is no place. Fill it in, or set `place_column=`.")
+    cells = np.where(cells == "", "(no name)", cells)
     codes, _ = pd.factorize(each(str.casefold, cells, object))
     names = cells[np.unique(codes, return_index=True)[1]].tolist()
     chosen, many = _choose_places(table, names, options, "place")

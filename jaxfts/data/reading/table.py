@@ -78,6 +78,14 @@ class Table:
     def take(self, rows: np.ndarray) -> "Table":
         return replace(self, cells=self.cells[rows], rows=self.rows[rows])
 
+    def with_marks(self, given: list[str]) -> "Table":
+        """With more marks for a missing number. Commas part them, unless a cell has the whole."""
+        marks = {words.clean(mark).casefold() for mark in given}
+        for listed in [mark for mark in marks if "," in mark]:
+            if not each(listed.__eq__, each(str.casefold, self.cells, object), bool).any():
+                marks |= {part.strip() for part in listed.split(",")}
+        return replace(self, marks=frozenset(marks))
+
     def is_missing(self, cell: str) -> bool:
         return words.is_missing(cell) or cell.casefold() in self.marks
 

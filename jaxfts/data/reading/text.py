@@ -111,6 +111,8 @@ def _code_page(head: bytes) -> str:
 
     for page, alphabets in _ALPHABETS.items():
         used = set(letters(page))
+        # Portuguese has õ before e alone, and the same byte is Hungarian's ő.
+        used |= {"ő"} if page == "cp1252" and re.search(rb"\xf5[^e]", head) else set()
         if is_latin and any(used <= set(each) for each in alphabets):
             return page
     if not foreign:

@@ -68,9 +68,12 @@ def _own_weeks(table: Table, time: TimeColumns, options: Options) -> str | None:
     dated, numbered = (time, time.witness) if by_date else (time.witness, time)
     table = table.take(each(dates.is_date, table.cells[:, dated.period], bool))
     days = dates.read_dates(table, dated.period, options.dayfirst, quiet=True)
-    if dates.unit_of(np.unique(days)) != "week":
-        return None
     given = _read_points(table, numbered.period)
+    if numbered.unit == "month":
+        wrong_month = (given > 0) & (calendars.month_of(days) != given)
+        _note_disagreement(table, dated, numbered, time, wrong_month)
+    if numbered.unit == "month" or dates.unit_of(np.unique(days)) != "week":
+        return None
     if numbered.year is None:
         given = each(lambda cell: periods.coded(cell)[1], table.cells[:, numbered.period], int)
     day = dates.commonest(calendars.weekday(days))
@@ -82,16 +85,22 @@ def _own_weeks(table: Table, time: TimeColumns, options: Options) -> str | None:
         for rule in rules
     }
     rule = min(wrong, key=lambda each: wrong[each].sum())
-    if wrong[rule].any() and "season" not in table.headers[numbered.period].lower():
+    _note_disagreement(table, dated, numbered, time, wrong[rule])
+    return rule if wrong[rule].mean() < 0.1 and (by_date or rule != "date") else None
+
+
+def _note_disagreement(
+    table: Table, dated: TimeColumns, numbered: TimeColumns, used: TimeColumns, wrong: np.ndarray
+) -> None:
+    if wrong.any() and "season" not in table.headers[numbered.period].lower():
         logger.warning(
             "%r and %r disagree in %s under every calendar, first in row %d; %r was used.",
             table.name(dated.period),
             table.name(numbered.period),
-            words.counted(wrong[rule].sum(), "row"),
-            table.rows[wrong[rule]][0],
-            table.name(time.period),
+            words.counted(wrong.sum(), "row"),
+            table.rows[wrong][0],
+            table.name(used.period),
         )
-    return rule if wrong[rule].mean() < 0.1 and (by_date or rule != "date") else None
 
 
 def _read_years(table: Table, column: int, options: Options) -> np.ndarray:
@@ -146,7 +155,9 @@ def _usual_weeks(table: Table, column: int) -> str:
     if "mmwr" in header or "epi" in header:
         return "mmwr"
     european = header.startswith(("iso", "kw", "kalenderwoche", "woche", "melde"))
-    return "iso" if european or (periods.is_coded(cell) and "w" in cell) else "mmwr"
+    letters = "".join(filter(str.isalpha, cell)) if periods.is_coded(cell) else ""
+    lettered = letters in words.UNITS and letters not in words.EPI_WEEKS
+    return "iso" if european or lettered else "mmwr"
 
 
 def _calendar(

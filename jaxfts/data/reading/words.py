@@ -41,11 +41,13 @@ _ROLES = {
     "quarter": _KIND + "(quarter|qtr|quartal|trimestre)" + _NUMBER,
     "day": "day|dayofmonth|tag|jour|dia",
     "point": "point|dayof(year|season)",
-    "release": "asof(date)?|issue(date)?|release(date)?|version|vintage|datenstand",
+    "release": "(data)?asof(date)?|version|datenstand"
+    "|(date)?(issued?|released?|vintage|snapshot|publication|published|revision)(date)?",
     "date": r"date\w*|\w+date|datum|fecha|data|time|timestamp|period|ds"
     r"|week(end|start|begin|commenc)\w*|year(week|month)|yyyy(ww|mm|mmdd)",
     "place": "(place|location|loc|state|region|country|county|district|area|city|province|site"
-    "|jurisdiction|reportingarea|municipality|geo|geography|fips|bundesland|adm\\d|countryareaterritory)"
+    "|jurisdiction|reportingarea|municipality|geo|geography|fips|bundesland|adm\\d|countryareaterritory"
+    "|(land)?kreis|[ck]anton|depart[ae]mento?|estado|municipio|provincia)"
     "(name|code|id|value)?",
     "group": r"age|age(group|band|class|years|cat\w*)|altersgruppe|sex|gender|strat(um|a)",
     "exposure": r"\w*population\w*|pop\d*|popsize|exposure|denominator|personyears|einwohner",
@@ -57,13 +59,30 @@ _CASES = re.compile(r"\b(cases?|counts?|notifications|falle|casos|cas)\b")
 _MEASURE = re.compile(
     r"n|value|deaths|admissions|hospitali[sz]ations|tests|tested|positives?|visits|recovered"
     r"|confirmed|probable|suspected|((new|total|cumulative|confirmed|probable) )?(cases?|counts?)"
-    r"|(total )?(patients|specimens)|observation|anzahl|falle|casos|cas|(daily|weekly|monthly) total"
+    r"|(total )?(patients|specimens)|observation|anzahl|falle|casos|cas"
+    r"|(daily|weekly|monthly) total"
 )
 _KINDS_OF_COUNT = re.compile(r"\b(case|death|admission|hospitali|test|visit|patient)")
 _IDENTIFIER = re.compile(r"case ?(id|no\.?)")
 _CUMULATIVE = re.compile(r"\b(cum|[ck]umul\w*|acumul\w*|ytd|to date|running total)\b")
 _IN_A_DATE = re.compile(r"q|w|wk|kw|week|of|de|st|nd|rd|th|(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _DATA = re.compile(r"[<>≤≥+−-]? ?\.?\d[\d\s.,'’/:_+wqmtze年月日-]*", re.IGNORECASE)
+# The words and letters that go with a period's number, as in 2024-W03.
+UNITS = dict.fromkeys(("w", "wk", "week", "kw", "woche", "s", "semaine", "u", "uge", "uke"), "week")
+EPI_WEEKS = ("se", "semana", "ew", "epiweek")
+UNITS |= dict.fromkeys(EPI_WEEKS, "week") | {"m": "month", "month": "month", "q": "quarter"}
+UNITS |= {"quarter": "quarter", "day": "point", "point": "point"}
+# With one digit, an S is a semester's.
+UNIT = "|".join(r"s(?=\d\d)" if name == "s" else name for name in UNITS)
+CODES = tuple(
+    re.compile(pattern)
+    for pattern in (
+        rf"(?P<year>\d{{4}})[ /_-]*(?P<unit>{UNIT})?[ _]?(?P<number>\d\d?)",
+        rf"(?P<unit>{UNIT}) ?(?P<number>\d\d?)[ ,/_-]+(?P<year>\d{{4}})",
+        rf"(?P<number>\d\d?)\.? ?(?P<unit>{UNIT}) (?P<year>\d{{4}})",
+        r"(?P<year>\d{4})-(?P<unit>w)(?P<number>\d\d)-[1-7]",
+    )
+)
 _TIDY = str.maketrans(
     "０１２３４５６７８９．，／－", "0123456789.,/-", "\ufeff\u200b\u200e\u200f\u2060"
 )
@@ -103,6 +122,10 @@ def is_datum(cell: str) -> bool:
     if _DATA.fullmatch(cell):
         return True
     if not re.search(r"\d\d", cell):
+        return False
+    if any(code.fullmatch(cell.lower()) for code in CODES):
+        return True
+    if re.fullmatch(r"week (\([\d /-]+\)|\d\d? to \d\d?)", cell.lower()):
         return False
     names = re.findall(r"[^\W\d]+", cell)
     dated = any(month_number(name) or name.lower() in ("q", "w", "kw", "week") for name in names)
