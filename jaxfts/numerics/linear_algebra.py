@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.numerics.platform import on_gpu
+from jaxfts.numerics.special import rsqrt
 
 _WRITTEN_OUT = 8  # the largest system that a GPU solves entry by entry; the code grows as its cube
 
@@ -35,7 +36,7 @@ def draw_from_precision(
         column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
         kick = lax.dynamic_index_in_dim(noise, k, 0, allow_negative_indices=False)[None]
-        root = lax.rsqrt(pivot)
+        root = rsqrt(pivot)
         unit = (row * root + jnp.where(last & (rows <= k), kick, 0)) * root
         return jnp.where(rows == k, unit, table - column * unit)
 
@@ -68,6 +69,18 @@ def _entry_by_entry(precision: Array, linear: Array, normal: Array) -> Array:
         drawn[k] = (rows[k][size] + entry(normal, k) - known) * roots[k]
         result = jnp.where(index == k, drawn[k][..., None], result)
     return result
+
+
+def orthonormalised(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Q of a QR decomposition, by Gram-Schmidt. Loading LAPACK for it would delay every start."""
+
+    def add(k: Array, done: Array) -> Array:
+        column = matrix[:, k]
+        for _ in range(2):  # the second pass removes what rounding left
+            column -= (done * (done * column[:, None]).sum(axis=0)[None]).sum(axis=1)
+        return done.at[:, k].set(column * lax.rsqrt((column**2).sum()))
+
+    return lax.fori_loop(0, len(matrix), add, jnp.zeros_like(matrix))
 
 
 def block_diagonal(blocks: Sequence[Float[Array, "K c c"]]) -> Float[Array, "K C C"]:
