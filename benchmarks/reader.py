@@ -1,5 +1,10 @@
-"""The cost of `read_counts` as a table grows tenfold: python benchmarks/reader.py"""
+"""The cost of `read_counts` as a table grows tenfold, and how often it warns of the last counts.
 
+python benchmarks/reader.py
+python benchmarks/reader.py warnings [TABLE ...]
+"""
+
+import sys
 import tempfile
 import time
 import tracemalloc
@@ -8,10 +13,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxfts import read_counts
+from jaxfts import Curves, datasets, read_counts
+from jaxfts.data.anomalies import recent_anomalies
 
 WEEKS = 1000
 PLACES = (10, 100, 1000)
+# How many last counts each fault changes, and by what factor. It is planted only in large counts.
+FAULTS = {"times 7": (1, 7), "over 7": (1, 1 / 7), "collapsed": (5, 1 / 50)}
+LARGE = 50
 
 
 def write_table(path: Path, places: int) -> None:
@@ -37,7 +46,34 @@ def cost(path: Path) -> tuple[float, float]:
     return seconds, peak / 1e6
 
 
-def main() -> None:
+def warning_rates(curves: Curves, origins: int = 2000) -> dict[str, float]:
+    """The share of series that get a warning when cut at a random count after the first season."""
+    values = curves.values.reshape(-1, *curves.exists.shape)
+    exposure = curves.exposure.reshape(values.shape)
+    cells = np.argwhere(np.isfinite(values[:, 1:]))
+    warned: dict[str, list[bool]] = {name: [] for name in ("as it is", *FAULTS)}
+    for place, season, point in np.random.default_rng(0).permutation(cells)[:origins]:
+        whole = Curves(values[place], exposure[place], dates=curves.dates)
+        known = whole.until(whole.seasons[season + 1], point + 1)
+        warned["as it is"].append(bool(recent_anomalies(known)))
+        for name, (periods, factor) in FAULTS.items():
+            faulty = known.values.copy()
+            last = np.flatnonzero(np.isfinite(faulty))[-periods - 1 :]
+            if faulty.flat[last].min() >= LARGE:
+                faulty.flat[last[1:]] = np.floor(faulty.flat[last[1:]] * factor)
+                warned[name].append(bool(recent_anomalies(known.replace(values=faulty))))
+    return {name: float(np.mean(each)) for name, each in warned.items()}
+
+
+def show_warnings(paths: list[str]) -> None:
+    sets = {"London": datasets.london_measles()}
+    sets |= {disease: datasets.tycho(disease) for disease in ("measles", "polio")}
+    sets |= {Path(path).name: read_counts(path, all_places=True) for path in paths}
+    table = pd.DataFrame({name: warning_rates(curves) for name, curves in sets.items()})
+    print(table.T.to_string(float_format="{:.1%}".format))
+
+
+def show_costs() -> None:
     print(f"{'rows':>10} {'CPU s':>7} {'peak MB':>8}")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "counts.csv"
@@ -48,4 +84,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["warnings"]:
+        show_warnings(sys.argv[2:])
+    else:
+        show_costs()

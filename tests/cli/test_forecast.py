@@ -1,5 +1,7 @@
 """`jaxfts forecast` from end to end, on shapes that other tests compile anyway."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,6 +65,11 @@ def test_london_gives_what_the_library_gives(london_fit, tmp_path, capsys):
     out, err = capsys.readouterr()
     assert "80% interval" in out
     assert "R-hat" in out
+    counts = london_fit.data.values[-1]
+    assert (
+        f"Peak so far in 1965: {np.nanmax(counts):,.0f} at point {np.nanargmax(counts) + 1} " in out
+    )
+    assert "Peak to come" not in out
     assert all(line.startswith("warning: ") for line in err.splitlines())
 
 
@@ -92,6 +99,23 @@ def test_places_are_fitted_jointly_and_their_names_stay_text(table):
     np.testing.assert_allclose(
         total.loc[6:], written.groupby("point")["mean"].sum().loc[6:], atol=0.01
     )
+
+
+@pytest.mark.parametrize("named", ["", "--place A --place B --place Nation"])
+def test_a_nation_is_not_added_to_its_places(named, monkeypatch, capsys):
+    monkeypatch.setattr("jaxfts.fitting.fit", lambda data, *_, **__: fake_fit(data, draws=50))
+    monkeypatch.setattr(jaxfts.Fit, "save", lambda _, path: path.touch())
+    months = pd.date_range("2020", periods=41, freq="MS", name="date")
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(50, (41, 2)), months, ["A", "B"])
+    counts.loc["2023-02-01", "A"], counts.loc["2023-05-01", "B"] = 5000, 1
+    counts.assign(Nation=counts.sum(axis=1)).to_csv("cases.csv")
+    assert forecast(f"cases.csv {named}") == 0
+    places = pd.read_csv("forecast/forecast.csv").query("place != 'Nation'")
+    total = pd.read_csv("forecast/total.csv")
+    np.testing.assert_allclose(total["mean"], places.groupby("point")["mean"].sum(), atol=0.01)
+    out, err = capsys.readouterr()
+    assert re.search(r"has probably passed.* A +2023 +5,000 +2 ", out, re.DOTALL)
+    assert 'add --exclude "B:2023-05-01".' in err
 
 
 def made_up_fits(datas, model, **_):

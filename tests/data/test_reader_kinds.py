@@ -24,6 +24,7 @@ SATURDAYS = pd.date_range("2019-01-05", periods=SIZE, freq="7D")
 MONDAYS = pd.date_range("2018-12-31", periods=SIZE, freq="7D")
 SUNDAYS = MONDAYS + pd.Timedelta(days=6)
 MONTHS = pd.date_range("2008", periods=SIZE, freq="MS")
+MONTH_ENDS = MONTHS + pd.offsets.MonthEnd()
 ISO = MONDAYS.isocalendar().reset_index(drop=True)
 PLACES = ["North", "South", "East", "West"]
 
@@ -232,6 +233,7 @@ def test_an_empty_cell_that_is_flagged_is_no_zero(table):
 
 
 MMWR = [epiweeks.Week.fromdate(day) for day in SATURDAYS.date]
+DAY_0 = pd.Timestamp("1899-12-30")
 BEFORE = SATURDAYS - pd.Timedelta(days=6)
 FROM_JANUARY = pd.DatetimeIndex(
     [day for year in range(2019, 2023) for day in pd.date_range(str(year), periods=52, freq="7D")]
@@ -261,6 +263,13 @@ PERIODS = {
         | {"From": BEFORE.strftime("%d/%m/%Y"), "To": SATURDAYS.strftime("%d/%m/%Y")},
         SATURDAYS,
     ),
+    "day numbers": (
+        {"Year": ISO.year, "Week": ISO.week}
+        | {name: (days - DAY_0).days for name, days in (("SDATE", MONDAYS), ("EDATE", SUNDAYS))},
+        SUNDAYS,
+    ),
+    "a week's two ends": ({"start": MONDAYS, "end": SUNDAYS}, SUNDAYS),
+    "a month's two ends": ({"end": MONTH_ENDS, "start": MONTHS}, MONTHS),
     "a week and its date": ({"week": ISO.week, "date": SUNDAYS}, SUNDAYS),
     "the year of the Monday": ({"year": MONDAYS.year, "iso_week": ISO.week}, SUNDAYS),
     "the year of the Sunday": ({"year": SUNDAYS.year, "iso_week": ISO.week}, SUNDAYS),
@@ -296,6 +305,14 @@ PERIODS = {
     "India's months": local_midnights(MONTHS, "Asia/Kolkata", "%Y/%m/%d %H:%M:%S+00"),
     "Sydney's Saturdays": local_midnights(SATURDAYS, "Australia/Sydney"),
     "Tokyo's Mondays": local_midnights(MONDAYS, "Asia/Tokyo"),
+    "Berlin's months in New York": (
+        {"date": MONTHS.tz_localize("Europe/Berlin").tz_convert("America/New_York")},
+        MONTHS,
+    ),
+    "month ends at five": (
+        {"date": (MONTH_ENDS + pd.Timedelta(hours=17)).tz_localize("America/New_York")},
+        MONTH_ENDS,
+    ),
     "Chicago's months": local_midnights(MONTHS, "America/Chicago"),
 }
 
@@ -341,6 +358,13 @@ def test_a_place_that_is_mostly_suppressed_is_not_dropped(table):
     assert_reads(cured(table, rows, all_places=True), counts=with_gaps(PARTS, PARTS < 40))
 
 
+@pytest.mark.parametrize("spelling", ["NORTH", "North.", "Ｎｏｒｔｈ"])
+def test_a_name_typed_another_way_is_the_same_place(table, spelling):
+    rows = long(**REGIONS)
+    rows.loc[5, "region"] = spelling
+    assert_reads(table(rows, all_places=True), counts=PARTS)
+
+
 def by_key(**keys):
     """North's counts under the first value of every key, and others under the rest."""
     index = pd.MultiIndex.from_product([*keys.values(), PLACES[:2], SATURDAYS])
@@ -376,6 +400,7 @@ EARLY = with_gaps(COUNTS // 2, SATURDAYS >= "2022-03-01")
     "rows",
     [
         *map(releases, ["as_of", "issue", "Data As Of", "publication_date", "snapshot_date"]),
+        releases("as_of").replace({"2022-03-02": "44622", "2022-04-06": "44657"}),
         releases("as_of", status=["provisional", "final"]),
     ],
 )

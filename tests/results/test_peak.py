@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from jaxfts.results.forecast import passed_peaks
 from jaxfts.results.forecasts.peak import Peak
 from tests.results.synthetic import POINTS, curves, fake_fit
 
@@ -46,3 +47,13 @@ def test_only_the_whole_season_peak_counts_what_was_observed():
     np.testing.assert_array_equal(forecast.peak(2024).size, forecast.draws[..., 9:].max("time"))
     with pytest.raises(ValueError, match=r"\[2023, 2024\]"):
         forecast.peak(1999)
+
+
+def test_a_peak_has_passed_where_a_higher_count_is_unlikely():
+    data = curves((5, 5, 0))
+    values = data.values.copy()
+    values[0, -1, :5], values[1, -1, 2] = 1, 250
+    forecast = fake_fit(data.replace(values=values), draws=200).forecast()
+    (row,) = passed_peaks(forecast).itertuples()
+    assert (row.place, row.size, row.point) == ("B", 250, 3)
+    assert row.chance == (forecast.peak().size.sel(place="B") > 250).mean() < 0.5

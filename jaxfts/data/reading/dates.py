@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ _FILLERS = frozenset({"st", "nd", "rd", "th", "of", "de", "er", "年", "月", "�
 _ORDERS = ("dmy", "mdy", "ymd")
 _INVALID = (-1, 0, 0)
 _STAMP = re.compile(r"[t ](\d\d:(?:00|15|30|45))(?::00(?:\.0+)?)? ?(z|utc|gmt|\+00:?(?:00)?)?$")
+_OFFSET = re.compile(r"[T ](\d\d:\d\d)(?::00)?([+-])(\d\d):?(\d\d)$")
 # A few rows this many years from all others are mistyped; so is a whole season this much further.
 _STRAY_PERIODS, _STRAY_YEARS, _STRAY_SEASON_YEARS = 3, 3, 15
 # Rows may run a little ahead of today, to give the exposure of the period to forecast.
@@ -88,6 +90,16 @@ def _serial_parts(cell: str, epoch: datetime.date) -> tuple[int, int, int]:
     return date.year, date.month, date.day
 
 
+def without_serials(table: Table) -> Table:
+    """Write out a spreadsheet's day numbers in every column that is named as one of dates."""
+    for column in [*table.with_role("date"), *table.with_role("release")]:
+        if table.share(column, is_serial) > 0.6:
+            rows, cells = each(is_serial, table.cells[:, column], bool), table.cells.copy()
+            cells[rows, column] = read_dates(table.take(rows), column, None).astype(str)
+            table = replace(table, cells=cells)
+    return table
+
+
 def read_dates(table: Table, column: int, dayfirst: bool | None, quiet: bool = False) -> np.ndarray:
     """The column's dates, in whichever order of day and month spaces them regularly."""
     cells, notes = table.cells[:, column], []
@@ -126,6 +138,10 @@ def _before_local_midnight(cells: np.ndarray, dates: np.ndarray) -> np.ndarray:
         match = _STAMP.search(cell.lower())
         return (match[1], match[2] or "") if match else ("?" if ":" in cell else "00:00", "")
 
+    # One hour of another zone moves about, where a time of this zone's own would stay.
+    local = {match[1] for match in map(_OFFSET.search, set(cells)) if match}
+    if len(local) > 1:
+        cells = each(_in_utc, cells, object)
     clocks, zones = each(stamp, cells, object).T
     kinds = sorted(set(clocks))
     late = clocks != "00:00"
@@ -140,6 +156,15 @@ def _before_local_midnight(cells: np.ndarray, dates: np.ndarray) -> np.ndarray:
     # South of the equator the clocks are ahead in January, unlike those of a northern morning.
     january = set(clocks[calendars.month_of(dates) == 1])
     return late & (sure or (shifts and is_utc and january == {kinds[0]}))
+
+
+def _in_utc(cell: str) -> str:
+    """The stamp in UTC, if that leaves it on its day."""
+    if not (match := _OFFSET.search(cell)):
+        return cell
+    ahead = int(match[2] + "1") * (60 * int(match[3]) + int(match[4]))
+    hour, minute = divmod(60 * int(match[1][:2]) + int(match[1][3:]) - ahead, 60)
+    return f"{cell[: match.start(1)]}{hour:02}:{minute:02}Z" if 0 <= hour < 24 else cell
 
 
 def refuse_strays(table: Table, column: int, years: np.ndarray, sparse: bool) -> None:

@@ -43,7 +43,8 @@ class TimeColumns:
 
 def arrange(table: Table, options: Options) -> tuple[Table, TimeColumns]:
     """The table with one row a period and no other rows, and its time columns."""
-    table = ranges.split(periods.with_years_first(_fill_labels_down(table)))
+    table = dates.without_serials(_fill_labels_down(table))
+    table = ranges.split(periods.with_years_first(table))
     time = _named_time(table, options) or _time_in_columns(table, options)
     if time is None:
         return _unfold(selection.keep_where(table, options.where), options)
@@ -139,7 +140,9 @@ def _time_in_columns(table: Table, options: Options) -> TimeColumns | None:
             return numbered
         # A numbered week is dated by its last day.
         whole = [span[1] if span and span[1] in whole else whole[0]]
-    if len(whole) > 1 and not (span and len(whole) == 2):
+    if span and len(whole) == 2:
+        whole = [ranges.dating(table, *span)]
+    if len(whole) > 1:
         raise ValueError(
             f"{table.origin} has several columns of dates. Set `date=` to one of "
             f"{table.listing(whole)}."

@@ -52,12 +52,21 @@ def split(table: Table) -> Table:
     for column in table.columns:
         if table.share(column, is_range) > 0.6:
             first, last = each(_halves, table.cells[:, column], object).T
-            monthly = np.mean(each(lambda cell: 1 in dates.parts(cell)[1:], first, bool)) > 0.9
+            monthly = _open_months(first)
             cells = np.column_stack([table.cells, last if monthly else first])
             cells[:, column] = first if monthly else last
             added = _ADDED[1] if monthly else _ADDED[0]
             return replace(table, headers=[*table.headers, added], cells=cells)
     return table
+
+
+def dating(table: Table, first: int, last: int) -> int:
+    """Which of the columns of first and last days dates the period, as in `split`."""
+    return first if _open_months(table.cells[:, first]) else last
+
+
+def _open_months(cells: np.ndarray) -> bool:
+    return bool(each(lambda cell: 1 in dates.parts(cell)[1:], cells, bool).mean() > 0.9)
 
 
 def span(table: Table, dated: list[int]) -> tuple[int, int] | None:

@@ -160,7 +160,7 @@ def _from_rows(table: Table, place: int, columns: list[int], options: Options) -
     if (cells == "").sum() < _ROWS_OF_A_PLACE:
         table.refuse(cells == "", place, "is no place. Fill it in, or set `place_column=`.")
     cells = np.where(cells == "", "(no name)", cells)
-    codes, _ = pd.factorize(each(str.casefold, cells, object))
+    codes, _ = pd.factorize(each(lambda name: name.casefold().rstrip("."), cells, object))
     names = cells[np.unique(codes, return_index=True)[1]].tolist()
     chosen, many = _choose_places(table, names, options, "place")
     rows = np.bincount(codes)

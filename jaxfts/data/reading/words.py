@@ -1,6 +1,7 @@
 """What cells and headers say: the vocabulary by which the reader recognises a table's parts."""
 
 import re
+import string
 import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
@@ -42,12 +43,11 @@ _ROLES = {
     "day": "day|dayofmonth|tag|jour|dia",
     "point": "point|dayof(year|season)",
     "release": "(data)?asof(date)?|version|datenstand"
-    "|(date)?(issued?|released?|vintage|snapshot|publication|published|revision)(date)?",
+    "|(issue|release|vintage|snapshot|publication|revision)(date)?|date(issued|released|published)",
     "date": r"date\w*|\w+date|datum|fecha|data|time|timestamp|period|ds"
     r"|week(end|start|begin|commenc)\w*|year(week|month)|yyyy(ww|mm|mmdd)",
     "place": "(place|location|loc|state|region|country|county|district|area|city|province|site"
-    "|jurisdiction|reportingarea|municipality|geo|geography|fips|bundesland|adm\\d|countryareaterritory"
-    "|(land)?kreis|[ck]anton|depart[ae]mento?|estado|municipio|provincia)"
+    "|jurisdiction|reportingarea|municipality|geo|geography|fips|bundesland|adm\\d|countryareaterritory)"
     "(name|code|id|value)?",
     "group": r"age|age(group|band|class|years|cat\w*)|altersgruppe|sex|gender|strat(um|a)",
     "exposure": r"\w*population\w*|pop\d*|popsize|exposure|denominator|personyears|einwohner",
@@ -83,9 +83,9 @@ CODES = tuple(
         r"(?P<year>\d{4})-(?P<unit>w)(?P<number>\d\d)-[1-7]",
     )
 )
-_TIDY = str.maketrans(
-    "０１２３４５６７８９．，／－", "0123456789.,/-", "\ufeff\u200b\u200e\u200f\u2060"
-)
+# Full-width digits, letters and punctuation become ASCII's, and invisible marks go.
+_TIDY = {ord(each) + 0xFEE0: each for each in f"{string.digits}{string.ascii_letters}.,/-"}
+_TIDY |= dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"), "")
 _LONGEST_DATUM = 48
 _LISTED = 60
 LINE_LIST = 'If each row is one case, count them with `line_list="week"` or `line_list="month"`.'
