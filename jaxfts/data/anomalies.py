@@ -18,6 +18,8 @@ _WINDOW, _LEAST_HISTORY = 3, 8
 # Added to counts before their ratio is taken, so that 1 to 4 is no fourfold rise.
 _OFFSET = 3.0
 _LEAST_FACTOR, _COLLAPSE_FACTOR = 2.5, 10.0
+# What is still reported after a collapse goes on rising and falling with the season.
+_STILL_LOW = 4.0
 _POISSON_DEVIATIONS = 6.0
 _USUAL_QUANTILE, _BEYOND_USUAL = 0.98, 1.5
 _MOST_MESSAGES = 6
@@ -78,9 +80,9 @@ def _break(counts: np.ndarray, times: np.ndarray, points: int) -> int | None:
     large = adjacent & (deviations > _POISSON_DEVIATIONS) & (np.abs(steps) > np.log(_LEAST_FACTOR))
 
     highest_since = np.maximum.accumulate(after[::-1])[::-1]
-    collapsed = (highest_since * _COLLAPSE_FACTOR <= nearest) & (
-        times[-1] - times[_WINDOW:] < points
-    )
+    first_few = sliding_window_view(np.append(after, np.zeros(_WINDOW - 1)), _WINDOW).max(axis=1)
+    collapsed = (first_few * _COLLAPSE_FACTOR <= nearest) & (highest_since * _STILL_LOW <= nearest)
+    collapsed &= times[-1] - times[_WINDOW:] < points
     collapsed[-1] = True
     for at in np.flatnonzero(large & collapsed):
         earlier = np.abs(steps[:at][adjacent[:at]])

@@ -70,7 +70,8 @@ def test_london_gives_what_the_library_gives(london_fit, tmp_path, capsys):
         f"Peak so far in 1965: {np.nanmax(counts):,.0f} at point {np.nanargmax(counts) + 1} " in out
     )
     assert "Peak to come" not in out
-    assert all(line.startswith("warning: ") for line in err.splitlines())
+    (note,) = (line for line in err.splitlines() if not line.startswith("warning: "))
+    assert "for the round of 1965-03-26" in note
 
 
 def test_a_failure_while_writing_leaves_the_earlier_result(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxfts import read_counts
+from jaxfts import fit, read_counts
 from jaxfts.cli import main
 
 FORMS = Path(__file__).with_name("forms")
@@ -70,6 +70,15 @@ def test_an_earlier_release():
     then = table[table["as_of"] == "2024-03-16"].set_index("target_end_date")["observation"]
     curves = read_counts(FORMS / "as_of.csv", as_of="2024-03-20")
     assert curves.values[np.isfinite(curves.values)].tolist() == then.sort_index().tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+def test_a_season_of_zeros_gives_no_absurd_mean():
+    curves = read_counts(FORMS / "season_of_zeros.csv")
+    table = fit(curves, draws=500).forecast(2).summary()
+    assert (table["mean"] <= np.maximum(table["upper"], 1)).all()
+    assert table["median"].max() < np.nanmax(curves.values)
 
 
 class Read(Exception):

@@ -198,6 +198,7 @@ def test_a_bad_interval_is_refused(arguments, message):
 def test_a_mean_that_rests_on_extreme_draws_gets_a_note():
     forecast = fake_fit(curves(POINTS), nu=2, sigma_eta=5).forecast()
     assert np.isfinite(forecast.summary()[["mean", "upper"]]).all(axis=None)
+    assert (forecast.mean <= forecast.quantile(0.975)).all()
     assert "read the median" in forecast.notes[-1]
 
 
