@@ -4,6 +4,7 @@ python benchmarks/reader.py
 python benchmarks/reader.py warnings [TABLE ...]
 """
 
+import logging
 import sys
 import tempfile
 import time
@@ -84,6 +85,7 @@ def show_costs() -> None:
 
 
 if __name__ == "__main__":
+    logging.getLogger("jaxfts").setLevel(logging.ERROR)
     if sys.argv[1:2] == ["warnings"]:
         show_warnings(sys.argv[2:])
     else:

@@ -210,7 +210,7 @@ def _headers(cells: np.ndarray, header: int, merged: bool) -> list[str]:
     is_header = any(above[1:]) and not any(cell.endswith(":") for cell in above)
     if not is_header:
         return own
-    spread = list(accumulate(above, lambda left, cell: cell or left))
+    spread: list[str] = list(accumulate(above, lambda left, cell: cell or left))
     repeated = {cell for cell, times in Counter(named).items() if times > 1}
     first = next((column for column, cell in enumerate(own) if cell in repeated), len(own))
     above = [
