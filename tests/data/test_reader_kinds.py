@@ -330,6 +330,14 @@ def test_periods_across(table, form):
     assert_reads(table(wide, all_places=True), SUNDAYS, PARTS)
 
 
+@pytest.mark.parametrize("last", ["2010*", "2010 (provisional)", "about 2010"])
+def test_a_marked_year_across_is_read_or_named(table, caplog, last):
+    years = dict(zip(["2008", "2009", last], COUNTS[:36].reshape(3, 12), strict=True))
+    size = 24 if last == "about 2010" else 36
+    assert_reads(table({"month": range(1, 13)} | years), MONTHS[:size], COUNTS[:size])
+    assert ("Not read as counts: 'about 2010'" in caplog.text) == (size == 24)
+
+
 def test_a_month_that_disagrees_with_its_date_gets_a_note(table, caplog):
     rows = {"date": MONTHS, "year": MONTHS.year, "month": MONTHS.month, "cases": COUNTS}
     assert_reads(table(rows), MONTHS)

@@ -1,5 +1,6 @@
 """Which columns hold the time, and which rows hold data."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxfts.data.validation import logger
 _UNITS = ("week", "month", "quarter", "point")
 _UNIT_OF_WIDTH = {4: "quarter", 12: "month", 52: "week", 53: "week"}
 _FEWEST_ACROSS = 3
+_FOOTNOTE = re.compile(r"(?<=\d) ?([*†‡]+|\((p|prov[a-z.]*|prelim[a-z.]*)\))$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -242,6 +244,7 @@ def _refuse_overflow(table: Table) -> None:
 
 def _unfold(table: Table, options: Options) -> tuple[Table, TimeColumns]:
     """Make one row a period from a table whose headers are points, years or dates."""
+    table = replace(table, headers=[_FOOTNOTE.sub("", header) for header in table.headers])
     headers = dict(enumerate(table.headers))
     years = [column for column, header in headers.items() if periods.is_year(header)]
     whole = [c for c, h in headers.items() if dates.is_date(h) or periods.is_coded(h)]
