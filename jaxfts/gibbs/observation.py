@@ -57,12 +57,10 @@ def update_dispersion(noise: Noise, state: State, problem: Problem) -> tuple[Sta
     if not problem.all(NegativeBinomial):
         return state, {}
     family, position = problem.one(NegativeBinomial), state.position
-    normaliser = family.normaliser(problem.data)
 
     def log_density(log_dispersion: Array) -> Array:
-        r = jnp.exp(log_dispersion)
-        cells = family.likelihood({"r": r}, problem.data).log_likelihood(position["theta"])
-        return (cells + normaliser(r)).sum(axis=1) + family.log_prior_of_log(log_dispersion)
+        cells = family.log_likelihood(position | {"r": jnp.exp(log_dispersion)}, problem.data)
+        return cells.sum(axis=1) + family.log_prior_of_log(log_dispersion)
 
     drawn, found = slice_step(noise, log_density, jnp.log(position["r"]), _LOG_SCALE_WIDTH)
     return state.moved({"r": jnp.exp(drawn)}), {"slice": found}

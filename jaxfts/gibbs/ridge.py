@@ -37,7 +37,6 @@ def update_ridge(noise: Noise, state: State, problem: Problem) -> tuple[State, I
         state, info = update_noise_scale(noise, state, problem)
         return update_theta(noise, state, problem), info
     dispersed = family if isinstance(family, NegativeBinomial) else None
-    normaliser = dispersed.normaliser(data) if dispersed else None
     mean, (lift, lifted) = linear_predictor(position, problem), _lift(position, problem)
     term = problem.one(PlaceMeans) if problem.all(PlaceMeans) else problem.one(Mean)
     level, precision = term.values(position), term.precision(position)
@@ -48,28 +47,31 @@ def update_ridge(noise: Noise, state: State, problem: Problem) -> tuple[State, I
     def rise(scale: Array) -> Array:
         return (position["sigma_eps"] ** 2 - scale**2)[:, None] / 2
 
-    def at(point: Array) -> tuple[Transport, Array]:
-        """The map from residuals to θ, and the terms of the log density that lack θ."""
+    def at(point: Array) -> tuple[Transport, Array | float, Array]:
+        """The map from residuals to θ; and the log density's terms without θ, by cell and place."""
         moved = position | named(point)
         exact, scale = family.likelihood(moved, data), moved["sigma_eps"]
         density = problem.one(WhiteNoise).log_prior_of_log(point[1])
         density -= (precision * (level + rise(scale) * lift) ** 2).sum(axis=1) / 2
-        if dispersed and normaliser:
-            density += dispersed.log_prior_of_log(point[0]) + normaliser(moved["r"]).sum(axis=1)
+        if dispersed:
+            density += dispersed.log_prior_of_log(point[0])
         shifted = mean + rise(scale) * lifted
-        return transport(exact, state.tuning["anchor"], shifted, scale[:, None]), density
+        cells = transport(exact, state.tuning["anchor"], shifted, scale[:, None])
+        return cells, family.log_normaliser(moved, data), density
 
     # Where r is fixed there is no ridge to go along, and any value can stand in its place.
     point = jnp.log(jnp.stack([position["r" if dispersed else "sigma_eps"], position["sigma_eps"]]))
-    cells, density = at(point)
+    cells, normaliser, density = at(point)
     residual, theta, weight = _refresh_residuals(noise, cells, position["theta"])
+    weight += normaliser
 
     def move(now: _Chain, drawn: tuple[Array, Array]) -> tuple[_Chain, Array]:
         (point, theta, density), (step, uniform) = now, drawn
         proposal, log_jacobian = _polar_step(point, step)
-        cells, new_density = at(proposal)
+        cells, normaliser, new_density = at(proposal)
         new_theta, new_weight = cells.at(residual)
-        new_density += (new_weight - weight).sum(axis=1)  # cell by cell, for float32's sake
+        # Cell by cell, since the sums of these three are too large for float32 to subtract.
+        new_density += (new_weight + normaliser - weight).sum(axis=1)
         acceptance = probability(log_jacobian + new_density - density)
         taken = uniform < acceptance
         point = jnp.where(taken[None], proposal, point)

@@ -6,7 +6,7 @@ GPU keeps its own logarithms.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 
 import jax
@@ -116,15 +116,12 @@ def _log_gamma(x: Array) -> Array:
 _cached_log_gamma = jax.jit(_log_gamma)  # its cache would not tell the platforms apart
 
 
-def log_gamma_shifted(count: Array) -> Callable[[Array], Array]:
-    """log Γ(count + shift) as a function of the shift, less a term in the count alone.
+def log_rising(start: Array, count: Array) -> Array:
+    """log Γ(start + count) - log Γ(start), less a term in the count alone.
 
-    What is left is of the size of shift × log(count), so it keeps its digits at any count.
+    What is left is about the smaller argument times a logarithm, so it keeps its digits. No large
+    term depends on one argument alone, whose rounding would add up over cells that share it.
     """
-    inverse, slope = 1 / (count + _STIRLING_FROM), log(count + _STIRLING_FROM) - 1
-
-    def at(shift: Array) -> Array:
-        main = (count + shift - 0.5) * log1p(shift * inverse) + shift * slope
-        return main + _stirling_correction(count + shift)
-
-    return at
+    main = (start - 0.5) * log1p(count / (start + _STIRLING_FROM))
+    main += count * log1p(start / (count + _STIRLING_FROM))
+    return main + _stirling_correction(start + count) - _stirling_correction(start)

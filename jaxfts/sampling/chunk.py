@@ -98,7 +98,7 @@ def advance(
         key = nth_key(jax.random.wrap_key_data(bits, impl=GENERATOR), state.sweeps)
         state, info = kernels.step(key, state, problem, warmup, kernel)
         names[:] = info
-        reported, spare = problem.reported(state.position), np.zeros(_MOST_STATS - len(info))
+        reported, spare = problem.reported(state.position), np.zeros(_MOST_STATS - len(info), dtype)
         parts = *(reported[name] for name, _ in columns.parameters), *info.values(), spare
         return state, jnp.concatenate([jnp.ravel(x).astype(dtype) for x in parts])
 

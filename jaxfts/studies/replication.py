@@ -4,10 +4,13 @@ import os
 from typing import Any
 
 from jaxfts.data.validation import whole_number
+from jaxfts.memory import available_memory
 from jaxfts.studies import engine
 from jaxfts.studies.forecasters import Methods
 from jaxfts.studies.study import Study
 from jaxfts.studies.tasks import Generator, Replicates
+
+_LEAST_BYTES = 1000  # that the scores of one replicate take
 
 
 def run_study(
@@ -35,9 +38,11 @@ def run_study(
             "generator must be a callable that takes a NumPy generator, such as "
             f"functools.partial(simulate, dispersion=10), not {type(generator).__name__}."
         )
-    tasks = Replicates(
-        generator,
-        count=whole_number("replicates", replicates, least=1),
-        seed=whole_number("seed", seed, least=0),
-    )
+    count = whole_number("replicates", replicates, least=1)
+    if count > (most := available_memory() // _LEAST_BYTES):
+        raise MemoryError(
+            f"The scores of {count:,} replicates would not fit in the free memory: ask for fewer "
+            f"than `replicates={most}`."
+        )
+    tasks = Replicates(generator, count=count, seed=whole_number("seed", seed, least=0))
     return engine.run(tasks, methods, level=level, out=out, client=client, progress=progress)

@@ -29,7 +29,7 @@ def test_special_functions():
     angle = np.linspace(-np.pi / 2, np.pi / 2, 101)
     np.testing.assert_allclose(ours.cos_sin(angle), [np.cos(angle), np.sin(angle)], atol=1e-14)
     count = np.r_[0.0, np.geomspace(1, 1e8, 200).round()]
-    gained = np.subtract(*map(ours.log_gamma_shifted(count), np.array([11.3, 0.3])))
+    gained = np.subtract(*(ours.log_rising(x, count) + special.gammaln(x) for x in (11.3, 0.3)))
     np.testing.assert_allclose(
         gained, np.log(count[:, None] + 0.3 + np.arange(11)).sum(1), atol=1e-7
     )

@@ -2,15 +2,18 @@
 
 import re
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 from jax.extend.core import jaxprs_in_params
+from scipy import stats
 
 import jaxfts
 from benchmarks.measurements import draws_of
 from benchmarks.mixing import disagreement
+from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.sampling.chunk import Lanes, advance, start_lanes
 from tests.correctness.joint import Case
 
@@ -43,6 +46,22 @@ def test_a_chunk_lowers_for_cuda_with_no_call_to_the_host(kernel, precision):
     assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)|lapack", text)
     # Python's own scalars are the only float64 values that a float32 sweep may hold.
     assert bool(re.search(r"tensor<[0-9x]+xf64>", text)) == (precision == "float64")
+
+
+@pytest.mark.parametrize("mean", [0.5, 30, 1e6])
+def test_float32_keeps_the_likelihood_of_a_large_dispersion(mean):
+    """An error that differs from one r to the next acts as a prior, and pushes r up."""
+    rng, dispersions = np.random.default_rng(0), np.linspace(500, 1000, 40, dtype="f4")
+    theta = rng.normal(np.log(mean), 0.1, (1, 2000)).astype("f4")
+    counts = rng.negative_binomial(700, 700 / (700 + np.exp(theta))).astype("f4")
+    family, data = NegativeBinomial(10, 1000), SimpleNamespace(counts=counts, observed=counts**0)
+    total = jax.jit(lambda r: family.log_likelihood({"r": r[None], "theta": theta}, data))
+    errors = [
+        np.asarray(total(r), float).sum()
+        - stats.nbinom.logpmf(counts.astype(int), r, r / (r + np.exp(theta, dtype=float))).sum()
+        for r in dispersions.astype(float)
+    ]
+    assert np.std(errors) < 0.1
 
 
 def compared(data, precision, seed):

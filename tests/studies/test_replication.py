@@ -87,3 +87,8 @@ def test_data_and_draws_are_dropped_once_scored():
 
     run_study(flat, method, replicates=5)
     assert alive == [2] * 5
+
+
+def test_more_replicates_than_could_be_held_are_refused():
+    with pytest.raises(MemoryError, match="fewer than `replicates="):
+        run_study(simulate, ["Climatology"], replicates=10**12)

@@ -1,6 +1,6 @@
 """Z ~ NB(r, mean exp θ), a gamma mixture of Poissons: the paper's equation (1)."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxfts.model.inputs import Inputs
 from jaxfts.model.likelihood import Logistic, log_logistic_normal
 from jaxfts.model.parameters import Draws, Interval, Parameter, Position
 from jaxfts.model.problem import Problem, RoughFit
-from jaxfts.numerics.special import log, log_gamma, log_gamma_shifted
+from jaxfts.numerics.special import log, log_rising
 from jaxfts.random.counts import negative_binomial
 from jaxfts.random.half_cauchy import draw_half_cauchy, log_half_cauchy
 from jaxfts.random.noise import Noise
@@ -91,10 +91,5 @@ class NegativeBinomial(GammaPoisson):
         centre = jnp.minimum(self.scale, self.maximum / 8)
         return {"r": centre * jnp.exp(3 * noise.uniform((problem.data.places,)) - 1.5)}
 
-    def normaliser(self, data: Data) -> Callable[[Array], Array]:
-        """From r to log Γ(Z + r) - log Γ(r) in each cell, with the work on Z alone done once."""
-        shifted = log_gamma_shifted(data.counts)
-        return lambda r: data.observed * (shifted(r[:, None]) - log_gamma(r)[:, None])
-
     def log_normaliser(self, position: Position, data: Data) -> Array:
-        return self.normaliser(data)(position["r"])
+        return data.observed * log_rising(position["r"][:, None], data.counts)
