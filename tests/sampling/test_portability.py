@@ -61,7 +61,8 @@ def test_float32_keeps_the_likelihood_of_a_large_dispersion(mean):
         - stats.nbinom.logpmf(counts.astype(int), r, r / (r + np.exp(theta, dtype=float))).sum()
         for r in dispersions.astype(float)
     ]
-    assert np.std(errors) < 0.1
+    # Each cell may be off by a few roundings of its count or of r, whichever is smaller.
+    assert np.std(errors) < 3 * np.finfo("f4").eps * min(mean + 1, 1000) * counts.size
 
 
 def compared(data, precision, seed):
