@@ -32,7 +32,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("jaxfts.fitting.fit", lambda *_, **__: pytest.fail("sampled"))
     months = pd.date_range("2015-01-01", periods=60, freq="MS")
-    table = pd.DataFrame({"date": months, "cases": range(60), "rain": months.year % 3})
+    table = pd.DataFrame({"date": months, "cases": 12 - months.month, "rain": months.year % 3})
     table.to_csv("forecast.csv", index=False)
     table.assign(cases=range(-1, 59)).to_csv("negative.csv", index=False)
     return tmp_path
