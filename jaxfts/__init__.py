@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxfts._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxfts import datasets, random, studies
+    from jaxfts import datasets, hubs, random, studies
     from jaxfts.data.curves import Curves
     from jaxfts.data.reader import read_counts
     from jaxfts.fitting import fit, fit_many
@@ -38,6 +38,7 @@ __all__ = [
     "fit",
     "fit_many",
     "gibbs_sampler",
+    "hubs",
     "load",
     "log_density",
     "numpyro_model",
@@ -47,7 +48,7 @@ __all__ = [
     "studies",
 ]
 
-_SUBMODULES = ("datasets", "random", "studies")
+_SUBMODULES = ("datasets", "hubs", "random", "studies")
 _HOMES = {
     "ConvergenceWarning": "results.diagnostics",
     "Curves": "data.curves",

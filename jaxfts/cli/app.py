@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from jaxfts._version import __version__
-from jaxfts.cli import backtest, bench, console, forecast, startup
+from jaxfts.cli import backtest, bench, console, forecast, hub, startup
 from jaxfts.cli.options import expand_groups
 
 FAILED, INTERRUPTED = 1, 130
@@ -22,6 +22,7 @@ app.command(epilog=forecast.EXAMPLES)(expand_groups(forecast.forecast))
 app.command(epilog=backtest.EXAMPLES)(expand_groups(backtest.backtest))
 app.command(epilog=backtest.STUDY_EXAMPLES)(expand_groups(backtest.study))
 app.command(epilog=bench.EXAMPLES)(bench.bench)
+app.add_typer(hub.app, name="hub")
 
 
 @app.callback(invoke_without_command=True, epilog="Try it on London's measles: jaxfts forecast")

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxfts.cli.options import ModelOptions, SamplerOptions, expand_groups, option
+from jaxfts.cli.options import ConvergingOptions, ModelOptions, expand_groups, option
 
 _data = partial(option, "Data")
 _submission = partial(option, "Submission")
@@ -44,7 +44,7 @@ def forecast(
     model_id: Annotated[str, _submission("For the files' names.", metavar="TEAM-MODEL")],
     data: DataOptions,
     model: ModelOptions,
-    sampler: SamplerOptions,
+    sampler: ConvergingOptions,
     round: Annotated[
         str | None, _submission("Default: the first that can use the latest data.", metavar="ID")
     ] = None,
@@ -82,7 +82,7 @@ def backtest(
     hub: _Hub,
     data: DataOptions,
     model: ModelOptions,
-    sampler: SamplerOptions,
+    sampler: ConvergingOptions,
     against: Annotated[
         str, _comparison("The hub's models. Scores are relative to the first.", metavar="A,B")
     ] = "",

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxfts import hubs
 from jaxfts.cli import console, hub_check, preparation
 from jaxfts.cli.backtest import _client
-from jaxfts.cli.options import ModelOptions, SamplerOptions
+from jaxfts.cli.options import ConvergingOptions, ModelOptions
 from jaxfts.files import atomic_folder
 from jaxfts.hubs.comparison import Comparison
 from jaxfts.hubs.submission import Submission
@@ -20,11 +20,11 @@ _MANIFEST = ".jaxfts-hub-files"
 
 
 def forecast(
-    hub: Path, out: Path, model: ModelOptions, sampler: SamplerOptions, wanted: dict[str, Any]
+    hub: Path, out: Path, model: ModelOptions, sampler: ConvergingOptions, wanted: dict[str, Any]
 ) -> None:
     preparation.check_folder(out, (), inputs=())
     preparation.configure_process()
-    settings: dict[str, Any] = sampler.keywords() | {"progress": console.shows_progress()}
+    settings: dict[str, Any] = sampler.until_converged() | {"progress": console.shows_progress()}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The hub would refuse")  # it is said below, at length
         submission = hubs.forecast(hub, out=out, model=model.build(), **wanted, **settings)
@@ -48,7 +48,7 @@ def backtest(
     hub: Path,
     out: Path,
     model: ModelOptions,
-    sampler: SamplerOptions,
+    sampler: ConvergingOptions,
     name: str | None,
     scheduler: str | None,
     wanted: dict[str, Any],
@@ -59,7 +59,7 @@ def backtest(
     preparation.configure_process()
     models = model.build() if name is None else {name: model.build()}
     with _client(scheduler) as client:
-        result = hubs.backtest(hub, models, out=out, client=client, **wanted, **sampler.keywords())
+        result = hubs.backtest(hub, models, out=out, client=client, **wanted, **sampler.until_converged())
     with atomic_folder(out, _MANIFEST) as staging:
         result.to_csv(staging)
         figure = result.plot()
