@@ -15,7 +15,7 @@ from jaxfts.hubs.cells import plan
 from jaxfts.hubs.comparison import Comparison, cell_scores
 from jaxfts.hubs.hub import Hub, Series
 from jaxfts.hubs.known import Selection, known_at
-from jaxfts.hubs.paths import Forecaster
+from jaxfts.hubs.paths import Forecaster, default_model
 from jaxfts.hubs.problems import some
 from jaxfts.hubs.profile import Source
 from jaxfts.hubs.releases import Releases, read_releases
@@ -70,7 +70,7 @@ def backtest(
     """
     check_client(client)
     seed = whole_number("seed", seed, least=0)
-    forecasters = _forecasters(Model() if models is None else models, joint, sampler)
+    forecasters = _forecasters(default_model() if models is None else models, joint, sampler)
     others = list(dict.fromkeys([against] if isinstance(against, str) else against))
     if both := forecasters.keys() & others:
         raise ValueError(f"{both.pop()} is one of the hub's models: give ours another name.")

@@ -61,6 +61,9 @@ class Known:
     def latest_report(self) -> np.datetime64:
         return self.dates[np.isfinite(self.data.values[:, self.data.exists]).any(axis=0)][-1]
 
+    def label(self, place: str | None) -> str:
+        return self.series.target.name + ("" if place is None else f" in {place}")
+
     def with_totals(self, counts: np.ndarray) -> np.ndarray:
         """From (..., place, date) to (..., location, date)."""
         places = self.data.places or ()

@@ -13,7 +13,7 @@ from jaxfts import fitting
 from jaxfts.data.curves import Curves
 from jaxfts.hubs.known import Known
 from jaxfts.model import Model
-from jaxfts.results.diagnostics import ConvergenceWarning, Verdict
+from jaxfts.results.diagnostics import MIN_ESS, ConvergenceWarning, Verdict
 from jaxfts.results.fit import Fit, assess
 from jaxfts.results.forecasts.seasons import plan, upcoming
 from jaxfts.results.forecasts.simulation import simulate_forecast
@@ -24,6 +24,10 @@ from jaxfts.studies.tasks import small_seed
 PATHS = 4000
 # Paths simulated at once. A whole season of all of them, for 50 places, would take over 1 GB.
 _BLOCK = 400
+
+
+def default_model() -> Model:
+    return Model()
 
 
 @dataclass(frozen=True)
@@ -60,8 +64,14 @@ class Forecaster:
                 f"{type(self.model).__name__}."
             )
         known = [*inspect.signature(fitting.fit).parameters][2:]
+        known.remove("seasons")  # the round's dates settle it
         if unknown := [name for name in self.sampler if name not in known]:
             raise TypeError(f"There is no argument {unknown[0]!r}; fit's are {', '.join(known)}.")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `fit`: it draws until converged, unless `draws` is given."""
+        return dict(self.sampler) if "draws" in self.sampler else {"ess": MIN_ESS, **self.sampler}
 
     def paths(self, known: Known, dates: np.ndarray, seed: int, count: int = PATHS) -> Paths:
         data, places = known.data, known.data.places or ()
@@ -72,9 +82,10 @@ class Forecaster:
         drawn, verdicts = [], {}
         for part, own_seed in zip(parts, seeds, strict=True):
             if isinstance(self.model, Model):
-                fit = self._fit(part, self.model, own_seed)
-                verdicts[str(part.name)] = assess(fit)
-                drawn.append(_simulated(fit, dates, count))
+                seasons = _seasons_to(part, dates[-1])
+                fit = self._fit(part, self.model, own_seed, seasons)
+                verdicts[known.label(None if part is data else part.name)] = assess(fit, seasons)
+                drawn.append(_simulated(fit, seasons, dates, count))
             else:
                 drawn.append(_predicted(self.model, part, dates, count, own_seed))
         counts = np.concatenate(drawn, axis=1)
@@ -82,18 +93,22 @@ class Forecaster:
             counts = np.minimum(counts, [[known.populations[place] - 1] for place in places])
         return Paths(known.with_totals(counts), known.locations, dates, verdicts)
 
-    def _fit(self, data: Curves, model: Model, seed: int) -> Fit:
+    def _fit(self, data: Curves, model: Model, seed: int, seasons: int) -> Fit:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the caller has the verdict
-            return fitting.fit(data, model, seed=seed, **self.sampler)
+            return fitting.fit(data, model, seed=seed, seasons=seasons, **self.settings)
 
 
-def _simulated(fit: Fit, dates: np.ndarray, count: int) -> np.ndarray:
+def _seasons_to(data: Curves, last: np.datetime64) -> int:
+    seasons = 1
+    while np.nanmax(upcoming(data, seasons)[-1].dates) < last:
+        seasons += 1
+    return seasons
+
+
+def _simulated(fit: Fit, seasons: int, dates: np.ndarray, count: int) -> np.ndarray:
     """Paths from evenly spaced draws. A short run's draws are each used more than once."""
     posterior, counts = fit._posterior, _reported(fit.data, dates, count)
-    seasons = 1
-    while np.nanmax(upcoming(fit.data, seasons)[-1].dates) < dates[-1]:
-        seasons += 1
     planned, _ = plan(fit.data, fit.model, seasons)
     chains, draws = (posterior.draws.sizes[name] for name in ("chain", "draw"))
     chosen = np.linspace(0, draws, math.ceil(count / chains), endpoint=False).astype(int)

@@ -113,7 +113,7 @@ def _open(store: Store, settings: dict[str, Any], forecasters: Mapping[str, Fore
 def _settings(forecaster: Forecaster) -> dict[str, Any]:
     if not isinstance(forecaster.model, Model):
         return {"function": describe(forecaster.model), "joint": forecaster.joint}
-    sampler = {name: value for name, value in forecaster.sampler.items() if name != "progress"}
+    sampler = {name: value for name, value in forecaster.settings.items() if name != "progress"}
     return {"model": json.loads(to_json(forecaster.model)), "joint": forecaster.joint, **sampler}
 
 

@@ -20,7 +20,7 @@ from jaxfts.hubs.checking import MODEL_ID, check_file
 from jaxfts.hubs.hub import Hub, Series
 from jaxfts.hubs.known import Known, Selection, known_at
 from jaxfts.hubs.metadata import metadata
-from jaxfts.hubs.paths import PATHS, Forecaster
+from jaxfts.hubs.paths import PATHS, Forecaster, default_model
 from jaxfts.hubs.profile import Source
 from jaxfts.hubs.releases import read_releases
 from jaxfts.hubs.rows import rows, sample_count
@@ -100,7 +100,7 @@ def forecast(
         )
     if Path(out).exists() and not Path(out).is_dir():
         raise ValueError(f"{out} is a file: give a folder for the submission.")
-    forecaster = Forecaster(Model() if model is None else model, joint, sampler)
+    forecaster = Forecaster(default_model() if model is None else model, joint, sampler)
     opened = Hub(hub, profile)
     chosen = _latest_round(opened) if round is None else opened.round(round)
     planned = _planned(opened, chosen, Selection(locations, season_start, exclude))
