@@ -46,7 +46,7 @@ def forecast(
     model: ModelOptions,
     sampler: ConvergingOptions,
     round: Annotated[
-        str | None, _submission("Default: the first that can use the latest data.", metavar="ID")
+        str | None, _submission("Default: the open round, or else the last.", metavar="ID")
     ] = None,
     out: Annotated[Path, _submission("The folder to write in.", metavar="DIR")] = Path(
         "submission"

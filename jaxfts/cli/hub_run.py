@@ -14,6 +14,7 @@ from jaxfts.cli.options import ConvergingOptions, ModelOptions
 from jaxfts.files import atomic_folder
 from jaxfts.hubs.comparison import Comparison
 from jaxfts.hubs.submission import Submission
+from jaxfts.results.diagnostics import MIN_ESS
 
 _NAMES = ("scores.csv", "forecasts.csv", "runs.csv", "comparison.png")
 _MANIFEST = ".jaxfts-hub-files"
@@ -68,8 +69,9 @@ def backtest(
         figure.savefig(staging / "comparison.png")
         plt.close(figure)
     console.say(_scores(result))
-    for each, ess in result.runs.groupby("model")["ess"].median().dropna().items():
-        console.say(console.printable(f"{each}: the median fit's least ESS is {ess:.0f}."))
+    for each, ess in result.runs.dropna(subset="ess").groupby("model")["ess"]:
+        short = f"{(ess < MIN_ESS).sum()} of {len(ess)} fits fell short of an ESS of {MIN_ESS}"
+        console.say(console.printable(f"{each}: {short}; the median is {ess.median():,.0f}."))
     console.say(f"Wrote {', '.join(_NAMES)} in {out}")
 
 

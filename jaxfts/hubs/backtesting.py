@@ -1,8 +1,10 @@
 """Replay a hub's past rounds, and score our models beside the hub's."""
 
+import logging
 import os
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfts.data.validation import whole_number
+from jaxfts.data.validation import logger, whole_number
 from jaxfts.hubs.cells import plan
 from jaxfts.hubs.comparison import Comparison, cell_scores
 from jaxfts.hubs.hub import Hub, Series
 from jaxfts.hubs.known import Selection, known_at
-from jaxfts.hubs.paths import Forecaster, default_model
+from jaxfts.hubs.paths import Forecaster
 from jaxfts.hubs.problems import some
 from jaxfts.hubs.profile import Source
 from jaxfts.hubs.releases import Releases, read_releases
@@ -23,7 +25,7 @@ from jaxfts.hubs.replay import Past, replay
 from jaxfts.hubs.seasons import find_calendar
 from jaxfts.hubs.submission import counts_of
 from jaxfts.hubs.tables import SUFFIXES, numbers, read_table
-from jaxfts.hubs.tasks import HORIZON, Round, is_date, read_json
+from jaxfts.hubs.tasks import Round, is_date, read_json
 from jaxfts.model import Model
 from jaxfts.studies.dispatch import check_client
 from jaxfts.studies.forecasters import Plain, resolve
@@ -70,7 +72,7 @@ def backtest(
     """
     check_client(client)
     seed = whole_number("seed", seed, least=0)
-    forecasters = _forecasters(default_model() if models is None else models, joint, sampler)
+    forecasters = _forecasters(Model() if models is None else models, joint, sampler)
     others = list(dict.fromkeys([against] if isinstance(against, str) else against))
     if both := forecasters.keys() & others:
         raise ValueError(f"{both.pop()} is one of the hub's models: give ours another name.")
@@ -153,11 +155,9 @@ def _rounds(
     hub: Hub, asked: Any, releases: Releases, files: dict[str, dict[str, Path]]
 ) -> list[Round]:
     """Those asked for. A range keeps the rounds that can be replayed; one named alone must be."""
-    period = np.median(np.diff(releases.dates))
 
     def obstacle(round: Round) -> str | None:
-        cutoff = hub.cutoff(round)
-        if not ((releases.issued <= cutoff) & (releases.issued > cutoff - period)).any():
+        if not releases.has_new(hub.cutoff(round)):
             return "the hub keeps no release of the data as it stood then"
         absent = [name for name, paths in files.items() if round.id not in paths]
         return f"{absent[0]} has no file" if absent else None
@@ -194,7 +194,9 @@ def _pasts(
     pasts, name = [], series.target.name
     for round in rounds:
         for own in (each for each in hub.series(round) if each.target.name == name):
-            known = known_at(hub, round, own, releases, asked)
+            # Only the last round has all the dates that `exclude` may name.
+            with nullcontext() if round is rounds[-1] else _unlogged():
+                known = known_at(hub, round, own, releases, asked)
             found = [
                 replace(cells, outputs=[output])
                 for cells in plan(hub, round, known)[0]
@@ -205,7 +207,23 @@ def _pasts(
                 pasts.append(Past(round, known, found[0]))
     if not pasts:
         raise ValueError(f"None of those rounds asks for quantiles of {name!r} that have a truth.")
+    if len({past.index for past in pasts}) < len(pasts):
+        raise ValueError("Two of those rounds have the same date: choose one with `rounds=`.")
+    for note in dict.fromkeys(note for past in pasts for note in past.known.notes):
+        logger.warning("%s", note)
     return pasts
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    def drop(_: logging.LogRecord) -> bool:
+        return False
+
+    logger.addFilter(drop)
+    try:
+        yield
+    finally:
+        logger.removeFilter(drop)
 
 
 def _levels(pasts: list[Past]) -> list[float]:
@@ -247,6 +265,13 @@ def _runs(records: Mapping[str, list[Record]]) -> pd.DataFrame:
     )
 
 
+def _horizons(past: Past) -> np.ndarray:
+    """The hub's own, or without any, each date's rank."""
+    if past.round.tasks[past.cells.task].listed(past.round.horizon):
+        return past.cells.ids[past.round.horizon].to_numpy().astype(int)
+    return np.unique(past.cells.dates, return_inverse=True)[1] + 1
+
+
 def _scored(
     pasts: list[Past],
     quantiles: Mapping[str, Sequence[pd.DataFrame | None]],
@@ -267,14 +292,13 @@ def _scored(
             continue
         true = counts.reindex(index).to_numpy()
         kept = np.isfinite(np.column_stack([true, *given.values()])).all(axis=1)
-        steps = np.unique(cells.dates, return_inverse=True)[1] + 1
         labels = pd.DataFrame(
             {
                 "round": past.round.id,
                 "season": calendar.labels(calendar.locate(date)[0])[0],
                 "scope": np.where(np.isin(cells.places, [*past.known.totals]), "total", "place"),
                 "location": cells.places,
-                "horizon": cells.ids[HORIZON].astype(int) if HORIZON in cells.ids else steps,
+                "horizon": _horizons(past),
                 "date": index.get_level_values(1),
                 "truth": true,
             }

@@ -10,7 +10,7 @@ from jaxfts.hubs.hub import Hub
 from jaxfts.hubs.known import Known
 from jaxfts.hubs.profile import Definition
 from jaxfts.hubs.seasons import is_on
-from jaxfts.hubs.tasks import HORIZON, MISSING, Output, Round, Target, Task
+from jaxfts.hubs.tasks import MISSING, Output, Round, Target, Task
 
 BIN = re.compile(r"([\[(]?)\s*(-?[\d.]+|-[Ii]nf)\s*(,[^\])]*[\])])?")
 _YEAR = np.timedelta64(366, "D")
@@ -99,7 +99,7 @@ def _grid(round: Round, task: Task, target: Target, known: Known) -> pd.DataFram
     values = {name: each.allowed for name, each in task.ids.items()}
     values |= {name: (value,) for name, value in target.keys.items()}
     values |= {round.end: (MISSING,)} if round.end else {}
-    understood = {round.origin, round.end, HORIZON, *known.series.ids}
+    understood = {round.origin, round.end, round.horizon, *known.series.ids}
     if varying := [name for name, each in values.items() if each[1:] and name not in understood]:
         raise NotFromCounts(f"it varies by {varying[0]}, and the data does not")
     if absent := [name for name in known.series.naming_ids if name not in values]:
@@ -115,13 +115,13 @@ def _dated(
     hub: Hub, round: Round, task: Task, target: Target, ids: pd.DataFrame, known: Known
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The cells to come, and those already reported if the hub requires them."""
-    unit, ends = known.calendar.unit, task.ids[round.end].listed if round.end else ()
+    unit, ends = known.calendar.unit, task.listed(round.end)
     if target.time_unit not in (None, unit):
         raise NotFromCounts(f"it is by {target.time_unit}, and the data is by {unit}")
-    if HORIZON in ids and task.ids[HORIZON].listed:
-        ids = ids[ids[HORIZON] != MISSING]
-        dates = hub.end_dates(_origins(round, ids), ids[HORIZON], unit)
-        required = ids[HORIZON].isin(task.ids[HORIZON].required).to_numpy()
+    if (horizon := round.horizon) and task.listed(horizon):
+        ids = ids[ids[horizon] != MISSING]
+        dates = hub.end_dates(_origins(round, ids), ids[horizon], unit)
+        required = ids[horizon].isin(task.ids[horizon].required).to_numpy()
         if ends:
             ids = ids.assign(**{str(round.end): dates.astype(str)})
     elif ends:
@@ -154,7 +154,7 @@ def _check_dates(dates: np.ndarray, known: Known) -> None:
 
 def _with_baselines(hub: Hub, round: Round, cells: Cells, known: Known) -> Cells:
     limits = cells.definition.limits(np.datetime64(round.date, "D"))
-    if HORIZON not in cells.ids or not (kept := cells.ids[HORIZON].isin(limits).to_numpy()).any():
+    if not round.horizon or not (kept := cells.ids[round.horizon].isin(limits).to_numpy()).any():
         raise NotFromCounts("the profile has no thresholds for this round's horizons")
     ids = cells.ids[kept].reset_index(drop=True)
     return replace(
@@ -165,7 +165,7 @@ def _with_baselines(hub: Hub, round: Round, cells: Cells, known: Known) -> Cells
         baselines=hub.end_dates(
             _origins(round, ids), cells.definition.baseline, known.calendar.unit
         ),
-        limits=np.array([limits[horizon] for horizon in ids[HORIZON]]),
+        limits=np.array([limits[horizon] for horizon in ids[round.horizon]]),
     )
 
 

@@ -27,7 +27,7 @@ class Comparison:
 
     Attributes:
         forecasts: A row for each model and cell, with its scores. Every model has the same cells.
-        runs: A row for each of our models and round: its release, ESS, time, and a failure's reason.
+        runs: A row for each of our models and round: its release, ESS, time, and why it failed.
         reference: The model that relative scores divide by.
     """
 

@@ -1,7 +1,6 @@
 """A hub's folder: its rounds, and what each target means in terms of counts."""
 
 import os
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfts.hubs import guesses
 from jaxfts.hubs.profile import Definition, Source, read_profile
 from jaxfts.hubs.tables import numbers, read_table
-from jaxfts.hubs.tasks import HORIZON, Round, Target, Task, read_rounds
+from jaxfts.hubs.tasks import Round, Target, read_rounds
 
 _USUAL_POPULATIONS = "auxiliary-data/locations.csv"
 _DAYS = {"day": 1, "week": 7}
@@ -20,11 +20,17 @@ _DAYS = {"day": 1, "week": 7}
 
 @dataclass(frozen=True)
 class Series:
-    """A target that is a count, with the task IDs that tell its places apart and their values."""
+    """A target that is a count.
+
+    Attributes:
+        ids: The task IDs that tell its places apart, and their values.
+        end: The task ID for the date forecast, if any.
+    """
 
     target: Target
     definition: Definition
     ids: dict[str, tuple[str, ...]]
+    end: str | None
 
     @property
     def naming_ids(self) -> list[str]:
@@ -67,28 +73,18 @@ class Hub:
         return round.date if round.deadline is None else round.deadline
 
     def definitions(self, round: Round) -> dict[str, Definition]:
-        """The profile's, and else what a target's metadata makes plain. Each has its `of`."""
-        given = self.profile.targets
-        found = {
-            target.name: given.get(target.name) or _guess(target, task)
-            for task in round.tasks
-            for target in task.targets
-        }
-        counts = [name for name, each in found.items() if each.kind == "count"]
-        return {
-            name: replace(each, of=each.of or _closest(name, counts))
-            for name, each in found.items()
-        }
+        return guesses.definitions(round, self.profile.targets)
 
     def series(self, round: Round) -> list[Series]:
         definitions, found = self.definitions(round), {}
+        timing = round.origin, round.horizon, round.end
         for task in round.tasks:
             for target in task.targets:
                 if definitions[target.name].kind != "count":
                     continue
-                new = Series(target, definitions[target.name], {})
+                new = Series(target, definitions[target.name], {}, round.end)
                 ids = found.setdefault(target.name, new).ids
-                for name in set(round.free_ids) - {round.origin, round.end, HORIZON, *target.keys}:
+                for name in set(round.free_ids) - {*timing, *target.keys}:
                     if listed := task.ids[name].listed:
                         ids[name] = tuple(dict.fromkeys([*ids.get(name, ()), *listed]))
         order = round.task_ids
@@ -115,14 +111,36 @@ class Hub:
         path = self.folder / (self.profile.populations or _USUAL_POPULATIONS)
         if self.profile.populations is None and not path.is_file():
             return pd.DataFrame()
-        table = read_table(path)
+        table = read_table(path).rename(columns=self.profile.columns)
         if self.profile.populations and "population" not in table:
             raise ValueError(f"{path} has no column named population.")
         return table
 
+    @cached_property
+    def horizon_offset(self) -> int | None:
+        """Days from an origin to its horizon 0: the profile's, or what the listed end dates imply.
+
+        They imply it if the first and the last of them are that far from where horizons lead.
+        """
+        if self.profile.horizon_offset is not None:
+            return self.profile.horizon_offset
+        reached, listed = set(), set()
+        for round in self.rounds.values():
+            for task in round.tasks:
+                units = {_DAYS.get(target.time_unit or "") for target in task.targets}
+                ends, horizons = task.listed(round.end), task.listed(round.horizon)
+                if ends and horizons and round.date is not None and len(units - {None}) == 1:
+                    (days,) = filter(None, units)
+                    reached |= {round.date + days * int(each) for each in horizons}
+                    listed |= {*ends}
+        if not listed:
+            return None
+        first, last = (np.datetime64(end(listed)) - end(reached) for end in (min, max))
+        return int(first.astype(int)) if first == last else None
+
     def end_dates(self, origins: Any, horizons: Any, unit: str) -> np.ndarray:
         """The date that each horizon stands for. A month's last day leads to last days."""
-        start = np.asarray(origins, "M8[D]") + (self.profile.horizon_offset or 0)
+        start = np.asarray(origins, "M8[D]") + (self.horizon_offset or 0)
         steps = np.asarray(horizons).astype(float).astype(int)
         if unit != "month":
             return start + steps * _DAYS[unit]
@@ -130,27 +148,3 @@ class Hub:
         first, last = (month + steps).astype("M8[D]"), (month + steps + 1).astype("M8[D]") - 1
         is_last = (start + 1).astype("M8[M]") > month
         return np.where(is_last, last, np.minimum(first + (start - month.astype("M8[D]")), last))
-
-
-def _guess(target: Target, task: Task) -> Definition:
-    words, is_count = _words(target.name), "count" in target.units.lower()
-    if "peak" in words:
-        if any(output.ids.are_dates for output in task.outputs.values()):
-            return Definition("peak_time")
-        is_size = is_count and not words & {"time", "timing", "week", "date"}
-        return Definition("peak_size" if is_size else "skip")
-    is_other = bool(words & {"cum", "cumulative", "change", "trend", "category"})
-    return Definition("count" if is_count and target.is_step_ahead and not is_other else "skip")
-
-
-def _closest(name: str, counts: list[str]) -> str | None:
-    """The count whose name has most in common with this one, unless two tie."""
-    if name in counts:
-        return name
-    shared = [len(_words(name) & _words(each)) for each in counts]
-    best = [each for each, size in zip(counts, shared, strict=True) if size == max(shared)]
-    return best[0] if len(best) == 1 else None
-
-
-def _words(name: str) -> set[str]:
-    return set(re.findall(r"[^\W_]+", name.lower()))

@@ -34,7 +34,7 @@ class Known:
     Attributes:
         data: The places to fit, with their populations as the exposure.
         issued: The date of its release.
-        earlier: By date, the counts of each earlier release, shaped like `data.values`.
+        previous: The counts of the release before, shaped like `data.values`; NaN if it has none.
         totals: The locations that are sums, and their places.
         populations: Of the places and the totals; empty unless each has one.
     """
@@ -43,7 +43,7 @@ class Known:
     data: Curves
     calendar: Calendar
     issued: np.datetime64
-    earlier: dict[str, np.ndarray]
+    previous: np.ndarray
     totals: dict[str, list[str]]
     populations: dict[str, float]
     notes: tuple[str, ...]
@@ -78,18 +78,29 @@ def known_at(hub: Hub, round: Round, series: Series, releases: Releases, asked: 
     releases, notes = _in_time(releases, hub.cutoff(round), round)
     last = releases.dates[-1] if round.last_data_date is None else round.last_data_date
     in_time = releases.dates <= min(last, hub.cutoff(round))
-    dates, counts = releases.dates[in_time], releases.counts[..., in_time]
+    dates, counts = releases.dates[in_time], releases.counts[-2:, :, in_time]
     latest = dict(zip(releases.places, counts[-1], strict=True))
     totals = _totals(latest, hub.profile.totals, notes)
     places, totals = _chosen(list(latest), totals, asked.locations)
     counts = counts[:, np.isin(releases.places, places)]
+    if asked.locations is None and len(series.naming_ids) == 1:
+        listed = series.ids[series.naming_ids[0]]
+        if absent := [name for name in listed if name not in (*places, *totals)]:
+            notes.append(f"There are no counts for {', '.join(absent)}, and so no forecast.")
 
     calendar = find_calendar(dates, counts[-1], asked.season_start)
-    if hub.cutoff(round) - releases.issued[-1] >= np.median(np.diff(dates)):
+    if not releases.has_new(hub.cutoff(round)):
         notes.append(
             f"The hub has no release of this round's own, so that of {releases.issued[-1]} is "
             "used. If the round is open, update your clone."
         )
+    for first, end in series.definition.incomplete:
+        if (inside := (dates >= first) & (dates <= end)).any():
+            counts = np.where(inside, np.nan, counts)
+            notes.append(
+                f"The counts from {first} to {end} are left out: the hub's profile calls them "
+                "incomplete."
+            )
     years, points = calendar.locate(dates)
     seasons = np.arange(years[0], years[-1] + 1)
     grid = calendar.dates(seasons)
@@ -108,10 +119,9 @@ def known_at(hub: Hub, round: Round, series: Series, releases: Releases, asked: 
         _calendar=calendar,
     )
     data = without(data, asked.exclude)
-    values[:, np.isnan(data.values) & ~np.isnan(values[-1])] = np.nan
-    earlier = dict(zip(map(str, releases.issued[:-1]), values[:-1], strict=True))
+    previous = np.where(np.isfinite(data.values) & (len(values) > 1), values[0], np.nan)
     return Known(
-        series, data, calendar, releases.issued[-1], earlier, totals, populations, tuple(notes)
+        series, data, calendar, releases.issued[-1], previous, totals, populations, tuple(notes)
     )
 
 

@@ -13,10 +13,12 @@ from jaxfts import fitting
 from jaxfts.data.curves import Curves
 from jaxfts.hubs.known import Known
 from jaxfts.model import Model
+from jaxfts.model.assembly import check_fittable
 from jaxfts.results.diagnostics import MIN_ESS, ConvergenceWarning, Verdict
 from jaxfts.results.fit import Fit, assess
 from jaxfts.results.forecasts.seasons import plan, upcoming
 from jaxfts.results.forecasts.simulation import simulate_forecast
+from jaxfts.sampling.run import Settings
 from jaxfts.studies.method import Method, predict
 from jaxfts.studies.tasks import small_seed
 
@@ -24,10 +26,8 @@ from jaxfts.studies.tasks import small_seed
 PATHS = 4000
 # Paths simulated at once. A whole season of all of them, for 50 places, would take over 1 GB.
 _BLOCK = 400
-
-
-def default_model() -> Model:
-    return Model()
+# A round's dates settle the seasons.
+_SAMPLER = [name for name in [*inspect.signature(fitting.fit).parameters][2:] if name != "seasons"]
 
 
 @dataclass(frozen=True)
@@ -63,10 +63,10 @@ class Forecaster:
                 "A model must be a jaxfts.Model or a callable method(data, rng), not "
                 f"{type(self.model).__name__}."
             )
-        known = [*inspect.signature(fitting.fit).parameters][2:]
-        known.remove("seasons")  # the round's dates settle it
-        if unknown := [name for name in self.sampler if name not in known]:
-            raise TypeError(f"There is no argument {unknown[0]!r}; fit's are {', '.join(known)}.")
+        if unknown := [name for name in self.sampler if name not in _SAMPLER]:
+            raise TypeError(
+                f"There is no argument {unknown[0]!r}; fit's are {', '.join(_SAMPLER)}."
+            )
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -79,6 +79,8 @@ class Forecaster:
         parts = [data] if together else [data.place(name) for name in places]
         spawned = np.random.SeedSequence(seed).spawn(len(parts))
         seeds = list(map(small_seed, spawned)) if parts[1:] else [seed]
+        for part in parts if isinstance(self.model, Model) else ():
+            self._check(part, self.model)
         drawn, verdicts = [], {}
         for part, own_seed in zip(parts, seeds, strict=True):
             if isinstance(self.model, Model):
@@ -92,6 +94,12 @@ class Forecaster:
         if known.series.definition.below_population and known.populations:
             counts = np.minimum(counts, [[known.populations[place] - 1] for place in places])
         return Paths(known.with_totals(counts), known.locations, dates, verdicts)
+
+    def _check(self, data: Curves, model: Model) -> None:
+        try:
+            check_fittable(data, model, self.sampler.get("precision", Settings.precision))
+        except ValueError as error:
+            raise ValueError(f"{data.name} cannot be fitted. {error}") from None
 
     def _fit(self, data: Curves, model: Model, seed: int, seasons: int) -> Fit:
         with warnings.catch_warnings():

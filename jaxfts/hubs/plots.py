@@ -78,11 +78,9 @@ def _chart(panel: Axes, part: Drawn, place: str) -> None:
     before = (dates + _YEAR >= latest - _PAST) & (dates + _YEAR <= end)
     panel.plot(dates[before] + _YEAR, counts[before], color="0.75", lw=1, label="A year earlier")
     panel.plot(dates[recent], counts[recent], ".-", color="k", lw=0.8, ms=4, label="Reported")
-    if known.earlier:
-        last = series(known.earlier[max(known.earlier)])
-        revised = recent & (last != counts)
-        style = {"color": "C3", "ms": 4, "label": "In the release before"}
-        panel.plot(dates[revised], last[revised], "x", **style)
+    last = series(known.previous)
+    revised, style = recent & (last != counts), {"color": "C3", "label": "In the release before"}
+    panel.plot(dates[revised], last[revised], "x", ms=4, **style)
 
     bands = intervals.quantiles(paths.at(np.array(place), ahead)[None], _LEVELS)
     panel.fill_between(ahead, bands[0], bands[4], color="C0", alpha=0.2, lw=0, label="95%")

@@ -3,6 +3,7 @@
 import os
 import tomllib
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
@@ -19,6 +20,7 @@ _CATEGORIES = 5
 _TOP = {
     "targets": Mapping,
     "totals": Mapping,
+    "columns": Mapping,
     "populations": str,
     "data_cutoff": int,
     "horizon_offset": int,
@@ -29,6 +31,7 @@ _TARGET = {
     "data": str,
     "releases": str,
     "below_population": bool,
+    "incomplete": list | tuple,
     "per": int | float,
     "baseline": int,
     "least_change": int | float,
@@ -47,6 +50,7 @@ class Definition:
     data: str | None = None
     releases: str | None = None
     below_population: bool = False
+    incomplete: tuple[tuple[np.datetime64, np.datetime64], ...] = ()
     per: float = 100_000
     baseline: int = -1
     least_change: float = 0
@@ -67,6 +71,7 @@ class Definition:
 class Profile:
     targets: Mapping[str, Definition] = field(default_factory=dict)
     totals: Mapping[str, str | list[str]] | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
     populations: str | None = None
     data_cutoff: int | None = None
     horizon_offset: int | None = None
@@ -89,6 +94,8 @@ def read_profile(source: Source, folder: Path, targets: Collection[str]) -> Prof
                 f"{where} names the target {name!r}, and the hub's are {', '.join(targets)}."
             )
         _check_table(entry, _TARGET, f"{where}, under {name!r},")
+        if entry.get("of", name) not in targets:
+            raise ValueError(f"{where}, under {name!r}, has an `of` that is no target of the hub.")
         entries[name] = entries.get(name, {}) | dict(entry)
     for name, members in own.get("totals", {}).items():
         listed = isinstance(members, list | tuple) and all(isinstance(m, str) for m in members)
@@ -130,7 +137,16 @@ def _definition(entry: dict[str, Any], where: str) -> Definition:
             if len(set(map(len, lists))) > 1 or not lists[0] or not numeric:
                 raise ValueError(f"{where} needs as many stable and large numbers as horizons.")
     lists = {key: tuple(entry.get(key, ())) for key in ("categories", "thresholds")}
+    lists["incomplete"] = tuple(_span(each, where) for each in entry.get("incomplete", ()))
     return Definition(**entry | lists)
+
+
+def _span(text: Any, where: str) -> tuple[np.datetime64, np.datetime64]:
+    with suppress(ValueError):
+        first, last = (np.datetime64(date.fromisoformat(each)) for each in str(text).split(".."))
+        if first <= last:
+            return first, last
+    raise ValueError(f'{where} has {text!r} where a span such as "2024-05-01..2024-11-02" belongs.')
 
 
 def _check_table(table: Any, types: Mapping[str, Any], where: str) -> None:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from jaxfts.hubs.tasks import MISSING, read_json
 _TIME_SERIES = "target-data/time-series"
 _DATE_COLUMNS = ("target_end_date", "date", "target_date", "time_idx")
 _COUNT_COLUMNS = ("observation", "value")
+_RENAME = 'If it has another name, say so in a `profile=`: columns = {{ NAME = "{}" }}.'
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Releases:
     counts: np.ndarray
 
     def until(self, day: np.datetime64) -> "Releases":
-        """Those out by that day, with no trace of the places and dates that only later ones have."""
+        """Those out by that day, with no trace of places and dates that only later ones have."""
         kept = self.issued <= day
         counts = self.counts[kept]
         reported = np.isfinite(counts[-1:]).any(axis=0)
@@ -35,6 +37,11 @@ class Releases:
         return Releases(
             self.issued[kept], self.places[places], self.dates[dates], counts[:, places][..., dates]
         )
+
+    def has_new(self, day: np.datetime64) -> bool:
+        """Whether one came out in the period that ends on that day."""
+        period = np.median(np.diff(self.dates)) if len(self.dates) > 1 else np.timedelta64(1, "D")
+        return bool(((self.issued <= day) & (self.issued > day - period)).any())
 
     def backdated(self, day: np.datetime64) -> "Releases":
         """The first release, less its dates after that day, as if it had come out then."""
@@ -81,7 +88,7 @@ def _date_in(path: Path) -> pd.Timestamp:
 
 
 def _rows(hub: Hub, series: Series, files: list[Path]) -> pd.DataFrame:
-    """The columns as_of, place, date and count. A file with no `as_of` is dated by its last count."""
+    """Columns as_of, place, date and count. A file with no `as_of` is dated by its last count."""
     rows = pd.concat(_parsed(hub, series, files), ignore_index=True)
     rows["as_of"] = rows["as_of"].fillna(rows["date"][rows["count"].notna()].max())
     rows = rows.drop_duplicates()
@@ -101,13 +108,15 @@ def _parsed(hub: Hub, series: Series, files: list[Path]) -> Iterator[pd.DataFram
     for path in files:
         # A partitioned table keeps some columns in its folders' names, as in as_of=2025-01-11.
         folders = (part.partition("=") for part in path.parent.parts[len(hub.folder.parts) :])
-        table = read_table(path).assign(**{name: value for name, _, value in folders if value})
+        table = read_table(path).assign(**{n: unquote(value) for n, _, value in folders if value})
+        table = table.rename(columns=hub.profile.columns)
         for name, values in wanted.items():
             if name in table:
                 table = table[table[name].isin(values)]
             elif values[1:]:
                 raise ValueError(
-                    f"{series.target.name!r} varies by {name}, and {path} has no such column."
+                    f"{series.target.name!r} varies by {name}, and {path} has no such column. "
+                    + _RENAME.format(name)
                 )
             else:
                 table = table.assign(**{name: values[0]})
@@ -115,7 +124,9 @@ def _parsed(hub: Hub, series: Series, files: list[Path]) -> Iterator[pd.DataFram
         counts = numbers(table[count])
         is_count = (counts >= 0) & (counts % 1 == 0)
         _refuse(table[count], ~is_count & (table[count] != MISSING), path, "a count")
-        date = _column(table, (declared, *_DATE_COLUMNS) if declared else _DATE_COLUMNS, path)
+        dated = [name for name in table if "date" in name.lower()]
+        known = (declared, series.end, *_DATE_COLUMNS, None if dated[1:] else "".join(dated))
+        date = _column(table, tuple(dict.fromkeys(filter(None, known))), path)
         dates = _dates(table[date], path)
         as_of = _dates(table["as_of"], path) if "as_of" in table else dates.where(dates.isna())
         columns = {"as_of": as_of, "place": series.places(table), "date": dates, "count": counts}
@@ -124,12 +135,13 @@ def _parsed(hub: Hub, series: Series, files: list[Path]) -> Iterator[pd.DataFram
 
 def _column(table: pd.DataFrame, names: tuple[str, ...], path: Path) -> str:
     if not (found := [name for name in names if name in table]):
-        raise ValueError(f"{path} needs a column named {' or '.join(names)}.")
+        cure = _RENAME.format(names[0])
+        raise ValueError(f"{path} needs a column named {' or '.join(names)}. {cure}")
     return found[0]
 
 
 def _dates(column: pd.Series, path: Path) -> pd.Series:
-    dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
+    dates = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True).dt.tz_localize(None)
     _refuse(column, dates.isna(), path, "a date such as 2024-11-23")
     return dates
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxfts.hubs.hub import Hub
 from jaxfts.hubs.problems import Problem, described, in_rows, some
 from jaxfts.hubs.tables import numbers
-from jaxfts.hubs.tasks import HORIZON, MISSING, Output, Round, Samples, Task, is_date
+from jaxfts.hubs.tasks import MISSING, Output, Round, Samples, Task, is_date
 
 # That of R's all.equal, with which a hub compares a sum of probabilities with 1.
 _SUM_TOLERANCE = 1.5e-8
@@ -100,24 +100,26 @@ def _required(
 
 
 def _end_dates(hub: Hub, round: Round, task: Task, rows: pd.DataFrame) -> Iterator[Problem]:
-    """A hub may count horizons from another day, and then only a profile can say which."""
+    """Not checked where the end dates show that horizons count from another day, but not which."""
     units = {target.time_unit for target in task.targets}
-    if round.end is None or HORIZON not in task.ids or len(units) != 1 or round.date is None:
+    horizons, ends = task.listed(round.horizon), task.listed(round.end)
+    if not (horizons and ends) or len(units) != 1 or round.date is None:
         return
-    (unit,), horizons, ends = units, task.ids[HORIZON], task.ids[round.end].listed
-    if unit is None or not horizons.is_numeric:
+    if (unit := units.pop()) is None:
         return
-    usual = hub.end_dates(round.date, horizons.listed, unit).astype(str)
-    if hub.profile.horizon_offset is None and not np.isin(usual, ends).all():
+    usual = hub.end_dates(round.date, horizons, unit).astype(str)
+    if hub.horizon_offset is None and not np.isin(usual, ends).all():
         return
-    rows = rows[(rows[HORIZON] != MISSING) & rows[round.end].isin(ends)]
+    rows = rows[(rows[round.horizon] != MISSING) & rows[round.end].isin(ends)]
     if round.origin:
         rows = rows[rows[round.origin].map(is_date).astype(bool)]
     origins = rows[round.origin].to_numpy() if round.origin else round.date
-    rows = rows.assign(due=hub.end_dates(origins, rows[HORIZON], unit).astype(str))
+    rows = rows.assign(due=hub.end_dates(origins, rows[round.horizon], unit).astype(str))
     yield from in_rows(
         "end date",
-        rows.assign(end=rows[round.end])[rows["due"] != rows[round.end]],
+        rows.assign(end=rows[round.end], horizon=rows[round.horizon])[
+            rows["due"] != rows[round.end]
+        ],
         "Horizon {row[horizon]} is {row[due]}, not {row[end]}.",
     )
 
@@ -145,6 +147,9 @@ def _samples(round: Round, rules: Samples, rows: pd.DataFrame) -> Iterator[Probl
     unit = rows.groupby(compound).ngroup() if compound else pd.Series(0, rows.index)
     ids = rows["output_type_id"]
 
+    if round.id_type in ("integer", "double"):
+        message = "{row[output_type_id]!r} must be a number, as the hub's other IDs are."
+        yield from in_rows("output type ID", rows[numbers(ids).isna()], message)
     span = len(rows[joint].drop_duplicates()) if joint else 1
     size = ids.groupby([unit, ids]).transform("size")
     yield from in_rows(

@@ -2,8 +2,9 @@
 
 import logging
 import os
+import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,9 +21,9 @@ from jaxfts.hubs.checking import MODEL_ID, check_file
 from jaxfts.hubs.hub import Hub, Series
 from jaxfts.hubs.known import Known, Selection, known_at
 from jaxfts.hubs.metadata import metadata
-from jaxfts.hubs.paths import PATHS, Forecaster, default_model
+from jaxfts.hubs.paths import PATHS, Forecaster
 from jaxfts.hubs.profile import Source
-from jaxfts.hubs.releases import read_releases
+from jaxfts.hubs.releases import Releases, read_releases
 from jaxfts.hubs.rows import rows, sample_count
 from jaxfts.hubs.tables import write_table
 from jaxfts.hubs.tasks import Round
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger("jaxfts")
 
 _DOTS_PER_INCH = 110
+# A median this many times a place's record, taken as 10 or more, is more likely a fault than news.
+_RUNAWAY, _LEAST_RECORD = 10, 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +85,8 @@ def forecast(
 
     Args:
         hub: The hub's folder.
-        round: The round's ID, usually its date. By default, the first that can use the latest data.
+        round: The round's ID, usually its date. By default, the first that can use the latest
+            data; or if all are over, the last with a release of its own.
         model_id: TEAM-MODEL, for the files' names.
         out: The folder for the submission, a page of plots and a metadata file to fill in.
         model: By default NB-FTS. It may be a callable `method(data, rng)`, as in a study.
@@ -100,9 +104,9 @@ def forecast(
         )
     if Path(out).exists() and not Path(out).is_dir():
         raise ValueError(f"{out} is a file: give a folder for the submission.")
-    forecaster = Forecaster(default_model() if model is None else model, joint, sampler)
+    forecaster = Forecaster(Model() if model is None else model, joint, sampler)
     opened = Hub(hub, profile)
-    chosen = _latest_round(opened) if round is None else opened.round(round)
+    chosen = _open_round(opened) if round is None else opened.round(round)
     planned = _planned(opened, chosen, Selection(locations, season_start, exclude))
     if sampler.get("checkpoint") and (planned[1:] or not joint):
         raise ValueError("`checkpoint=` holds one run: it needs one count, fitted jointly.")
@@ -115,7 +119,7 @@ def forecast(
         paths = forecaster.paths(known, dates_needed(cells), seed, count)
         parts.append(Drawn(known, cells, paths, opened.place_names(known.series)))
     submission = _write(opened, chosen, parts, Path(out), model_id, forecaster)
-    _warn(submission)
+    _warn(submission, parts)
     return submission
 
 
@@ -129,37 +133,51 @@ def counts_of(hub: Hub, round: Round) -> list[Series]:
     return found
 
 
-def _latest_round(hub: Hub) -> Round:
+def _open_round(hub: Hub) -> Round:
+    """The first that can use the latest data; or if all are over, the last with its own release."""
     rounds = sorted(hub.rounds.values(), key=lambda each: hub.cutoff(each).item())
-    issued = read_releases(hub, counts_of(hub, rounds[-1])[0]).issued[-1]
-    for round in rounds:
-        if hub.cutoff(round) >= issued:
-            return round
-    raise ValueError(
-        f"The hub's latest data, of {issued}, came after its last round: choose a past one, such "
-        f"as `round={rounds[-1].id}`."
+    releases = _available(hub, rounds[-1])[0][0][1]
+    latest = releases.issued[-1]
+    if coming := [each for each in rounds if hub.cutoff(each) >= latest]:
+        return coming[0]
+    last = ([each for each in rounds if releases.has_new(hub.cutoff(each))] or rounds)[-1]
+    logger.warning(
+        "The hub's latest data, of %s, came after its last round, so the past round %s is "
+        "forecast. `round=` chooses another.",
+        *(latest, last.id),
     )
+    return last
+
+
+def _available(hub: Hub, round: Round) -> tuple[list[tuple[Series, Releases]], list[Exception]]:
+    """The round's counts that have data, and why the others have none."""
+    found, absent = [], list[Exception]()
+    for series in counts_of(hub, round):
+        try:
+            found.append((series, read_releases(hub, series)))
+        except FileNotFoundError as error:
+            absent.append(error)
+    if not found:
+        raise absent[0]
+    return found, absent
 
 
 def _planned(hub: Hub, round: Round, asked: Selection) -> list[tuple[Known, list[Cells]]]:
     """All that can be refused or left out is, before any time goes into sampling."""
-    planned, absent = [], []
-    for series in counts_of(hub, round):
-        try:
-            releases = read_releases(hub, series)
-        except FileNotFoundError as error:
-            absent.append(error)
-            continue
+    planned, (found, absent) = [], _available(hub, round)
+    for series, releases in found:
         known = known_at(hub, round, series, releases, asked)
         cells, notes = plan(hub, round, known)
         logger.info("%s", _described(round, known))
         for note in (*known.notes, *notes):
             logger.warning("%s", note)
         for anomaly in recent_anomalies(known.data):
-            warnings.warn(anomaly, RuntimeWarning, stacklevel=3)
+            warnings.warn(
+                _with_names(anomaly, hub.place_names(series)), RuntimeWarning, stacklevel=3
+            )
         planned += [(known, cells)] if cells else []
     if not planned:
-        raise (absent or [ValueError(f"Counts give none of round {round.id}'s targets.")])[0]
+        raise ValueError(f"Counts give none of round {round.id}'s targets.")
     for each in absent:
         logger.warning("%s", each)
     for name, definition in hub.definitions(round).items():
@@ -167,6 +185,17 @@ def _planned(hub: Hub, round: Round, asked: Selection) -> list[tuple[Known, list
         if is_unknown or (definition.kind != "skip" and definition.of is None):
             logger.warning("%r is left out: no `profile=` says how it follows from counts.", name)
     return planned
+
+
+def _with_names(anomaly: str, names: Mapping[str, str]) -> str:
+    """In a sentence about counts, a bare code such as 42 would read as one."""
+
+    def named(code: re.Match[str]) -> str:
+        return (
+            f"{names[code[0]]} ({code[0]})" if names.get(code[0], code[0]) != code[0] else code[0]
+        )
+
+    return re.sub(r"(?:(?<=count of )|(?<=reports of ))[^, ]+", named, anomaly, count=1)
 
 
 def _described(round: Round, known: Known) -> str:
@@ -219,14 +248,32 @@ def _table(round: Round, parts: list["Drawn"]) -> pd.DataFrame:
 def _methods(forecaster: Forecaster) -> str:
     if not isinstance(model := forecaster.model, Model):
         return name_of(model)
+    family = model.family.replace("_", " ")
     places = "jointly" if forecaster.joint else "one by one"
     return (
-        f"A Bayesian functional time series model of seasonal counts ({model.family} family), "
+        f"A Bayesian functional time series model of seasonal counts ({family} family), "
         f"fitted to the locations {places} by MCMC with jaxfts."
     )
 
 
-def _warn(submission: Submission) -> None:
+def _runaways(part: "Drawn") -> list[str]:
+    """The places whose median, on some date, is far beyond any count that they have reported."""
+    data = part.known.data
+    places = data.places or ()
+    medians = np.fmax.reduce(np.median(part.paths.counts[:, : len(places)], axis=0), axis=-1)
+    records = np.nanmax(data.values, axis=(1, 2), initial=_LEAST_RECORD)
+    return [name for name, far in zip(places, medians > _RUNAWAY * records, strict=True) if far]
+
+
+def _warn(submission: Submission, parts: list["Drawn"]) -> None:
+    for part in parts:
+        if places := _runaways(part):
+            message = (
+                f"The median of {part.known.series.target.name} in {', '.join(places)} rises past "
+                f"{_RUNAWAY} times the largest count reported there. Look for a gap in reporting "
+                "or a wild count, and leave it out with `exclude=`."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
     for name, verdict in submission._verdicts.items():
         if not verdict.ok:
             changes = " ".join(f"`{key}={value}`" for key, value in verdict.changes.items())

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 MISSING = "NA"
-HORIZON = "horizon"
 OUTPUT_COLUMNS = ("output_type", "output_type_id", "value")
 _ORIGIN_COLUMNS = ("reference_date", "origin_date", "forecast_date")
 _END_COLUMNS = ("target_end_date", "target_date")
+_HORIZON_NAME = re.compile("horizon|step|ahead|lead", re.IGNORECASE)
 _FORMATS = ("csv", "parquet", "arrow")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
@@ -93,13 +93,17 @@ class Task:
     outputs: dict[str, Output]
     targets: tuple[Target, ...]
 
+    def listed(self, column: str | None) -> tuple[str, ...]:
+        return self.ids[column].listed if column else ()
+
 
 @dataclass(frozen=True)
 class Round:
     """One round.
 
     Attributes:
-        origin, end: The task IDs for the date of horizon 0 and the date forecast, if any.
+        origin, horizon, end: The task IDs, if any, for the date that horizons count from, the
+            number of periods, and the date forecast.
         derived: Task IDs that follow from the others, `end` among them if there is a horizon.
         date: Its latest origin, or else its ID if that is a date, or else its deadline.
         version: The schema's major version.
@@ -108,6 +112,7 @@ class Round:
     id: str
     tasks: tuple[Task, ...]
     origin: str | None
+    horizon: str | None
     end: str | None
     derived: tuple[str, ...]
     formats: tuple[str, ...]
@@ -164,10 +169,16 @@ def _rounds(entry: dict[str, Any], config: dict[str, Any], formats: Any) -> list
     column = entry["round_id"] if entry["round_id_from_variable"] else None
     by_id = {entry["round_id"]: tasks} if column is None else _by_value(tasks, column)
     dated = [name for name in names if any(task.ids[name].are_dates for task in tasks)]
-    end = next((name for name in _END_COLUMNS if name in dated), None)
     origin = next((name for name in (*_ORIGIN_COLUMNS, column) if name in dated), None)
+    horizon = _horizon(tasks, names)
+    end = next((name for name in _END_COLUMNS if name in dated), None)
+    # Of dates with other names, an origin has one value in a round, and an end date has several.
+    others = [name for name in dated if name not in (origin, end)]
+    single = [name for name in others if len(_listed(tasks, name)) == 1]
+    origin = origin or _only(single)
+    end = end or _only([name for name in others if name not in single])
     derived = [*(entry.get("derived_task_ids", config.get("derived_task_ids")) or ())]
-    derived += [end] if end and HORIZON in names and HORIZON not in derived else []
+    derived += [end] if end and horizon and horizon not in derived else []
     version = re.search(r"/v(\d+)\.", config.get("schema_version", ""))
     accepted = entry.get("file_format") or formats or _FORMATS
 
@@ -180,6 +191,7 @@ def _rounds(entry: dict[str, Any], config: dict[str, Any], formats: Any) -> list
             id=name,
             tasks=tuple(own),
             origin=origin,
+            horizon=horizon,
             end=end,
             derived=tuple(dict.fromkeys(derived)),
             formats=(accepted,) if isinstance(accepted, str) else tuple(accepted),
@@ -192,6 +204,23 @@ def _rounds(entry: dict[str, Any], config: dict[str, Any], formats: Any) -> list
 
     id_type = _id_type(config)
     return [make(name, own) for name, own in by_id.items()]
+
+
+def _horizon(tasks: list[Task], names: list[str]) -> str | None:
+    whole = [
+        name
+        for name in names
+        if (listed := _listed(tasks, name)) and all(each.lstrip("-").isdecimal() for each in listed)
+    ]
+    return "horizon" if "horizon" in whole else _only([*filter(_HORIZON_NAME.search, whole)])
+
+
+def _listed(tasks: list[Task], column: str) -> set[str]:
+    return {each for task in tasks for each in task.ids[column].listed}
+
+
+def _only(names: list[str]) -> str | None:
+    return names[0] if len(names) == 1 else None
 
 
 def _by_value(tasks: list[Task], column: str) -> dict[str, list[Task]]:
@@ -286,7 +315,7 @@ def _deadline(due: dict[str, Any], tasks: list[Task]) -> np.datetime64 | None:
 def _latest(tasks: list[Task], column: str | None) -> np.datetime64 | None:
     if column is None:
         return None
-    return _day(max((each for task in tasks for each in task.ids[column].listed), default=None))
+    return _day(max(_listed(tasks, column), default=None))
 
 
 def _day(text: str | None) -> np.datetime64 | None:

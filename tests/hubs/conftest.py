@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 from jaxfts import hubs
-from tests.hubs.made_up import ROUND, Spy, flusight_like
+from tests.hubs.made_up import ROUND, ROUNDS, Spy, flat, flusight_like, write
 
 
 @pytest.fixture(scope="session")
@@ -19,6 +19,20 @@ def made(hub, tmp_path_factory):
     """A submission to that hub, and the method that drew its paths."""
     spy, out = Spy(), tmp_path_factory.mktemp("submission")
     return hubs.forecast(hub, ROUND, model_id="team-model", model=spy, out=out), spy
+
+
+@pytest.fixture(scope="session")
+def rivals(tmp_path_factory):
+    """A hub with two models. One lacks the first round, and the other some cells of the last."""
+    hub = flusight_like(tmp_path_factory.mktemp("rivals"))
+    for round in ROUNDS:
+        table = flat(round, 1.2)
+        if round == ROUNDS[-1]:
+            table = table[table["location"] != "02"].drop(10)
+        write(hub / f"model-output/hub-narrow/{round}-hub-narrow.parquet", table)
+    for round in ROUNDS[1:]:
+        write(hub / f"model-output/hub-wide/{round}-hub-wide.csv", flat(round, 3))
+    return hub
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 
+from jaxfts import hubs
 from jaxfts.studies import targets
 
 COUNT, CHANGE = "wk inc flu hosp", "wk flu hosp rate change"
@@ -27,6 +28,7 @@ def later(date, days):
 
 ROUND = "2025-01-04"
 ROUNDS = ["2024-01-06", "2024-01-13", "2024-12-28", ROUND, "2025-01-11"]
+LAST = later(ROUND, -7)
 PEAK_DATES = weeks("2024-12-14", "2025-02-15")
 DATES = weeks("2022-01-01", "2025-03-01")
 
@@ -40,6 +42,11 @@ def release(last, low="2022-07-20"):
     counts = counts[:last].copy()
     counts.iloc[-1] = counts.iloc[-1] * 9 // 10
     return counts.assign(US=counts.sum(axis=1))
+
+
+def usable(last):
+    """The places' counts, less those that FluSight's profile calls incomplete."""
+    return release(last)[PLACES].drop(weeks("2024-05-04", "2024-11-02"), errors="ignore")
 
 
 def long(counts):
@@ -130,6 +137,25 @@ def versioned(name):
     return pd.concat(tables).rename(columns={"date": "target_end_date", "value": "observation"})
 
 
+def read(submission):
+    return pd.read_csv(submission.file, dtype=str, na_filter=False).astype({"value": float})
+
+
+def values(table, **cells):
+    rows = table[(table[list(cells)] == pd.Series(cells)).all(axis=1)]
+    return dict(zip(rows["output_type_id"], rows["value"], strict=True))
+
+
+def quantiles(draws):
+    ordered = np.sort(draws)
+    return {str(level): ordered[round(level * len(ordered)) - 1] for level in LEVELS}
+
+
+def submit(hub, round=ROUND, **options):
+    options = {"model_id": "a-b", "model": Spy(), "out": hub / "out"} | options
+    return hubs.forecast(hub, round, **options), options["model"]
+
+
 class Spy:
     """A method that keeps what it was given, and what it drew: (draw, place, date) from `dates`."""
 
@@ -152,3 +178,17 @@ class Spy:
 
 def wandering(data, rng):
     return Spy()(data, rng)
+
+
+def flat(round, spread):
+    """A rival's submission: the last reported count, times a spread."""
+    last = release(later(round, -7)).iloc[-1]
+    cells = [
+        (round, COUNT, horizon, later(round, 7 * horizon), place, "quantile", level, value)
+        for place in PEOPLE
+        for horizon in (-1, 0, 1, 2)
+        for level in LEVELS
+        for value in [last[place] * spread ** (level - 0.5)]
+    ]
+    columns = "reference_date target horizon target_end_date location output_type output_type_id"
+    return pd.DataFrame(cells, columns=[*columns.split(), "value"])

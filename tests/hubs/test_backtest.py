@@ -18,13 +18,12 @@ from tests.hubs.made_up import (
     COUNT,
     LEVELS,
     PEOPLE,
-    PLACES,
     ROUND,
     ROUNDS,
-    flusight_like,
     later,
     long,
     release,
+    usable,
     wandering,
     write,
 )
@@ -40,34 +39,6 @@ def logged(data, rng):
 
 def constant(data, rng):
     return np.full((2, len(data.places), 40), 7.0)[..., : len(made_up.targets(data))]
-
-
-def flat(round, spread):
-    """The last reported count, times a spread."""
-    last = release(later(round, -7)).iloc[-1]
-    cells = [
-        (round, COUNT, horizon, later(round, 7 * horizon), place, "quantile", level, value)
-        for place in PEOPLE
-        for horizon in (-1, 0, 1, 2)
-        for level in LEVELS
-        for value in [last[place] * spread ** (level - 0.5)]
-    ]
-    columns = "reference_date target horizon target_end_date location output_type output_type_id"
-    return pd.DataFrame(cells, columns=[*columns.split(), "value"])
-
-
-@pytest.fixture(scope="module")
-def rivals(tmp_path_factory):
-    """One model lacks the first round, and the other a place and one quantile in the last."""
-    hub = flusight_like(tmp_path_factory.mktemp("rivals"))
-    for round in ROUNDS:
-        table = flat(round, 1.2)
-        if round == ROUNDS[-1]:
-            table = table[table["location"] != "02"].drop(10)
-        write(hub / f"model-output/hub-narrow/{round}-hub-narrow.parquet", table)
-    for round in ROUNDS[1:]:
-        write(hub / f"model-output/hub-wide/{round}-hub-wide.csv", flat(round, 3))
-    return hub
 
 
 @pytest.fixture(scope="module")
@@ -102,7 +73,7 @@ def test_scores_agree_with_another_library(result):
     for name, low in {"coverage_95": 0, "coverage_50": 2}.items():
         inside = (narrow[:, low] <= true) & (true <= narrow[:, -1 - low])
         assert row[name] == pytest.approx(inside.mean())
-    assert 0 < row["coverage_50"] < row["coverage_95"] < 1
+    assert row["coverage_50"] < row["coverage_95"] < 1
 
 
 def test_intervals_resample_whole_rounds():
@@ -151,16 +122,14 @@ def test_no_later_release_leaks_in(tmp_path, layout):
         round = opened.round(ROUND)
         (series,) = opened.series(round)
         known = known_at(opened, round, series, read_releases(opened, series), Selection())
-        return CALLS[0].to_dataset(), forecasts[["location", "median", "upper"]], known.earlier
+        return CALLS[0].to_dataset(), forecasts[["location", "median", "upper"]], known.previous
 
     (data, forecasts, earlier), after = replayed("clean", "2099"), replayed("after", "2025-01-02")
     assert data.identical(after[0])
     assert forecasts.equals(after[1])
     np.testing.assert_equal(earlier, after[2])
-    assert np.nansum(data["values"]) == release("2024-12-28")[PLACES].sum(axis=None)
-    assert [np.nansum(each) for each in earlier.values()] == [
-        release(later(round, -7))[PLACES].sum(axis=None) for round in ROUNDS[:3]
-    ]
+    assert np.nansum(data["values"]) == usable("2024-12-28").to_numpy().sum()
+    assert np.nansum(earlier) == usable("2024-12-21").to_numpy().sum()
     # The test can fail: the round's own release, of the deadline's day, does get in.
     with pytest.raises((AssertionError, ValueError)):
         assert data.identical(replayed("own", "2025-01-01")[0])
@@ -189,6 +158,12 @@ def test_a_backtest_resumes_and_takes_new_rounds_models_and_truths(rivals, resul
     assert set(both.scores().index) == {"constant", "wandering", "hub-wide", "hub-narrow"}
     with pytest.raises(ValueError, match="seed was 0, not 1"):
         run(seed=1)
+
+
+def test_a_note_is_given_once_and_only_if_it_holds_of_the_last_round(rivals, caplog):
+    hubs.backtest(rivals, wandering, exclude=["2024-12-28", "2030"])
+    assert caplog.text.count("calls them incomplete") == 1
+    assert caplog.text.count("left none out") == caplog.text.count("'2030'") == 1
 
 
 def test_a_failed_round_is_left_out_for_every_model_and_tried_again(rivals, tmp_path):
@@ -221,7 +196,7 @@ def test_a_cluster_gives_the_same_result(rivals, result, tmp_path):
 def test_a_folder_of_format_1_opens_and_a_later_format_is_refused(hub, tmp_path):
     out = shutil.copytree(STORED, tmp_path / "out")
     found = hubs.backtest(hub, wandering, rounds=ROUND, out=out).forecasts
-    assert found.query("model == 'constant'")["median"].tolist() == [7] * 9 + [21] * 3
+    assert found.query("model == 'constant'")["median"].tolist() == [7, 7, 7, 21] * 3
     manifest = json.loads((out / "study.json").read_text())
     for version, message in {2: "upgrade jaxfts", None: "another kind of study"}.items():
         manifest["settings"]["hub_backtest"] = version

@@ -114,7 +114,7 @@ def test_the_summary_names_rows_and_what_they_may_hold(hub, tmp_path):
         ([1, 1, 11, 11], [10] * 4, set()),
         ([1, 1, 1, 1], [10] * 4, set()),
         ([1, 1, 11, 11], [10, 10, 9, 9], {"number of samples"}),
-        ([1, 1, 11, 11], [11] * 4, {"number of samples"}),
+        ([1, 1, 21, 21], [11] * 4, {"number of samples"}),
         ([1, 1, 11, 11], [10, 10, 10, 0], {"joint samples"}),
         ([1, 11, 21, 31], [10] * 4, {"joint samples", "number of samples"}),
         ([1, 1, 6, 6], [10] * 4, {"joint samples"}),
@@ -134,6 +134,13 @@ def test_two_tasks_may_not_share_a_sample(tmp_path):
     assert found(hub, tmp_path, [paths(target="a"), paths(10, target="b")]) == {
         "joint samples": [12]
     }
+
+
+def test_a_samples_id_must_be_a_number_only_if_the_whole_column_is(hub, tmp_path):
+    named = paths().replace({"output_type_id": {"3": "s3"}})
+    assert found(hub, tmp_path, [named, quantiles()]) == {}
+    numeric = write_config(tmp_path, [task(COUNT, {"sample": samples()})])
+    assert found(numeric, tmp_path, named) == {"output type ID": [4]}
 
 
 def test_optional_values_bring_the_required_ones_with_them(tmp_path):

@@ -5,13 +5,12 @@ import pandas as pd
 import pytest
 
 import jaxfts
-from jaxfts import hubs
 from tests.hubs import made_up
 from tests.hubs.made_up import (
     CATEGORIES,
     CHANGE,
     COUNT,
-    LEVELS,
+    LAST,
     PEAK,
     PEAK_DATES,
     PEAK_WEEK,
@@ -23,37 +22,19 @@ from tests.hubs.made_up import (
     flusight_like,
     later,
     long,
-    optional,
-    output,
+    quantiles,
+    read,
     release,
     required,
+    submit,
     task,
+    usable,
+    values,
     write,
     write_config,
 )
-from tests.results.synthetic import fake_fit
 
 pytestmark = pytest.mark.usefixtures("_no_plots")
-LAST = later(ROUND, -7)
-
-
-def read(submission):
-    return pd.read_csv(submission.file, dtype=str, na_filter=False).astype({"value": float})
-
-
-def values(table, **cells):
-    rows = table[(table[list(cells)] == pd.Series(cells)).all(axis=1)]
-    return dict(zip(rows["output_type_id"], rows["value"], strict=True))
-
-
-def quantiles(draws):
-    ordered = np.sort(draws)
-    return {str(level): ordered[round(level * len(ordered)) - 1] for level in LEVELS}
-
-
-def submit(hub, round=ROUND, **options):
-    options = {"model_id": "a-b", "model": Spy(), "out": hub / "out"} | options
-    return hubs.forecast(hub, round, **options), options["model"]
 
 
 def fitted(spy):
@@ -83,7 +64,7 @@ def test_the_files_have_the_hubs_names_and_every_target(made):
 
 def test_the_model_sees_the_rounds_own_release_with_populations_and_no_nation(made):
     _, spy = made
-    pd.testing.assert_frame_equal(fitted(spy), release(LAST)[PLACES].astype(float))
+    pd.testing.assert_frame_equal(fitted(spy), usable(LAST).astype(float))
     assert spy.data.exposure[:, -1, 0].tolist() == [PEOPLE[place] for place in PLACES]
 
 
@@ -150,139 +131,13 @@ def test_the_season_starts_at_the_low_of_the_year(tmp_path, low):
     assert str(submit(tmp_path, season_start=40)[1].data.dates[-1, 0]) == "2024-10-05"
 
 
-@pytest.mark.parametrize("layout", ["csv", "parquet", "folders", "changes only"])
-def test_a_hub_with_no_profile_is_read_from_its_metadata_and_time_series(tmp_path, made, layout):
-    names = {COUNT: "inc rsv", PEAK: "peak inc rsv", PEAK_WEEK: "peak week rsv"}
-    tasks = [
-        task(names[COUNT], QUANTILES | {"sample": made_up.samples()}),
-        task(names[PEAK], QUANTILES, ahead=False),
-        task(names[PEAK_WEEK], {"pmf": output(required(*PEAK_DATES))}, ahead=False),
-        task("rsv share of visits", QUANTILES, units="proportion"),
-    ]
-    table, home = made_up.versioned("inc rsv"), tmp_path / "target-data"
-    table = pd.concat([table, table.assign(target="rsv share of visits", observation=0.5)])
-    if layout == "folders":
-        for day, rows in table.groupby("as_of"):
-            write(home / f"time-series/as_of={day}/part.parquet", rows.drop(columns="as_of"))
-    elif layout == "parquet":
-        write(home / "time-series.parquet", table.astype({"as_of": "M8[s]"}))
-    else:
-        changes = table.drop_duplicates(table.columns.drop("as_of"))
-        write(home / "time-series.csv", table if layout == "csv" else changes)
-    expected = read(made[0]).query("target != @CHANGE").replace({"target": names})
-    found = read(submit(write_config(tmp_path, tasks))[0])
-    pd.testing.assert_frame_equal(found, expected.reset_index(drop=True))
+def test_counts_that_run_away_are_named_and_stay_under_the_population(hub, tmp_path):
+    def wild(data, rng):
+        return Spy()(data, rng) + np.array([0, 1e9, 0])[:, None]
 
-
-def test_means_medians_cdfs_bins_and_rates(tmp_path):
-    outputs = {
-        "mean": output(required("NA")),
-        "median": output(optional("NA"), "integer"),
-        "cdf": output(required(100, 60, 80.5)),
-        "pmf": output(required("[0,70)", "[70,90]", "(90,Inf)")),
-    }
-    tasks = [task(COUNT, outputs), task("rate", QUANTILES, units="per 1,000")]
-    profile = write(tmp_path / "own.toml", '[targets.rate]\nkind = "rate"\nper = 1000\n')
-    submission, spy = submit(flusight_like(tmp_path, tasks), profile=profile)
-    draws, table = spy.paths("01")[ROUND], read(submission).query("location + horizon == '010'")
-    assert {70, 90} <= set(draws)
-    expected = {
-        "mean": {"NA": draws.mean()},
-        "median": {"NA": quantiles(draws)["0.5"]},
-        "cdf": {str(edge): (draws <= edge).mean() for edge in (60, 80.5, 100)},
-        "pmf": {
-            "[0,70)": (draws < 70).mean(),
-            "[70,90]": draws.between(70, 90).mean(),
-            "(90,Inf)": (draws > 90).mean(),
-        },
-        "quantile": quantiles(draws / 1000),
-    }
-    for kind, wanted in expected.items():
-        assert values(table, output_type=kind) == pytest.approx(wanted)
-
-
-def test_a_named_round_of_version_5_in_parquet_with_ages_and_two_counts(tmp_path):
-    def own(name):
-        ids = {"reference_date": None, "origin_date": required(later(ROUND, -5))}
-        ids |= {"horizon": required(0, 1, 2), "age": optional("young", "old")}
-        ids |= {"location": optional("01", "02")}
-        outputs = {
-            "mean": output({"required": None}) | {"is_required": False},
-            "quantile": output({"required": LEVELS}) | {"is_required": True},
-            "sample": made_up.samples(5, ["age"]) | {"is_required": True},
-        }
-        return task(name, outputs, **ids)
-
-    round = {"round_id_from_variable": False, "round_id": "round_7", "file_format": ["parquet"]}
-    round |= {"submissions_due": {"start": "2024-12-29", "end": "2025-01-01"}}
-    write_config(tmp_path, [own("cases"), own("deaths")], "v5.0.0", **round)
-    tables = [
-        made_up.versioned(name).assign(age=age) for name in ("cases", "deaths") for age in ("young", "old")
-    ]  # fmt: skip
-    write(tmp_path / "target-data/time-series.csv", pd.concat(tables))
-    with pytest.raises(ValueError, match="set horizon_offset"):
-        submit(tmp_path, "round_7")
-    submission, spy = submit(tmp_path, "round_7", profile={"horizon_offset": -2})
-
-    assert submission.file.name == "round_7-a-b.parquet"
-    assert spy.data.places == ("01 / old", "01 / young", "02 / old", "02 / young")
-    table = pd.read_parquet(submission.file)
-    assert len(table) == 2 * 4 * 3 * (1 + 7 + 5)
-    assert (table["horizon"].dtype, table["output_type_id"].dtype) == (np.int32, float)
-    assert table[table["output_type"] == "sample"]["output_type_id"].nunique() == 10
-    # Horizon 0 is required and already reported.
-    reported = table.query("horizon == 0 and location == '02'")
-    assert set(reported["target_end_date"].astype(str)) == {LAST}
-    assert set(reported["value"]) == {release(LAST).loc[LAST, "02"]}
-
-
-def test_a_hub_with_target_dates_and_no_horizon(tmp_path):
-    dates = optional(LAST, ROUND, "2025-01-18")
-    hub = flusight_like(tmp_path, [task(COUNT, QUANTILES, horizon=None, target_end_date=dates)])
-    submission, spy = submit(hub)
-    table = read(submission)
-    assert set(table["target_end_date"]) == {ROUND, "2025-01-18"}
-    found = values(table, location="03", target_end_date="2025-01-18")
-    assert found == quantiles(spy.paths("03")["2025-01-18"])
-
-
-@pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
-@pytest.mark.parametrize("joint", [True, False])
-def test_a_models_paths_run_on_into_the_next_season(tmp_path, monkeypatch, joint):
-    """With made-up parameters, each count is Poisson with a mean that the fit's own forecast gives.
-
-    The 16 means are within 5 standard errors but for a chance of 1e-5.
-    """
-    months = pd.date_range("2021-01-31", "2024-11-30", freq="ME").strftime("%Y-%m-%d")
-    counts = pd.DataFrame({"01": 50, "02": 10, "03": 300, "US": 360}, months)
-    ends = ["2024-12-31", "2025-01-31", "2025-02-28", "2025-03-31"]
-    ids = {"reference_date": optional("2024-11-30"), "target_end_date": optional(*ends)}
-    monthly = task("cases", {"mean": output(required("NA"))}, horizon=required(1, 2, 3, 4), **ids)
-    monthly["target_metadata"][0]["time_unit"] = "month"
-    write(write_config(tmp_path, [monthly]) / "target-data/time-series.csv", long(counts))
-    fits = []
-
-    def fit(data, model, *, seed, draws):
-        still = {"sigma_eps": 1e-9, "sigma_eta": 1e-9, "beta": [0.0, 1.0], "mu": [0.0, 1.0]}
-        fits.append(fake_fit(data, "poisson", chains=3, draws=draws, **still))
-        return fits[-1]
-
-    monkeypatch.setattr("jaxfts.fitting.fit", fit)
-    options = {"model": jaxfts.Model(), "joint": joint, "season_start": "January", "draws": 7}
-    table = read(submit(tmp_path, None, profile={"data_cutoff": 0}, **options)[0])
-    means = np.vstack([each.forecast(2).mean.values[..., :4] for each in fits])
-    found = table.pivot(index="location", columns="target_end_date", values="value")
-    assert (list(found), len(fits)) == (ends, 1 if joint else 3)
-    expected = np.vstack([means, means.sum(axis=0)])
-    assert (np.abs(found.to_numpy() - expected) < 5 * np.sqrt(expected / 4000)).all()
-    assert np.ptp(means[2]) > 20 * np.sqrt(300 / 4000)
-
-
-def test_counts_stay_under_the_population(hub, tmp_path):
-    submission, _ = submit(hub, model=lambda data, rng: 1e9 * Spy()(data, rng) + 1e9, out=tmp_path)
-    assert set(read(submission).query("target == @COUNT and location == '02'")["value"]) == {
-        199_999
-    }
+    with pytest.warns(RuntimeWarning, match=f"median of {COUNT} in 02 rises past 10 times"):
+        table = read(submit(hub, model=wild, out=tmp_path)[0])
+    assert set(table.query("target == @COUNT and location == '02'")["value"]) == {199_999}
 
 
 def test_a_nation_that_is_not_its_places_sum_is_fitted_itself(tmp_path, caplog):
@@ -302,7 +157,7 @@ def test_a_wild_last_count_is_named_with_the_exclude_that_drops_it(tmp_path):
     counts = release(LAST)
     counts.loc[LAST, ["01", "US"]] += 900
     write(flusight_like(tmp_path) / made_up.ARCHIVE.format(LAST), long(counts))
-    with pytest.warns(RuntimeWarning, match=f'exclude="01:{LAST}"'):
+    with pytest.warns(RuntimeWarning, match=rf'of One \(01\).*exclude="01:{LAST}"'):
         submit(tmp_path)
     assert fitted(submit(tmp_path, exclude=[f"01:{LAST}"])[1]).index[-1] == later(LAST, -7)
 
@@ -319,6 +174,17 @@ def test_a_past_round_with_no_release_is_cut_from_a_later_one_and_says_so(tmp_pa
 def test_the_default_round_is_the_first_after_the_latest_data(tmp_path):
     write(write_config(tmp_path, made_up.four_tasks()) / made_up.PRESENT, long(release(LAST)))
     assert submit(tmp_path, None)[0].file.name.startswith(ROUND)
+
+
+def test_once_every_round_is_over_the_default_is_the_last_with_its_own_release(tmp_path, caplog):
+    (flusight_like(tmp_path) / made_up.ARCHIVE.format(ROUND)).unlink()
+    assert submit(tmp_path, None)[0].file.name.startswith(ROUND)
+    assert f"the past round {ROUND} is forecast" in caplog.text
+
+
+def test_a_profile_can_put_the_incomplete_counts_back(hub, tmp_path):
+    _, spy = submit(hub, out=tmp_path, profile={"targets": {COUNT: {"incomplete": []}}})
+    pd.testing.assert_frame_equal(fitted(spy), release(LAST)[PLACES].astype(float))
 
 
 def test_a_required_target_that_counts_cannot_give_is_reported_and_the_rest_kept(tmp_path):
@@ -349,7 +215,10 @@ def test_metadata_follows_the_hubs_schema_and_is_never_overwritten(tmp_path):
     ("options", "message"),
     [
         ({"round": "2025-01-05"}, "try 2025-01-04 or 2025-01-11"),
-        ({"round": None}, "round=2025-01-11"),
+        ({"seasons": 2}, "no argument 'seasons'"),
+        ({"model": jaxfts.Model(), "exclude": "02:..2024-04", "joint": False}, "02 cannot be fit"),
+        ({"profile": {"targets": {COUNT: {"incomplete": ["2024-05"]}}}}, "where a span such as"),
+        ({"profile": {"targets": {PEAK: {"of": "flu"}}}}, "no target of the hub"),
         ({"model_id": "../a-b"}, "TEAM-MODEL"),
         ({"model": "NB-FTS"}, "must be a jaxfts.Model"),
         ({"drows": 5}, "no argument 'drows'"),
