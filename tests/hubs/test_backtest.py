@@ -70,10 +70,12 @@ def test_scores_agree_with_another_library(result):
         )
         assert row[name] == pytest.approx(own.mean())
         assert row[f"relative_{name}"] == pytest.approx(own.mean() / other.mean())
+    scores = result.scores(["season", "horizon"]).xs(("2024/2025", 1), level=(1, 2))
     for name, low in {"coverage_95": 0, "coverage_50": 2}.items():
-        inside = (narrow[:, low] <= true) & (true <= narrow[:, -1 - low])
-        assert row[name] == pytest.approx(inside.mean())
-    assert row["coverage_50"] < row["coverage_95"] < 1
+        inside = [(each[:, low] <= true) & (true <= each[:, -1 - low]) for each in (narrow, wide)]
+        shares = np.mean(inside, axis=1)
+        assert scores[name][["hub-narrow", "hub-wide"]].to_numpy() == pytest.approx(shares)
+        assert shares[0] < shares[1]
 
 
 def test_intervals_resample_whole_rounds():

@@ -46,7 +46,7 @@ def paths(first=1, count=10, **where):
 
 
 def valid():
-    """Indexed by the file's row: 2-8 and 9-15 quantiles, 16-35 samples, 36-40 a pmf, 41-47 a peak."""
+    """By the file's row: 2-8 and 9-15 quantiles, 16-35 samples, 36-40 a pmf, 41-47 a peak."""
     parts = [quantiles(), quantiles(horizon=1), paths(), paths(horizon=1)]
     parts += [rows("pmf", dict.fromkeys(CATEGORIES, 0.2), target=CHANGE)]
     parts += [quantiles(horizon="NA", target=PEAK)]
@@ -104,7 +104,8 @@ def test_the_summary_names_rows_and_what_they_may_hold(hub, tmp_path):
         "required rows: 2 problems",
         f"  There is no quantile 0.5 for reference_date {ROUND}, target {COUNT}, horizon 1, "
         "location 01.",
-        f"  There is no quantile for reference_date {ROUND}, target {COUNT}, horizon 0, location 01.",
+        f"  There is no quantile for reference_date {ROUND}, target {COUNT}, horizon 0, "
+        "location 01.",
     ]
 
 

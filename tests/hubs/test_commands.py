@@ -14,6 +14,7 @@ from tests.hubs import made_up
 from tests.hubs.made_up import COUNT, LAST, PLACES, QUANTILES, ROUND, flat, required, task, write
 from tests.results.synthetic import fake_fit
 
+pytestmark = pytest.mark.filterwarnings("always::jaxfts.ConvergenceWarning")
 NAME = f"{ROUND}-a-b.csv"
 
 
@@ -83,7 +84,7 @@ def test_forecast_fails_if_the_hub_would_refuse_its_file(run, tmp_path):
 
 
 def test_a_real_fit_gives_a_valid_file_near_the_truth(run, hub):
-    """The nation's counts are near 500 and Poisson, so a third off is over 7 standard deviations."""
+    """The nation's counts are Poisson near 500, so a third off is over 7 standard deviations."""
     options = f"--model-id a-b --round {ROUND} --out . --chains 1 --warmup 150 --draws 100"
     assert run("forecast", hub, options, "--factors 2")[0] == 0
     table = pd.read_csv(NAME, dtype={"location": str}).query("target == @COUNT")

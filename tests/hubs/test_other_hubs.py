@@ -57,7 +57,7 @@ def test_a_hub_with_no_profile_is_read_from_its_metadata_and_time_series(tmp_pat
     else:
         changes = table.drop_duplicates(table.columns.drop("as_of"))
         write(home / "time-series.csv", table if layout == "csv" else changes)
-    expected = read(made[0]).query("target != @CHANGE").replace({"target": names})
+    expected = read(made[0]).query(f"target != {made_up.CHANGE!r}").replace({"target": names})
     found = read(submit(write_config(tmp_path, tasks))[0])
     pd.testing.assert_frame_equal(found, expected.reset_index(drop=True))
 
@@ -105,8 +105,10 @@ def test_a_named_round_of_version_5_in_parquet_with_ages_and_two_counts(tmp_path
     round |= {"submissions_due": {"start": "2024-12-29", "end": "2025-01-01"}}
     write_config(tmp_path, [own("cases"), own("deaths")], "v5.0.0", **round)
     tables = [
-        made_up.versioned(name).assign(age=age) for name in ("cases", "deaths") for age in ("young", "old")
-    ]  # fmt: skip
+        made_up.versioned(name).assign(age=age)
+        for name in ("cases", "deaths")
+        for age in ("young", "old")
+    ]
     write(tmp_path / "target-data/time-series.csv", pd.concat(tables))
     with pytest.raises(ValueError, match="set horizon_offset"):
         submit(tmp_path, "round_7")
@@ -178,7 +180,7 @@ def test_task_ids_and_columns_of_any_name(tmp_path, caplog):
     write_config(tmp_path, [only], round_id="issue", submissions_due=due)
     table = long(release(LAST)).set_axis(["truth_date", "geo", "n"], axis=1)
     write(tmp_path / "target-data/time-series.csv", table)
-    with pytest.raises(ValueError, match='columns = { NAME = "region" }'):
+    with pytest.raises(ValueError, match=r'columns = \{ NAME = "region" }'):
         submit(tmp_path, None)
     profile = {"columns": {"geo": "region", "n": "observation", "location": "region"}}
     submission, spy = submit(tmp_path, None, profile=profile)
