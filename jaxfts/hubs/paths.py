@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfts import fitting
 from jaxfts.data.curves import Curves
+from jaxfts.data.validation import whole_number
 from jaxfts.hubs.known import Known
 from jaxfts.model import Model
 from jaxfts.model.assembly import check_fittable
@@ -70,8 +71,14 @@ class Forecaster:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The arguments of `fit`: it draws until converged, unless `draws` is given."""
-        return dict(self.sampler) if "draws" in self.sampler else {"ess": MIN_ESS, **self.sampler}
+        """The arguments of `fit`. Without `draws` it converges, and keeps a draw for each path.
+
+        The draws of 50 places take most of the memory, and more of them would go unused.
+        """
+        if "draws" in self.sampler:
+            return dict(self.sampler)
+        chains = whole_number("chains", self.sampler.get("chains", Settings.chains), least=1)
+        return {"ess": MIN_ESS, "draws": math.ceil(PATHS / chains), **self.sampler}
 
     def paths(self, known: Known, dates: np.ndarray, seed: int, count: int = PATHS) -> Paths:
         data, places = known.data, known.data.places or ()

@@ -48,7 +48,7 @@ def fits(monkeypatch):
 def test_forecast_draws_until_converged_and_says_what_it_did(run, fits, hub):
     status, out, err = run("forecast", hub, "--model-id a-b")
     (call,) = fits
-    assert (status, call["ess"], "draws" in call) == (0, 400, False)
+    assert (status, call["ess"], call["draws"]) == (0, 400, 1000)
     assert "Round 2025-01-11" in out
     assert "3 places, and US as their total" in out
     assert "Not converged" in out
