@@ -162,7 +162,7 @@ def _rounds(
         absent = [name for name, paths in files.items() if round.id not in paths]
         return f"{absent[0]} has no file" if absent else None
 
-    ordered = sorted(hub.rounds.values(), key=lambda each: hub.cutoff(each).item())
+    ordered = hub.in_order()
     is_list = isinstance(asked, Iterable) and not isinstance(asked, str)
     chosen = set()
     for item in asked if is_list else [":" if asked is None else asked]:

@@ -153,7 +153,7 @@ def _check_dates(dates: np.ndarray, known: Known) -> None:
 
 
 def _with_baselines(hub: Hub, round: Round, cells: Cells, known: Known) -> Cells:
-    limits = cells.definition.limits(np.datetime64(round.date, "D"))
+    limits = {} if round.date is None else cells.definition.limits(round.date)
     if not round.horizon or not (kept := cells.ids[round.horizon].isin(limits).to_numpy()).any():
         raise NotFromCounts("the profile has no thresholds for this round's horizons")
     ids = cells.ids[kept].reset_index(drop=True)

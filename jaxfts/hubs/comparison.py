@@ -64,7 +64,7 @@ class Comparison:
 
     def to_csv(self, folder: str | os.PathLike[str]) -> None:
         """Write forecasts.csv, runs.csv and scores.csv, where "all" pools a season or horizon."""
-        groups = ([], ["horizon"], ["season"], ["season", "horizon"])
+        groups: list[list[str]] = [[], ["horizon"], ["season"], ["season", "horizon"]]
         parts = [
             self.scores(by, scope=scope)
             .reset_index()

@@ -72,11 +72,14 @@ class Hub:
             return round.date + np.timedelta64(self.profile.data_cutoff, "D")
         return round.date if round.deadline is None else round.deadline
 
+    def in_order(self) -> list[Round]:
+        return sorted(self.rounds.values(), key=lambda each: str(self.cutoff(each)))
+
     def definitions(self, round: Round) -> dict[str, Definition]:
         return guesses.definitions(round, self.profile.targets)
 
     def series(self, round: Round) -> list[Series]:
-        definitions, found = self.definitions(round), {}
+        definitions, found = self.definitions(round), dict[str, Series]()
         timing = round.origin, round.horizon, round.end
         for task in round.tasks:
             for target in task.targets:

@@ -86,8 +86,9 @@ class Forecaster:
         parts = [data] if together else [data.place(name) for name in places]
         spawned = np.random.SeedSequence(seed).spawn(len(parts))
         seeds = list(map(small_seed, spawned)) if parts[1:] else [seed]
-        for part in parts if isinstance(self.model, Model) else ():
-            self._check(part, self.model)
+        if isinstance(self.model, Model):
+            for part in parts:
+                self._check(part, self.model)
         drawn, verdicts = [], {}
         for part, own_seed in zip(parts, seeds, strict=True):
             if isinstance(self.model, Model):

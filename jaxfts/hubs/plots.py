@@ -57,9 +57,11 @@ def review_page(parts: list[Drawn], title: str) -> Figure:
     for panel in axes.flat[len(charts) :]:
         panel.remove()
     figure.suptitle(_literal(title), y=1 - 0.12 / height)
-    place_of_legend = {"loc": "upper center", "bbox_to_anchor": (0.5, 1 - 0.35 / height)}
-    entries = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*entries, ncols=7 if width > 12 else 4, frameon=False, **place_of_legend)
+    handles, labels = axes[0, 0].get_legend_handles_labels()
+    anchor, across = (0.5, 1 - 0.35 / height), 7 if width > 12 else 4
+    figure.legend(
+        handles, labels, loc="upper center", bbox_to_anchor=anchor, ncols=across, frameon=False
+    )
     return figure
 
 
@@ -79,8 +81,8 @@ def _chart(panel: Axes, part: Drawn, place: str) -> None:
     panel.plot(dates[before] + _YEAR, counts[before], color="0.75", lw=1, label="A year earlier")
     panel.plot(dates[recent], counts[recent], ".-", color="k", lw=0.8, ms=4, label="Reported")
     last = series(known.previous)
-    revised, style = recent & (last != counts), {"color": "C3", "label": "In the release before"}
-    panel.plot(dates[revised], last[revised], "x", ms=4, **style)
+    revised = recent & (last != counts)
+    panel.plot(dates[revised], last[revised], "x", color="C3", ms=4, label="In the release before")
 
     bands = intervals.quantiles(paths.at(np.array(place), ahead)[None], _LEVELS)
     panel.fill_between(ahead, bands[0], bands[4], color="C0", alpha=0.2, lw=0, label="95%")

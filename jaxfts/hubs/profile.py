@@ -104,7 +104,8 @@ def read_profile(source: Source, folder: Path, targets: Collection[str]) -> Prof
     definitions = {
         name: _definition(entry, f"{where}, under {name!r},") for name, entry in entries.items()
     }
-    return Profile(**base | own | {"targets": definitions})
+    keys: dict[str, Any] = base | own | {"targets": definitions}
+    return Profile(**keys)
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -136,9 +137,9 @@ def _definition(entry: dict[str, Any], where: str) -> Definition:
             numeric = all(isinstance(value, int | float) for one in lists for value in one)
             if len(set(map(len, lists))) > 1 or not lists[0] or not numeric:
                 raise ValueError(f"{where} needs as many stable and large numbers as horizons.")
-    lists = {key: tuple(entry.get(key, ())) for key in ("categories", "thresholds")}
-    lists["incomplete"] = tuple(_span(each, where) for each in entry.get("incomplete", ()))
-    return Definition(**entry | lists)
+    fixed = {key: tuple(entry.get(key, ())) for key in ("categories", "thresholds")}
+    fixed["incomplete"] = tuple(_span(each, where) for each in entry.get("incomplete", ()))
+    return Definition(**entry | fixed)
 
 
 def _span(text: Any, where: str) -> tuple[np.datetime64, np.datetime64]:

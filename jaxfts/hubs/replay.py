@@ -7,7 +7,7 @@ round's date, so rounds can be added. The folder's settings carry this layout's 
 import json
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,8 +45,8 @@ class Past:
     @property
     def labels(self) -> dict[str, str]:
         """`inputs` changes with anything that the forecast is made from."""
-        parts = self.known.data, self.cells.places, self.cells.dates.astype(str)
-        inputs = digest(" ".join([*map(digest, parts), json.dumps(self.known.totals)]))
+        cells = digest(self.cells.places), digest(self.cells.dates.astype(str))
+        inputs = digest(" ".join([digest(self.known.data), *cells, json.dumps(self.known.totals)]))
         return {"round": self.round.id, "release": str(self.known.issued), "inputs": inputs}
 
 
@@ -88,7 +88,9 @@ def replay(
     with dispatch.progress_bar(progress) as bar:
         total = len(rounds) * len(forecasters)
         counter = bar.add_task("Rounds", total=total, completed=total - len(jobs))
-        for job, record in dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure):
+        finished: Iterator[tuple[_Job, Record]]
+        finished = dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure)
+        for job, record in finished:
             done[job.name][record.index] = record
             if store:
                 store.write(job.name, record)

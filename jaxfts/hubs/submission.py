@@ -135,7 +135,7 @@ def counts_of(hub: Hub, round: Round) -> list[Series]:
 
 def _open_round(hub: Hub) -> Round:
     """The first that can use the latest data; or if all are over, the last with its own release."""
-    rounds = sorted(hub.rounds.values(), key=lambda each: hub.cutoff(each).item())
+    rounds = hub.in_order()
     releases = _available(hub, rounds[-1])[0][0][1]
     latest = releases.issued[-1]
     if coming := [each for each in rounds if hub.cutoff(each) >= latest]:

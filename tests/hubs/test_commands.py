@@ -83,6 +83,7 @@ def test_forecast_fails_if_the_hub_would_refuse_its_file(run, tmp_path):
     assert "add the rest" in err
 
 
+@pytest.mark.slow
 def test_a_real_fit_gives_a_valid_file_near_the_truth(run, hub):
     """The nation's counts are Poisson near 500, so a third off is over 7 standard deviations."""
     options = f"--model-id a-b --round {ROUND} --out . --chains 1 --warmup 150 --draws 100"
