@@ -137,7 +137,7 @@ def _definition(entry: dict[str, Any], where: str) -> Definition:
             numeric = all(isinstance(value, int | float) for one in lists for value in one)
             if len(set(map(len, lists))) > 1 or not lists[0] or not numeric:
                 raise ValueError(f"{where} needs as many stable and large numbers as horizons.")
-    fixed = {key: tuple(entry.get(key, ())) for key in ("categories", "thresholds")}
+    fixed: dict[str, Any] = {key: tuple(entry.get(key, ())) for key in ("categories", "thresholds")}
     fixed["incomplete"] = tuple(_span(each, where) for each in entry.get("incomplete", ()))
     return Definition(**entry | fixed)
 

@@ -7,7 +7,7 @@ round's date, so rounds can be added. The folder's settings carry this layout's 
 import json
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -88,8 +88,7 @@ def replay(
     with dispatch.progress_bar(progress) as bar:
         total = len(rounds) * len(forecasters)
         counter = bar.add_task("Rounds", total=total, completed=total - len(jobs))
-        finished: Iterator[tuple[_Job, Record]]
-        finished = dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure)
+        finished: Any = dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure)
         for job, record in finished:
             done[job.name][record.index] = record
             if store:
