@@ -8,24 +8,25 @@ import numpy as np
 import pandas as pd
 
 from jaxfts import hubs
-from jaxfts.cli import console, hub_check, preparation
+from jaxfts.cli import console, hub_check, preparation, startup
 from jaxfts.cli.backtest import _client
-from jaxfts.cli.options import ModelOptions, SamplerOptions
+from jaxfts.cli.options import ConvergingOptions, ModelOptions
 from jaxfts.files import atomic_folder
 from jaxfts.hubs.comparison import Comparison
 from jaxfts.hubs.submission import Submission
+from jaxfts.results.diagnostics import MIN_ESS
 
 _NAMES = ("scores.csv", "forecasts.csv", "runs.csv", "comparison.png")
 _MANIFEST = ".jaxfts-hub-files"
 
 
 def forecast(
-    hub: Path, out: Path, model: ModelOptions, sampler: SamplerOptions, wanted: dict[str, Any]
+    hub: Path, out: Path, model: ModelOptions, sampler: ConvergingOptions, wanted: dict[str, Any]
 ) -> None:
     preparation.check_folder(out, (), inputs=())
     preparation.configure_process()
-    settings: dict[str, Any] = sampler.keywords() | {"progress": console.shows_progress()}
-    with warnings.catch_warnings():
+    settings: dict[str, Any] = sampler.until_converged() | {"progress": console.shows_progress()}
+    with warnings.catch_warnings(), startup.importing_meanwhile():
         warnings.filterwarnings("ignore", "The hub would refuse")  # it is said below, at length
         submission = hubs.forecast(hub, out=out, model=model.build(), **wanted, **settings)
     console.say(_diagnostics(submission))
@@ -48,7 +49,7 @@ def backtest(
     hub: Path,
     out: Path,
     model: ModelOptions,
-    sampler: SamplerOptions,
+    sampler: ConvergingOptions,
     name: str | None,
     scheduler: str | None,
     wanted: dict[str, Any],
@@ -59,15 +60,18 @@ def backtest(
     preparation.configure_process()
     models = model.build() if name is None else {name: model.build()}
     with _client(scheduler) as client:
-        result = hubs.backtest(hub, models, out=out, client=client, **wanted, **sampler.keywords())
+        result = hubs.backtest(
+            hub, models, out=out, client=client, **wanted, **sampler.until_converged()
+        )
     with atomic_folder(out, _MANIFEST) as staging:
         result.to_csv(staging)
         figure = result.plot()
         figure.savefig(staging / "comparison.png")
         plt.close(figure)
     console.say(_scores(result))
-    for each, ess in result.runs.groupby("model")["ess"].median().dropna().items():
-        console.say(console.printable(f"{each}: the median fit's least ESS is {ess:.0f}."))
+    for each, ess in result.runs.dropna(subset="ess").groupby("model")["ess"]:
+        short = f"{(ess < MIN_ESS).sum()} of {len(ess)} fits fell short of an ESS of {MIN_ESS}"
+        console.say(console.printable(f"{each}: {short}; the median is {ess.median():,.0f}."))
     console.say(f"Wrote {', '.join(_NAMES)} in {out}")
 
 

@@ -27,7 +27,7 @@ class Comparison:
 
     Attributes:
         forecasts: A row for each model and cell, with its scores. Every model has the same cells.
-        runs: A row for each of our models and round: its release, ESS, time, and a failure's reason.
+        runs: A row for each of our models and round: its release, ESS, time, and why it failed.
         reference: The model that relative scores divide by.
     """
 
@@ -64,7 +64,7 @@ class Comparison:
 
     def to_csv(self, folder: str | os.PathLike[str]) -> None:
         """Write forecasts.csv, runs.csv and scores.csv, where "all" pools a season or horizon."""
-        groups = ([], ["horizon"], ["season"], ["season", "horizon"])
+        groups: list[list[str]] = [[], ["horizon"], ["season"], ["season", "horizon"]]
         parts = [
             self.scores(by, scope=scope)
             .reset_index()

@@ -45,8 +45,8 @@ class Past:
     @property
     def labels(self) -> dict[str, str]:
         """`inputs` changes with anything that the forecast is made from."""
-        parts = self.known.data, self.cells.places, self.cells.dates.astype(str)
-        inputs = digest(" ".join([*map(digest, parts), json.dumps(self.known.totals)]))
+        cells = digest(self.cells.places), digest(self.cells.dates.astype(str))
+        inputs = digest(" ".join([digest(self.known.data), *cells, json.dumps(self.known.totals)]))
         return {"round": self.round.id, "release": str(self.known.issued), "inputs": inputs}
 
 
@@ -88,7 +88,8 @@ def replay(
     with dispatch.progress_bar(progress) as bar:
         total = len(rounds) * len(forecasters)
         counter = bar.add_task("Rounds", total=total, completed=total - len(jobs))
-        for job, record in dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure):
+        finished: Any = dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure)
+        for job, record in finished:
             done[job.name][record.index] = record
             if store:
                 store.write(job.name, record)
@@ -113,7 +114,7 @@ def _open(store: Store, settings: dict[str, Any], forecasters: Mapping[str, Fore
 def _settings(forecaster: Forecaster) -> dict[str, Any]:
     if not isinstance(forecaster.model, Model):
         return {"function": describe(forecaster.model), "joint": forecaster.joint}
-    sampler = {name: value for name, value in forecaster.sampler.items() if name != "progress"}
+    sampler = {name: value for name, value in forecaster.settings.items() if name != "progress"}
     return {"model": json.loads(to_json(forecaster.model)), "joint": forecaster.joint, **sampler}
 
 

@@ -46,7 +46,7 @@ def paths(first=1, count=10, **where):
 
 
 def valid():
-    """Indexed by the file's row: 2-8 and 9-15 quantiles, 16-35 samples, 36-40 a pmf, 41-47 a peak."""
+    """By the file's row: 2-8 and 9-15 quantiles, 16-35 samples, 36-40 a pmf, 41-47 a peak."""
     parts = [quantiles(), quantiles(horizon=1), paths(), paths(horizon=1)]
     parts += [rows("pmf", dict.fromkeys(CATEGORIES, 0.2), target=CHANGE)]
     parts += [quantiles(horizon="NA", target=PEAK)]
@@ -104,7 +104,8 @@ def test_the_summary_names_rows_and_what_they_may_hold(hub, tmp_path):
         "required rows: 2 problems",
         f"  There is no quantile 0.5 for reference_date {ROUND}, target {COUNT}, horizon 1, "
         "location 01.",
-        f"  There is no quantile for reference_date {ROUND}, target {COUNT}, horizon 0, location 01.",
+        f"  There is no quantile for reference_date {ROUND}, target {COUNT}, horizon 0, "
+        "location 01.",
     ]
 
 
@@ -114,7 +115,7 @@ def test_the_summary_names_rows_and_what_they_may_hold(hub, tmp_path):
         ([1, 1, 11, 11], [10] * 4, set()),
         ([1, 1, 1, 1], [10] * 4, set()),
         ([1, 1, 11, 11], [10, 10, 9, 9], {"number of samples"}),
-        ([1, 1, 11, 11], [11] * 4, {"number of samples"}),
+        ([1, 1, 21, 21], [11] * 4, {"number of samples"}),
         ([1, 1, 11, 11], [10, 10, 10, 0], {"joint samples"}),
         ([1, 11, 21, 31], [10] * 4, {"joint samples", "number of samples"}),
         ([1, 1, 6, 6], [10] * 4, {"joint samples"}),
@@ -134,6 +135,13 @@ def test_two_tasks_may_not_share_a_sample(tmp_path):
     assert found(hub, tmp_path, [paths(target="a"), paths(10, target="b")]) == {
         "joint samples": [12]
     }
+
+
+def test_a_samples_id_must_be_a_number_only_if_the_whole_column_is(hub, tmp_path):
+    named = paths().replace({"output_type_id": {"3": "s3"}})
+    assert found(hub, tmp_path, [named, quantiles()]) == {}
+    numeric = write_config(tmp_path, [task(COUNT, {"sample": samples()})])
+    assert found(numeric, tmp_path, named) == {"output type ID": [4]}
 
 
 def test_optional_values_bring_the_required_ones_with_them(tmp_path):
