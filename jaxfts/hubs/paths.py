@@ -27,6 +27,8 @@ from jaxfts.studies.tasks import small_seed
 PATHS = 4000
 # Paths simulated at once. A whole season of all of them, for 50 places, would take over 1 GB.
 _BLOCK = 400
+# A hub has a deadline, and 50 places take minutes for these many.
+_MAX_SWEEPS = 10_000
 # A round's dates settle the seasons.
 _SAMPLER = [name for name in [*inspect.signature(fitting.fit).parameters][2:] if name != "seasons"]
 
@@ -78,7 +80,8 @@ class Forecaster:
         if "draws" in self.sampler:
             return dict(self.sampler)
         chains = whole_number("chains", self.sampler.get("chains", Settings.chains), least=1)
-        return {"ess": MIN_ESS, "draws": math.ceil(PATHS / chains), **self.sampler}
+        defaults = {"ess": MIN_ESS, "draws": math.ceil(PATHS / chains), "max_sweeps": _MAX_SWEEPS}
+        return defaults | dict(self.sampler)
 
     def paths(self, known: Known, dates: np.ndarray, seed: int, count: int = PATHS) -> Paths:
         data, places = known.data, known.data.places or ()

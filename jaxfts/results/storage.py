@@ -59,6 +59,7 @@ def save_run(run: Run, path: str | os.PathLike[str]) -> None:
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
     with atomic_path(path) as temporary:
         tree.to_netcdf(temporary, engine=ENGINE)
+    tree.children = {}  # they refer to it in turn, and the cycle would keep a copy of the draws
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
