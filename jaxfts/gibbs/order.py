@@ -59,11 +59,11 @@ def reorder_factors(noise: Noise, state: State, problem: Problem) -> tuple[State
     chosen = _draw_index(noise, density)
 
     changes = reordered(position, problem, candidates[chosen])
-    for term in (mean, *places):
-        moved = changes[term.scales]
-        changes[term.scales] = jnp.where(stays[row[term.scales]], position[term.scales], moved)
-        if term is not mean:
-            changes[term.name] *= (changes[term.scales] / moved)[None]
+    moved = {name: changes[name] for name in row}
+    for name, index in row.items():
+        changes[name] = jnp.where(stays[index], position[name], changes[name])
+    for term in places:
+        changes[term.name] *= (changes[term.scales] / moved[term.scales])[None]
     for each, shapes in zip(owners, jnp.exp(log_shapes[..., chosen]), strict=True):
         changes[each.shapes] = shapes
     info = {"order": (chosen != present).astype(noise.dtype)}

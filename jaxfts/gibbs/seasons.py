@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.model.components.autoregression import Autoregression
@@ -79,13 +79,13 @@ def move_seasons(
         turn, (theta, laplace), system, step, normal, uniform = given
         weighted = precision * transition.innovations(before + total)
         linear = gradient - weighted + following(phi * weighted, axis=1)
-        linear = jnp.where(turn, *parities.split(linear)[::-1])
+        linear = lax.select(turn == 0, *parities.split(linear))
         change = draw_from_precision(system, step * linear, jnp.sqrt(step * (2 - step)) * normal)
         error = laplace.shifted(theta, curves(change, basis))[1].error
         gain = (error - laplace.error).reshape(*uniform.shape, -1)
         acceptance = probability(gain.sum(axis=2))
         taken = (uniform < acceptance)[..., None]
-        error = jnp.where(taken, *(x.reshape(gain.shape) for x in (error, laplace.error)))
+        error = jnp.where(taken, error.reshape(gain.shape), laplace.error.reshape(gain.shape))
         own = taken[None] & (turn == np.arange(2))[:, None, None, None]
         return total + parities.join(jnp.where(own, change[None], 0)), (acceptance, error)
 
@@ -137,14 +137,14 @@ def move_open_effect(
         return jnp.concatenate([whole[:, : -end.shape[1]], end], axis=1)
 
     # Only the open season's cells change, so only they are judged.
-    beta, effects = position["beta"][:, -1:], position[effect.name][None, -1:]
-    change = (follow @ shift)[:, None]
-    present = state.replace(position={"beta": beta, "theta": last(position["theta"]), "s": effects})
-    proposal = present.moved({"beta": beta + change, "s": effects + shift[None, None]})
+    ends = {"beta": position["beta"][:, -1:], "theta": last(position["theta"])}
+    change, present = (follow @ shift)[:, None], state.replace(position=ends | {"shift": 0 * shift})
+    proposal = present.moved({"beta": ends["beta"] + change, "shift": shift})
     end, moved, acceptance = accept_shifted(
         noise, laplace.select(last), present, proposal, curves(change, position["basis"])
     )
-    changes = {name: with_last(position[name], end.position[name]) for name in ("beta", "theta")}
-    changes[effect.name] = with_last(position[effect.name][None], end.position["s"])[0]
+    changes = {name: with_last(position[name], end.position[name]) for name in ends}
+    is_last = (np.arange(data.seasons) == data.seasons - 1)[:, None]
+    changes[effect.name] = position[effect.name] + is_last * end.position["shift"][None]
     slope, error = map(with_last, laplace[1:], moved[1:])
     return state.moved(changes), Laplace(laplace.cells, slope, error), acceptance

@@ -88,7 +88,7 @@ def replay(
     with dispatch.progress_bar(progress) as bar:
         total = len(rounds) * len(forecasters)
         counter = bar.add_task("Rounds", total=total, completed=total - len(jobs))
-        finished: Any = dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure)
+        finished = dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure)
         for job, record in finished:
             done[job.name][record.index] = record
             if store:

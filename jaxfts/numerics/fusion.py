@@ -100,7 +100,7 @@ def record(function: Callable[..., Result], *shapes: jax.ShapeDtypeStruct) -> Ca
             values[x] if isinstance(x, Var) else jnp.asarray(x.val, x.aval.dtype)
             for x in program.outvars
         )
-        return jax.tree.structure(result).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
     return replay
 

@@ -8,6 +8,8 @@ GPU keeps its own logarithms.
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import reduce
+from operator import mul
 
 import jax
 import jax.numpy as jnp
@@ -99,7 +101,7 @@ def cos_sin(angle: Array) -> tuple[Array, Array]:
 def _stirling_correction(x: Array) -> Array:
     """log Γ(x) - [(y - ½) log y - y + ½ log 2π - 6 log y] at y = x + 6, for any x > 0."""
     inverse = 1 / (x + _STIRLING_FROM)
-    climb = math.prod((x + step) * inverse for step in range(_STIRLING_FROM))
+    climb = reduce(mul, ((x + step) * inverse for step in range(_STIRLING_FROM)))
     return inverse * polynomial(inverse * inverse, _STIRLING_SERIES) - log(climb)
 
 

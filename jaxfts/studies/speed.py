@@ -54,7 +54,8 @@ def time_devices(
 
     Given no ``chains``, it chooses them, and begins no more rows once a platform's time is up.
     """
-    platforms, rows = list(dict.fromkeys([jax.default_backend(), "cpu"])), []
+    platforms = list(dict.fromkeys([jax.default_backend(), "cpu"]))
+    rows: list[Timing] = []
     cases = [(name, precision) for name in platforms for precision in precisions]
     for precision in precisions:
         Settings(precision=precision)  # refuses a bad one now

@@ -70,7 +70,7 @@ def check_dates(dates: np.ndarray, reference_date: Any) -> None:
 
 
 def _name_the_round(forecast: ForecastDraws, reference: np.datetime64) -> None:
-    """A hub takes a table's reference date as its round, and seldom names one as the default does."""
+    """A hub takes the reference date as its round, and seldom names one as the default does."""
     said = f"The hub table is for the round of {reference}"
     if reference != forecast.latest_report:
         logger.info("%s, its reference date.", said)
