@@ -120,7 +120,7 @@ def test_a_run_that_never_converges_keeps_the_right_draws_and_ends(draws, enough
     assert 9_999 / 2 < settings.sweeps <= 9_999
 
 
-@pytest.mark.parametrize("correlation", [0.65, 0.95])
+@pytest.mark.parametrize("correlation", [0.65, pytest.param(0.95, marks=pytest.mark.slow)])
 def test_stopping_keeps_the_coverage_of_intervals(correlation):
     """Standard normal AR(1) chains; at 0.65 the first look is a near thing.
 
