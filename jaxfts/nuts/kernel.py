@@ -45,7 +45,8 @@ def step(key: Array, state: State, problem: Problem, warmup: Array) -> tuple[Sta
     guide, (flat, unravel) = tuning["guide"], ravel_pytree(tuning["free"])
 
     def log_density(flat: Array) -> Array:
-        return evaluate(unravel(flat), problem, guide)[0]
+        """In JAX's default type, since BlackJAX's sums of weights start in that."""
+        return evaluate(unravel(flat), problem, guide)[0].astype(float)
 
     adapting = state.sweeps < warmup
     averaged = ~adapting & (tuning["step"].step > 1)  # there is no average before an update

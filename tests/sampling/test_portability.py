@@ -14,6 +14,7 @@ import jaxfts
 from benchmarks.measurements import draws_of
 from benchmarks.mixing import disagreement
 from jaxfts.model.families.negative_binomial import NegativeBinomial
+from jaxfts.sampling import kernels
 from jaxfts.sampling.chunk import Lanes, advance, start_lanes
 from tests.correctness.joint import Case
 
@@ -46,6 +47,15 @@ def test_a_chunk_lowers_for_cuda_with_no_call_to_the_host(kernel, precision):
     assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)|lapack", text)
     # Python's own scalars are the only float64 values that a float32 sweep may hold.
     assert bool(re.search(r"tensor<[0-9x]+xf64>", text)) == (precision == "float64")
+
+
+def test_nuts_keeps_a_float32_state():
+    job, key = Case(factors=1).job(precision="float32", kernel="nuts"), jax.random.key(0)
+    start, step = (partial(each, kernel="nuts") for each in (kernels.init, kernels.step))
+    with jax.enable_x64(True):
+        state = jax.eval_shape(start, key, job.problem, job.rough, job.given(0))
+        moved, _ = jax.eval_shape(step, key, state, job.problem, np.int32(1))
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(moved)} == {"float32", "int32"}
 
 
 @pytest.mark.parametrize("mean", [0.5, 30, 1e6])
