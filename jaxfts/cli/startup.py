@@ -3,7 +3,6 @@
 import atexit
 import gc
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
@@ -11,8 +10,8 @@ from threading import Thread
 
 _OBJECTS_PER_COLLECTION = 200_000  # Python's 700 would search the imports' objects over and over
 _AFTER_SAMPLING = (
-    "arviz",
     "jaxfts.results.plots.fan",
+    "matplotlib.pyplot",
     "matplotlib.backends.backend_agg",
     "h5netcdf",
 )
@@ -22,15 +21,14 @@ def tune_process(arguments: Sequence[str]) -> None:
     """For a process that runs one command and ends."""
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)  # so that they are not searched on the way out either
-    if not any(argument.startswith("--scheduler") for argument in arguments):
+    if "xarray" not in sys.modules and not any(x.startswith("--scheduler") for x in arguments):
         # Wherever Dask is installed, xarray imports its arrays and its scheduler.
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 @contextmanager
 def importing_meanwhile() -> Iterator[None]:
-    """Import what diagnoses, plots and saves a fit, while XLA works without Python's lock."""
-    from jaxfts.results.arviz_compat import NOTICE
+    """Import what plots and saves a fit, while XLA works without Python's lock."""
     from jaxfts.sampling.compiling import past_tracing
 
     def import_all() -> None:
@@ -40,7 +38,6 @@ def importing_meanwhile() -> Iterator[None]:
                 import_module(name)
 
     is_wanted = True
-    warnings.filterwarnings("ignore", NOTICE, FutureWarning)
     past_tracing.clear()
     (thread := Thread(target=import_all)).start()
     try:

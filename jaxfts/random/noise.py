@@ -7,7 +7,7 @@ GPU memory is the dearer, so each piece is drawn in the kernel that uses it. A u
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -96,7 +96,10 @@ class _Counted(Noise):
 
     def _fresh(self, kind: str, size: int) -> Array:
         self._pieces += 1
-        return _draw(kind, self._key, self._pieces, size, self.dtype)
+        first, second = threefry(self._key, self._pieces, size)
+        if kind == "uniform":
+            return _to_uniform(first, self.dtype)
+        return _box_muller(first, second, self.dtype)[0]
 
 
 def nth_key(key: Array, index: Array) -> Array:
@@ -122,23 +125,30 @@ def _with_blocks(key: Array, function: Callable[[Noise], Result], dtype: DTypeLi
         return result
 
     replay = record(counting, *[jax.ShapeDtypeStruct((_ENDLESS,), jnp.result_type(dtype))] * 2)
-    words = key_words(key)
+    own, split = key_words(key), (used["uniform"] + 1) // 2
 
     @fused
-    def blocks() -> tuple[Array, ...]:
-        return tuple(_draw(kind, words, i, used[kind], dtype) for i, kind in enumerate(used))
+    def blocks() -> tuple[Array, Array]:
+        """Each counter gives two variates. Each stage is stored, or its loop would be scalar."""
+        first, second = stored(lambda: threefry(own, 0, split + (used["normal"] + 1) // 2))
+
+        def halves() -> tuple[Sequence[Array], Sequence[Array]]:
+            uniform = [_to_uniform(words[:split], dtype) for words in (first, second)]
+            return uniform, _box_muller(first[split:], second[split:], dtype)
+
+        uniform, normal = stored(halves)
+        return jnp.concatenate(uniform), jnp.concatenate(normal)
 
     return replay(*stored(blocks))
-
-
-def _draw(kind: str, key: Array, stream: int, size: int, dtype: DTypeLike) -> Array:
-    """Uniform variates, or normal ones by Box and Muller's method."""
-    first, second = (_to_uniform(x, dtype) for x in threefry(key, stream, size))
-    if kind == "uniform":
-        return first
-    return jnp.sqrt(-2 * log(first)) * cos_sin(math.pi * (second - 0.5))[1]
 
 
 def _to_uniform(words: Array, dtype: DTypeLike) -> Array:
     below_one = 1 - float(jnp.finfo(dtype).epsneg)
     return jnp.minimum((words.astype(dtype) + 0.5) * 2.0**-32, below_one)
+
+
+def _box_muller(first: Array, second: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Two normal variates from two random words."""
+    radius = jnp.sqrt(-2 * log(_to_uniform(first, dtype)))
+    cos, sin = cos_sin(math.pi * (_to_uniform(second, dtype) - 0.5))  # of half the angle
+    return radius * (cos * cos - sin * sin), radius * 2 * sin * cos

@@ -11,20 +11,17 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 # ArviZ splits each chain in two, and needs two draws in each half.
 MIN_DRAWS = 4
-# Blom's offset, with which ArviZ turns ranks into normal scores.
-RANK_OFFSET = 3 / 8
-NOTICE = r"\s*ArviZ is undergoing"
+_NOTICE = r"\s*ArviZ is undergoing"
 
 
 @cache
 def arviz() -> ModuleType:
     """Import ArviZ, without 0.23's notice of 1.0: this package works with both."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", NOTICE, FutureWarning)
+        warnings.filterwarnings("ignore", _NOTICE, FutureWarning)
         import arviz
     return arviz
 
@@ -61,43 +58,12 @@ def rhat(draws: np.ndarray) -> np.ndarray:
     return _statistic(arviz().rhat, draws)
 
 
-def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same as `rhat` and `ess` of (chain, draw, cell), in less time.
-
-    Most of ArviZ's time goes into ranking, cell by cell and once for each statistic. Here the
-    split chains are ranked all at once, and ArviZ computes its statistics of the normal scores.
-    """
-    half = draws.shape[1] // 2
-    if len(draws) == 1 or half < MIN_DRAWS or not np.isfinite(draws).all():
-        return rhat(draws), ess(draws)
-    split = np.concatenate([draws[:, :half], draws[:, -half:]], dtype=float)
-    cells = np.ascontiguousarray(split.reshape(-1, split.shape[-1]).T)
-    folded = np.abs(cells - np.median(cells, axis=1, keepdims=True))
-    bulk, tail = (_normal_scores(each).T.reshape(split.shape) for each in (cells, folded))
-    of_bulk, of_tail = (_statistic(arviz().rhat, each, method="identity") for each in (bulk, tail))
-    worse = np.where(of_tail > of_bulk, of_tail, of_bulk)
-    return worse, _statistic(arviz().ess, bulk, method="identity")
-
-
 def hdi(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper ends of the shortest interval that holds `level` of the draws."""
     keyword = "hdi_prob" if is_legacy() else "prob"
     ends = arviz().hdi(_as_dataset(draws), **{keyword: level})["x"].transpose(..., "cell")
     lower, upper = ends.values.reshape(2, *draws.shape[2:])
     return lower, upper
-
-
-def _normal_scores(rows: np.ndarray) -> np.ndarray:
-    """The normal quantile of each value's rank in its row. Ties share their mean rank."""
-    size = rows.shape[1]
-    half_ranks = np.arange(2, 2 * size + 1) / 2
-    quantiles = ndtri((half_ranks - RANK_OFFSET) / (size + 1 - 2 * RANK_OFFSET))
-    scores = np.empty_like(rows)
-    for row, out in zip(rows, scores, strict=True):
-        order = np.argsort(row)
-        edges = np.flatnonzero(np.diff(row[order], prepend=-np.inf, append=np.inf))
-        out[order] = np.repeat(quantiles[edges[:-1] + edges[1:] - 1], np.diff(edges))
-    return scores
 
 
 def _statistic(function: Callable[..., Any], draws: np.ndarray, **options: str) -> np.ndarray:

@@ -17,6 +17,7 @@ import xarray as xr
 from scipy.special import chdtri
 
 from jaxfts.results import arviz_compat
+from jaxfts.results.chain_statistics import rhat_and_ess
 from jaxfts.results.forecasts.moments import Moments, moments
 from jaxfts.results.posterior import Posterior
 from jaxfts.sampling.run import Settings
@@ -138,7 +139,7 @@ def _table(posterior: Posterior, quantities: Iterable[Quantity]) -> pd.DataFrame
 
 def _statistics(draws: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     if not settings.superchains:
-        return arviz_compat.rhat_and_ess(draws)
+        return rhat_and_ess(draws)
     rhat = nested_rhat(draws, settings.superchains)
     if draws.shape[1] < arviz_compat.MIN_DRAWS:
         return rhat, np.full_like(rhat, len(draws))  # a chain past warm-up is worth a draw or more

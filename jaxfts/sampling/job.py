@@ -88,9 +88,14 @@ class Job:
 
     def given(self, chains: np.ndarray | int) -> Draws:
         """The values at which these chains are to start, and NaN for the rest."""
-        lead, nothing = np.shape(chains), nothing_given(self.problem)
-        given = {name: np.broadcast_to(x, lead + x.shape) for name, x in nothing.items()}
+        given = {
+            k: np.broadcast_to(x, np.shape(chains) + x.shape) for k, x in self._nothing.items()
+        }
         return given | self._of_chains(self.start.position, chains)
+
+    @cached_property
+    def _nothing(self) -> Draws:
+        return nothing_given(self.problem)
 
     def restored(self, fresh: State, chains: np.ndarray) -> State:
         """These chains' first states, with whatever tuning they were left that still fits."""

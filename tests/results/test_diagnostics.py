@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 from jaxfts import ConvergenceWarning
 from jaxfts.results import arviz_compat, diagnostics
+from jaxfts.results.chain_statistics import rhat_and_ess
 from jaxfts.results.fit import assess, warn_if_poor
 from tests.results.synthetic import POINTS, SEASONS, curves, drifting_apart, fake_fit, fit_of
 
@@ -134,9 +135,11 @@ def test_ranking_all_cells_at_once_gives_arvizs_own_figures(shape):
     walks = rng.normal(size=(*shape, 3)).cumsum(axis=1)
     unequal = rng.normal(size=(*shape, 1)) * np.arange(1, shape[0] + 1)[:, None, None]
     ties, constant = rng.poisson(2, (*shape, 2)), np.ones((*shape, 1))
-    draws = np.concatenate([walks, unequal, ties, constant], axis=-1)
+    alternating = np.diff(rng.normal(size=(*shape, 20)), axis=1, prepend=0)
+    plain = rng.normal(size=(*shape, 400))  # more than one block, and every way for a sum to end
+    draws = np.concatenate([walks, unequal, ties, constant, alternating, plain], axis=-1)
     expected = arviz_compat.rhat(draws), arviz_compat.ess(draws)
-    np.testing.assert_allclose(arviz_compat.rhat_and_ess(draws), expected, rtol=1e-9)
+    np.testing.assert_allclose(rhat_and_ess(draws), expected, rtol=1e-9)
 
 
 def test_the_next_seasons_noise_hides_no_disagreement():

@@ -14,7 +14,7 @@ import jaxfts
 from jaxfts.cli.options import ConvergingOptions
 from jaxfts.model.assembly import rounded_seasons
 from jaxfts.results import diagnostics, storage
-from jaxfts.results.arviz_compat import rhat_and_ess
+from jaxfts.results.chain_statistics import rhat_and_ess
 from jaxfts.sampling.lengthening import Goal, first_settings, lengthened
 from jaxfts.sampling.run import Run, Settings, kept_after
 
