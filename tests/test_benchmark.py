@@ -14,7 +14,7 @@ from benchmarks.figures import AGREES, DISAGREES, UNJUDGED, UNTOLD, Figure, Find
 from benchmarks.measurements import Sample, peer_chain
 from benchmarks.mixing import PARAMETERS, disagreement
 from benchmarks.plans import FULL, QUICK
-from benchmarks.release import ratios, section, side
+from benchmarks.release import archive, ratios, section, side
 from benchmarks.sections import sections
 
 
@@ -93,7 +93,7 @@ def test_the_release_ratio_and_its_standard_error():
 
 
 def test_the_release_section_says_why_it_skips(monkeypatch, tmp_path):
-    monkeypatch.setattr(section, "ROOT", tmp_path)
+    monkeypatch.setattr(archive, "ROOT", tmp_path)
     findings = section.release(QUICK)
     assert not findings.figures
     assert section.RELEASE in findings.notes[0]

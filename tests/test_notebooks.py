@@ -8,7 +8,8 @@ import jax
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+SLOW = ("own_term", "vaccine", "backtest")  # each compiles sweeps of its own
+RUNS = [pytest.param(x, marks=[pytest.mark.slow] * (x.stem in SLOW), id=x.stem) for x in NOTEBOOKS]
 
 
 def code_cells(path):
@@ -16,14 +17,14 @@ def code_cells(path):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
-@every_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_is_valid_and_holds_no_outputs(path):
     nbformat = pytest.importorskip("nbformat")
     nbformat.validate(nbformat.read(path, as_version=4))
     assert not any(cell["outputs"] for cell in code_cells(path))
 
 
-@every_notebook
+@pytest.mark.parametrize("path", RUNS)
 @pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 def test_it_runs(path, request, monkeypatch, tmp_path):
     """The cells run in this process, which saves a kernel's start and shares compiled sweeps."""

@@ -131,8 +131,9 @@ class Job:
         """What has been drawn so far, given every chain's state."""
         count = kept_after(self.settings, sweeps)
         draws, stats = ({k: v[:, :count] for k, v in d.items()} for d in (self.draws, self.stats))
-        tuning = saved_tuning(jax.device_get(state.position), _named(state.tuning), self.schema)
-        position = self.schema.for_user(state.position)
+        on_host: dict[str, Any] = state.position
+        tuning = saved_tuning(on_host, _named(state.tuning), self.schema)
+        position = self.schema.for_user(on_host)
         about = self.curves, self.model, self.settings, self.scaling
         return Run(*about, draws, stats, position, tuning, sweeps)
 

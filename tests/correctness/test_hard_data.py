@@ -127,6 +127,7 @@ def test_texas_after_1981(tycho_dir):
     assert forecast_of(values)["median"].max() < np.nanmax(values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("week", [0, 7])
 def test_one_week_under_reported_everywhere_does_not_bend_a_joint_forecast(week):
     """At either end of what is reported. The bounds are several Monte Carlo errors wide."""

@@ -1,6 +1,7 @@
 """The whole sweep keeps the joint distribution. Each check has a false-alarm rate of 0.1%."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import jax.numpy as jnp
@@ -19,27 +20,29 @@ from tests.correctness import joint
 from tests.correctness.joint import Case, check
 
 PLAIN = Case()
+slow = partial(pytest.param, marks=pytest.mark.slow)
 # Every family, kind of basis and part of the model, under each kernel; and the GPU's variants.
 COVERING = [
     ("fast", Case(predictors=2, padding=1)),
     ("paper", Case(predictors=2, padding=1)),
     ("fast", Case(places=3, predictors=1, padding=1)),
-    ("paper", Case("binomial", places=2, basis="plane")),
     ("fast", Case("binomial", basis="known")),
     ("paper", Case("gaussian", basis="known")),
-    ("fast", Case("gaussian", places=2, basis="plane")),
-    ("fast", Case("poisson", places=2, factors=4, carry_over="held", platform="gpu")),
-    ("paper", Case("poisson", factors=1, platform="gpu")),
-    ("fast", Case(points=10, factors=6, priors=jaxfts.Priors())),
+    ("fast", Case("poisson", factors=2, platform="gpu")),
+    slow("paper", Case("binomial", places=2, basis="plane")),
+    slow("fast", Case("gaussian", places=2, basis="plane")),
+    slow("fast", Case("poisson", places=2, factors=4, carry_over="held", platform="gpu")),
+    slow("paper", Case("poisson", factors=1, platform="gpu")),
+    slow("fast", Case(points=10, factors=6, priors=jaxfts.Priors())),
 ]
 CROSSED = [
-    pytest.param(kernel, Case(family, places, 1, shapes), marks=pytest.mark.slow)
+    slow(kernel, Case(family, places, 1, shapes))
     for kernel, family, (places, shapes) in product(
         ("fast", "paper"), FAMILIES, [(1, "learned"), (3, "learned"), (2, "known")]
     )
 ]
 ON_GPU = [
-    pytest.param(kernel, replace(case, platform="gpu"), marks=pytest.mark.slow)
+    slow(kernel, replace(case, platform="gpu"))
     for kernel, case in product(
         ("fast", "paper"),
         [
@@ -87,7 +90,7 @@ def dropped_jacobian(patch):
     """Of σ_ε and r to their logarithms."""
     right = white_noise.log_half_cauchy
     for module in (white_noise, negative_binomial):
-        patch.setattr(module, "log_half_cauchy", lambda log_x, scale: right(log_x, scale) - log_x)
+        patch.setattr(module, "log_half_cauchy", lambda log_x, *law: right(log_x, *law) - log_x)
 
 
 def uncorrected_basis_step(patch):
@@ -99,7 +102,7 @@ def centred_on_later_counts(patch):
     right = joint.refitted
 
     def recentred(term, seasons):
-        earlier = np.stack([term.linked(season) for season in seasons[:-1]], axis=1) - term.level
+        earlier = np.stack([term.rough(season) for season in seasons[:-1]], axis=1)
         profiles = np.stack([carry_over_format_1._profile(lane) for lane in earlier])
         return right(term.replace(profile=profiles), seasons)
 
@@ -113,8 +116,8 @@ def centred_on_later_counts(patch):
     ("kernel", "case", "fault"),
     [
         ("paper", PLAIN, wrong_gamma_shape),
-        ("fast", PLAIN, dropped_jacobian),
-        ("paper", PLAIN, uncorrected_basis_step),
+        slow("fast", PLAIN, dropped_jacobian),
+        slow("paper", PLAIN, uncorrected_basis_step),
         ("paper", Case("gaussian", places=2, basis="known"), centred_on_later_counts),
     ],
 )

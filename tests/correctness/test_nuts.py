@@ -17,11 +17,11 @@ from benchmarks.peers.problem import collect
 from jaxfts.results.arviz_compat import ess
 
 nuts = pytest.importorskip("benchmarks.peers.nuts", reason="needs the benchmark extra")
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")]
 
 # With this many on each side, a median that is off by 0.15 in probability is caught.
 LEAST_ESS = 400
-THIN = {"fast": 3, "paper": 9}
+THIN = {"fast": 3, "paper": 24}
 
 
 def gibbs(kernel, **priors):

@@ -80,6 +80,7 @@ def compared(data, precision, seed):
     return np.dstack([draws["r"], draws["sigma_eps"], draws["log_mean"][..., ::6]])
 
 
+@pytest.mark.slow
 def test_float32_agrees_with_float64_on_texas(tycho_dir):
     """The false-alarm rate is 0.1%, here and below."""
     texas = jaxfts.datasets.texas_measles().until(1961, observed=9)

@@ -47,6 +47,7 @@ def test_its_draws_are_those_of_a_fixed_run_of_its_final_length(places_fit, monk
     assert jaxfts.fit(*case, **vars(ended.settings)).posterior.equals(ended.posterior)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_draws(grown, tmp_path, monkeypatch):
     save, path = storage.save_run, tmp_path / "run.nc"
 

@@ -52,6 +52,7 @@ def test_a_killed_study_resumes_to_the_same_table(tmp_path):
     assert_same(resumed, backtest(monthly(), {"m": climatology}, **ORIGINS))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_a_cluster_that_loses_a_worker_gives_the_same_table(tmp_path):
