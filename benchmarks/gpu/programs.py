@@ -61,7 +61,7 @@ def _step(request: Request) -> tuple[jax.stages.Lowered, None]:
     sampler = jaxfts.gibbs_sampler(*CASES[request.case](), kernel=request.kernel)
     keys = jax.eval_shape(partial(jax.random.split, num=request.chains), jax.random.key(0))
     arguments = keys, jax.eval_shape(jax.vmap(sampler.init), keys)
-    sharding = jax.sharding.SingleDeviceSharding(*compiler.devices(1))
+    sharding = jax.sharding.make_single_device_sharding(*compiler.devices(1))
     return jax.jit(jax.vmap(sampler.step)).lower(*_abstract(arguments, sharding)), None
 
 

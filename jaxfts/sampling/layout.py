@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
 from jaxfts.sampling.chunk import AXIS
 
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
 
     def sharding(self, *, by_lane: bool = True) -> Sharding:
         if len(self.devices) == 1:
-            return SingleDeviceSharding(self.devices[0])
+            return make_single_device_sharding(self.devices[0])
         mesh = Mesh(np.array(self.devices), (AXIS,))
         return NamedSharding(mesh, PartitionSpec(AXIS) if by_lane else PartitionSpec())
 

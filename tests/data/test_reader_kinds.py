@@ -281,7 +281,7 @@ PERIODS = {
     ),
     "from 1 January, 53 a year": ({"date": WITH_53}, WITH_53),
     "from 1 January, numbered": (
-        {"year": WITH_53.year, "week": WITH_53.dayofyear // 7 + 1},
+        {"year": WITH_53.year, "week": WITH_53.day_of_year // 7 + 1},
         WITH_53,
     ),
     **{

@@ -23,7 +23,7 @@ def weeks(first, last):
 
 
 def later(date, days):
-    return str(np.datetime64(date) + days)
+    return str(np.datetime64(date) + np.timedelta64(days, "D"))
 
 
 ROUND = "2025-01-04"

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import scoringrules
 
 from jaxfts import hubs
 from jaxfts.hubs.comparison import Comparison
@@ -56,6 +55,7 @@ def test_every_model_is_scored_on_the_same_cells(result):
 
 
 def test_scores_agree_with_another_library(result):
+    scoringrules = pytest.importorskip("scoringrules")
     truth = long(release(made_up.DATES[-1])).set_index(["location", "date"])["value"]
     cells = result.forecasts.query("model == 'hub-wide' and location != 'US' and horizon == 1")
     cells = cells[cells["round"] > "2024-08"]
