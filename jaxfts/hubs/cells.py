@@ -79,7 +79,8 @@ def _cells(hub: Hub, round: Round, index: int, target: Target, known: Known) -> 
         dates = _peak_dates(hub, round, known, outputs if definition.kind == "peak_time" else None)
     else:
         ids, dates = _dated(hub, round, task, target, ids, known)
-    cells = Cells(index, target, definition, outputs, ids, known.series.places(ids).values, dates)
+    places = known.series.places(ids).to_numpy()
+    cells = Cells(index, target, definition, outputs, ids, places, dates)
     return _with_baselines(hub, round, cells, known) if definition.kind == "rate_change" else cells
 
 

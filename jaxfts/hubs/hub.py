@@ -15,6 +15,7 @@ from jaxfts.hubs.tables import numbers, read_table
 from jaxfts.hubs.tasks import Round, Target, read_rounds
 
 _USUAL_POPULATIONS = "auxiliary-data/locations.csv"
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _DAYS = {"day": 1, "week": 7}
 
 
@@ -134,7 +135,7 @@ class Hub:
                 ends, horizons = task.listed(round.end), task.listed(round.horizon)
                 if ends and horizons and round.date is not None and len(units - {None}) == 1:
                     (days,) = filter(None, units)
-                    reached |= {round.date + days * int(each) for each in horizons}
+                    reached |= {round.date + days * int(each) * _DAY for each in horizons}
                     listed |= {*ends}
         if not listed:
             return None
@@ -143,11 +144,12 @@ class Hub:
 
     def end_dates(self, origins: Any, horizons: Any, unit: str) -> np.ndarray:
         """The date that each horizon stands for. A month's last day leads to last days."""
-        start = np.asarray(origins, "M8[D]") + (self.horizon_offset or 0)
+        start = np.asarray(origins, "M8[D]") + (self.horizon_offset or 0) * _DAY
         steps = np.asarray(horizons).astype(float).astype(int)
         if unit != "month":
-            return start + steps * _DAYS[unit]
+            return start + steps * _DAYS[unit] * _DAY
         month = start.astype("M8[M]")
-        first, last = (month + steps).astype("M8[D]"), (month + steps + 1).astype("M8[D]") - 1
-        is_last = (start + 1).astype("M8[M]") > month
+        later = month + steps * _MONTH
+        first, last = later.astype("M8[D]"), (later + _MONTH).astype("M8[D]") - _DAY
+        is_last = (start + _DAY).astype("M8[M]") > month
         return np.where(is_last, last, np.minimum(first + (start - month.astype("M8[D]")), last))
