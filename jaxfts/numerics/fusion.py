@@ -93,8 +93,8 @@ def record(function: Callable[..., Result], *shapes: jax.ShapeDtypeStruct) -> Ca
         given = [*program.constvars, *program.invars], [*traced.consts, *arguments]
         values = dict(zip(*given, strict=True))
         for is_fusion, part in parts:
-            run = _call_as_fusion if is_fusion else jax.core.eval_jaxpr
-            outputs = run(part, [values[each] for each in part.constvars])
+            run = _call_as_fusion if is_fusion else _evaluate
+            outputs = run(part, [values[each] for each in part.invars])
             values.update(zip(part.outvars, outputs, strict=True))
         leaves = (
             values[x] if isinstance(x, Var) else jnp.asarray(x.val, x.aval.dtype)
@@ -106,7 +106,7 @@ def record(function: Callable[..., Result], *shapes: jax.ShapeDtypeStruct) -> Ca
 
 
 def _parts(program: Jaxpr) -> list[tuple[bool, Jaxpr]]:
-    """The program cut into fusions and what lies between. Each takes its inputs as constants."""
+    """The program cut into fusions and what lies between."""
 
     def fusion_of(equation: JaxprEqn) -> list[str]:
         return re.findall(r"\bfusion_\d+", str(equation.source_info.name_stack))
@@ -118,13 +118,17 @@ def _parts(program: Jaxpr) -> list[tuple[bool, Jaxpr]]:
         read = dict.fromkeys(x for each in equations for x in each.invars if isinstance(x, Var))
         inputs, outputs = [x for x in read if x not in made], [x for x in made if x in wanted]
         wanted.update(inputs)
-        part = program.replace(constvars=inputs, invars=[], outvars=outputs, eqns=equations)
-        parts.append((bool(fusion), part))
+        about = program.debug_info.with_unknown_names()
+        parts.append((bool(fusion), Jaxpr([], inputs, outputs, equations, program.effects, about)))
     return parts[::-1]
 
 
+def _evaluate(program: Jaxpr, inputs: Sequence[Array]) -> list[Array]:
+    return jax.core.eval_jaxpr(program, [], *inputs)
+
+
 def _call_as_fusion(program: Jaxpr, inputs: Sequence[Array]) -> list[Array]:
-    """Run a traced program with no inputs but its constants, within what XLA can emit.
+    """Run a traced program within what XLA can emit.
 
     XLA aborts the process on a fusion that ignores an operand, and fails on one with a single
     output. So a spare output reads every operand, barriers keep XLA from folding constants in or
@@ -139,7 +143,7 @@ def _call_as_fusion(program: Jaxpr, inputs: Sequence[Array]) -> list[Array]:
 
     @jax.jit
     def fusion(operands: list[Array]) -> list[Array]:
-        outputs = jax.core.eval_jaxpr(program, with_empties(operands, inputs))
+        outputs = _evaluate(program, with_empties(operands, inputs))
         firsts = (lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in operands)
         spare = sum(lax.convert_element_type(lax.reshape(x, ()), jnp.float32) for x in firsts)
         return [*(x for x in outputs if x.size), jnp.asarray(spare)]
