@@ -147,7 +147,7 @@ def _peak_time(axes: Axes, chance: xr.DataArray, region: np.ndarray, level: floa
     x = _positions(chance)
     width = 0.85 * np.diff(x).min() if len(x) > 1 else 1
     axes.bar(x, chance.values, width, color=np.where(region, BLUE, PALE_BLUE))
-    _heading(axes, f"Time of the peak to come ({_percent(level)} set dark)")
+    _heading(axes, f"Highest count to come: when ({_percent(level)} set dark)")
     axes.set_ylabel("probability")
     _time_axis(axes, chance, 5)
 
