@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfts.gibbs.layers import Layer
 from jaxfts.gibbs.noncentred import planes
 from jaxfts.gibbs.rotation import pairings
 from jaxfts.model.components.learned_basis import LearnedBasis
@@ -19,7 +20,9 @@ _STEPS = {
     "basis_step": ("carried_basis", 0.4, 0.0),
     "rotation_step": ("rotation", 0.4, 0.0),
     "weak_step": ("weak", 0.4, 0.5),
+    "trend_step": ("trend", 0.5, 0.0),
 }
+_WALK_ACCEPTANCE = 0.25
 _SMALLEST_LOG_STEP = -12.0
 # The tuning that belongs to seasons, and so is padded and grows with the data.
 SEASONAL_TUNING = (
@@ -44,6 +47,11 @@ def initial_state(position: Position, problem: Problem) -> State:
         "rotation_step": full(-1, *pairings(factors).shape),
         "weak_step": full(-2, len(planes(factors, bool(problem.all(LearnedBasis))))),
     }
+    for layer in Layer.all(problem):
+        tuning["trend_step"] = full(0, places)  # as for a season, but of a place's whole layer
+        size, rows = sum(x.order + 1 for x in layer.processes), 1 if layer.is_shared else places
+        # Not a logarithm: the square root of the covariance of the hyperparameters' steps.
+        tuning[f"{layer.name}_walk"] = jnp.diag(full(2 / (rows * theta.shape[1]) ** 0.5, size))
     return State(position, tuning, jnp.int32(0))
 
 
@@ -58,4 +66,13 @@ def adapt(state: State, info: Info, warmup: Array) -> dict[str, Array]:
         if move in info:
             step = old[name] + 2 * count**-0.6 * (info[move] - target)
             new[name] = jnp.clip(step, _SMALLEST_LOG_STEP, largest)
+    for name in (name for name in old if name.endswith("_walk")):
+        new[name] = _reshaped(old[name], info[f"_{name}"], info[name], count)
     return old | {name: jnp.where(state.sweeps < warmup, new[name], old[name]) for name in new}
+
+
+def _reshaped(root: Array, normal: Array, acceptance: Array, count: Array) -> Array:
+    """Vihola's robust adaptive Metropolis: stretch or shrink the steps in each direction tried."""
+    gain = jnp.minimum(len(root) * count**-0.6, 1) * (acceptance - _WALK_ACCEPTANCE)
+    stretch = (jnp.sqrt(1 + gain) - 1) / (normal**2).sum(axis=1)
+    return root + root @ ((normal.T * stretch[None]) @ normal)

@@ -12,6 +12,8 @@ from jaxfts.gibbs.components import (
     update_basis,
     update_hyperparameters,
 )
+from jaxfts.gibbs.covariates import move_covariates
+from jaxfts.gibbs.exchange import exchange_spikes
 from jaxfts.gibbs.generic import update_from_density
 from jaxfts.gibbs.mean import move_mean
 from jaxfts.gibbs.noncentred import move_noncentred
@@ -26,6 +28,8 @@ from jaxfts.gibbs.order import reorder_factors
 from jaxfts.gibbs.ridge import update_ridge
 from jaxfts.gibbs.rotation import rotate_factors
 from jaxfts.gibbs.seasons import move_seasons, season_information
+from jaxfts.gibbs.trend import move_trend, update_trend
+from jaxfts.model.laplace import Laplace
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State, combine
 from jaxfts.model.terms import CellTerm
@@ -36,8 +40,13 @@ def paper_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, In
     """The five steps of the paper's section 3, after any terms that the paper does not have."""
     state, generic = update_from_density(noise, state, problem)
     terms: Info = {}
+    if any(each.in_curve for each in problem.all(CellTerm)):
+        state, exchanges = exchange_spikes(noise, state, problem)
+        state, _ = update_hyperparameters(noise, state, problem)
+        state, walks = update_trend(noise, state, problem)
+        generic = combine(generic, exchanges, walks)
     if problem.all(CellTerm):
-        state, _, terms = move_cell_terms(noise, state, problem, approximate(state, problem))
+        state, _, terms = move_terms(noise, state, problem)
     problem = impute_counts(noise, state, problem)
     state, dispersion = update_dispersion(noise, state, problem)
     state = update_theta(noise, state, problem)
@@ -52,11 +61,13 @@ def paper_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, In
 def fast_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
     """No imputed counts, and moves along the directions in which the paper's sweep crawls."""
     state, generic = update_from_density(noise, state, problem)
+    state, exchanges = exchange_spikes(noise, state, problem)
     state, hyperparameters = update_hyperparameters(noise, state, problem)
+    state, walks = update_trend(noise, state, problem)
     state = update_some_theta(noise, state, problem)
     state = update_coefficients(noise, state, problem)
     state, ridge = update_ridge(noise, state, problem)
-    state, laplace, terms = move_cell_terms(noise, state, problem, approximate(state, problem))
+    state, laplace, terms = move_terms(noise, state, problem)
     state, laplace, basis = move_basis(noise, state, problem, laplace)
     information = season_information(state, laplace)
     state, laplace, mean = move_mean(noise, state, problem, laplace, information)
@@ -65,8 +76,27 @@ def fast_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, Inf
     state, order = reorder_factors(noise, state, problem)
     state, turns = rotate_factors(noise, state, problem)
     return state, combine(
-        generic, hyperparameters, ridge, terms, basis, mean, seasons, weak, order, turns
+        generic,
+        exchanges,
+        hyperparameters,
+        walks,
+        ridge,
+        terms,
+        basis,
+        mean,
+        seasons,
+        weak,
+        order,
+        turns,
     )
+
+
+def move_terms(noise: Noise, state: State, problem: Problem) -> tuple[State, Laplace, Info]:
+    """The cell terms, with θ shifted along."""
+    state, laplace, own = move_cell_terms(noise, state, problem, approximate(state, problem))
+    state, laplace, trend = move_trend(noise, state, problem, laplace)
+    state, laplace, covariates = move_covariates(noise, state, problem, laplace)
+    return state, laplace, combine(own, trend, covariates)
 
 
 SWEEPS = {"fast": fast_sweep, "paper": paper_sweep}
@@ -85,5 +115,5 @@ def sweep(
             key, lambda noise: SWEEPS[kernel](noise, state, problem), problem.data.counts.dtype
         )
     tuning = adapt(state, info, warmup) if kernel == "fast" else state.tuning
-    means = {move: acceptance.mean() for move, acceptance in info.items()}
+    means = {move: acceptance.mean() for move, acceptance in info.items() if move[0] != "_"}
     return State(state.position, tuning, state.sweeps + 1), means

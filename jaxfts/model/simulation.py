@@ -14,6 +14,7 @@ from jaxfts.model.inputs import Season
 from jaxfts.model.parameters import Draws
 from jaxfts.model.predictive import Predictive
 from jaxfts.model.problem import Component, Problem
+from jaxfts.model.process import Process
 from jaxfts.model.scaling import Scaling
 from jaxfts.model.series import Series
 from jaxfts.model.terms import CellTerm, LinearTerm
@@ -29,6 +30,7 @@ class Path:
 
     Attributes:
         series: each autoregression's values, (..., S, K), by name.
+        processes: each one's values at all the season's points, (..., S, points), by name.
         beta: (..., places, K).
     """
 
@@ -37,12 +39,17 @@ class Path:
     ) -> None:
         self._problem, self._scaling, self._draws, self._rng = problem, scaling, draws, rng
         self.series: Draws = {}
+        self.processes: Draws = {}
         self.season: Season | None = None
 
     def enter(self, season: Season) -> None:
         """Go to one of the data's seasons, as it was sampled, or draw the one after the present."""
         draws, own = self._draws, self._problem.one(Autoregression)
         self.season = season = replace(season, previous=self.season) if season.is_new else season
+        self.processes = {
+            each.name: each.run(self._rng, draws, season, self.processes.get(each.name))
+            for each in self._problem.all(Process)
+        }
         fixed: Any = sum(term.step(draws, season) for term in self._problem.all(LinearTerm))
         series = self._problem.all(Series)
         if season.is_new:
@@ -59,17 +66,22 @@ class Path:
         self.series[own.name] = self.beta - sum(self.series.values()) - fixed
 
     def curve(self) -> np.ndarray:
-        """offset + Σ_k f_k(τ) β_k, at the points that exist: (..., places, points)."""
+        """The smooth part of θ's mean, at the points that exist: (..., places, points)."""
         season = self._present()
         exposure = season.exposure[:, season.exists]
         offset = self._scaling.offset(exposure if self._scaling.level.ndim else exposure[0])
-        return offset + self.beta @ self._draws["basis"].mT[..., season.exists]
+        curve = offset + self.beta @ self._draws["basis"].mT[..., season.exists]
+        return sum((self.share(x) for x in self._problem.all(CellTerm) if x.in_curve), curve)
 
     def cell_terms(self) -> list[np.ndarray]:
-        """Each cell term's share of θ's mean, at the same points."""
-        terms = self._problem.all(CellTerm)
-        assert self._rng is not None, "cell terms are drawn"
-        return [term.step(self._rng, self._draws, self._present()) for term in terms]
+        """The share of θ's mean of each cell term that is no part of the curve."""
+        return [self.share(term) for term in self._problem.all(CellTerm) if not term.in_curve]
+
+    def share(self, term: CellTerm) -> np.ndarray:
+        """One cell term's, at the same points."""
+        if isinstance(term, Process):
+            return self.processes[term.name][..., self._present().exists]
+        return term.step(self._rng, self._draws, self._present())
 
     def counts(self, season: Season, points: np.ndarray) -> Predictive:
         """The distribution of a season's counts at these points."""
@@ -124,8 +136,9 @@ def draw_prior(
         path.record(drawn := np.where(defined[:, season.exists], drawn, np.nan))
         counts.append(_spread(drawn, season, np.nan))
 
-        values = path.series | {"beta": path.beta}
-        for term, share in zip(problem.all(CellTerm), shares, strict=True):
+        values = path.series | path.processes | {"beta": path.beta}
+        terms = (each for each in problem.all(CellTerm) if not each.in_curve)
+        for term, share in zip(terms, shares, strict=True):
             values |= dict.fromkeys(_cell_parameters(term), _spread(share, season, 0))
         for name, value in values.items():
             by_place = "place" in problem.parameters()[name].dims

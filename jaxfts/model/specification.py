@@ -34,6 +34,10 @@ class Priors:
             is N(0, season_spread²).
         shock_a, shock_b, shock_scale: with several places, a point has a shock at a rate that is
             Beta(a, b), and the shock is N(0, scale²).
+        outlier_a, outlier_b, outlier_scale: the same for an outlier, in one place.
+        trend_scale: the prior median of the scale of a trend's smooth part.
+        trend_length: and of its length scale, as a share of a season.
+        covariate_scale: the effect of one standard deviation of a covariate is N(0, scale²).
     """
 
     dispersion_scale: float = 10.0
@@ -52,6 +56,12 @@ class Priors:
     shock_a: float = 1.0
     shock_b: float = 50.0
     shock_scale: float = 1.0
+    outlier_a: float = 1.0
+    outlier_b: float = 100.0
+    outlier_scale: float = 1.5
+    trend_scale: float = 0.5
+    trend_length: float = 0.1
+    covariate_scale: float = 1.0
 
     def __post_init__(self) -> None:
         for name in (each.name for each in fields(self)):
@@ -85,6 +95,9 @@ class Model:
     basis: ArrayLike | None = field(default=None, kw_only=True, repr=False)
     priors: Priors = field(default_factory=Priors, kw_only=True)
     carry_over: bool | Literal["always"] = field(default=True, kw_only=True)
+    trend: bool = field(default=False, kw_only=True)
+    outliers: bool = field(default=False, kw_only=True)
+    late_reports: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.family not in tuple(FAMILIES):

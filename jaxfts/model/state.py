@@ -5,12 +5,13 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxfts.model.parameters import Position
 from jaxfts.numerics.record import Record
 
-# Each move's acceptance probabilities, by name, in the shape of its step size.
+# Each move's acceptance probabilities, by name, in the shape of its step size. What goes by a name
+# with a leading underscore is for the adaptation alone.
 Info = dict[str, Array]
 Arrays = tuple[Array, ...]
 
@@ -27,7 +28,7 @@ class State(Record):
     position: Position
     tuning: dict[str, Any]
     sweeps: Int[Array, ""]
-    tail_weights: dict[str, Float[Array, "S n K"]] = eqx.field(default_factory=dict)
+    tail_weights: dict[str, Array] = eqx.field(default_factory=dict)
 
     def moved(self, changes: Position) -> "State":
         return self.replace(position=self.position | changes)

@@ -53,13 +53,16 @@ class Basis(Component):
 
 
 class CellTerm(Component):
-    """A term that is added to θ's mean cell by cell, outside the smooth curve."""
+    """A term that is added to θ's mean cell by cell, outside Fβ."""
+
+    # Whether it is part of the smooth curve, and so of expected counts. Its step then needs no rng.
+    in_curve: ClassVar[bool] = False
 
     def share(self, position: Position, data: Data) -> Array:
         """Its part of θ's mean, (places, cells) or (1, cells)."""
         raise NotImplementedError
 
-    def step(self, rng: np.random.Generator, draws: Draws, season: Season) -> np.ndarray:
+    def step(self, rng: np.random.Generator | None, draws: Draws, season: Season) -> np.ndarray:
         """Its share at the points that exist in a season, past or new: (..., places, points)."""
         raise NotImplementedError
 
@@ -72,6 +75,25 @@ class CellTerm(Component):
     ) -> tuple[State, Laplace, Info]:
         """Its own moves, which shift θ along with its mean."""
         return state, laplace, {}
+
+
+class CellNoise(CellTerm):
+    """A cell term whose values are independent and normal, given which of them are not zero."""
+
+    name: ClassVar[str]
+    is_shared: ClassVar[bool]  # by the places, or else each has its own
+
+    def normal(self, position: Position, data: Data) -> tuple[Array, Array]:
+        """Its share less the share's prior mean, and its prior variance."""
+        raise NotImplementedError
+
+    def shifted(self, position: Position, change: Array) -> Position:
+        """Its parameters, once its share has changed by this much."""
+        raise NotImplementedError
+
+    def pooled(self, cells: Float[Array, "P cells"]) -> Array:
+        """Summed over the places that share a value."""
+        return cells.sum(axis=0, keepdims=True) if self.is_shared else cells
 
 
 class CoefficientTerm(Component):
@@ -124,7 +146,7 @@ def total_share(position: Position, problem: Problem, kind: type[CoefficientTerm
 
 
 def offset(position: Position, problem: Problem) -> Float[Array, "P cells"]:
-    """The part of θ's mean that is not smooth."""
+    """The part of θ's mean that is not Fβ."""
     data = problem.data
     return sum((term.share(position, data) for term in problem.all(CellTerm)), data.offset)
 

@@ -16,5 +16,13 @@ COMPONENTS = [
     "carry_over_format_1.CarryOverFormat1",
     "place_means.PlaceMeans",
     "season_effect.SeasonEffect",
+    "covariates.Covariates",
+    "trend.Smooth",
+    "trend.Rough",
+    "trend.SharedSmooth",
+    "trend.SharedRough",
+    "mean_season.MeanSeason",
     "shocks.Shocks",
+    "outliers.Outliers",
+    "late_reports.LateReports",
 ]

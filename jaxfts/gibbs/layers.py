@@ -1,0 +1,214 @@
+"""With a trend, the Gaussian terms of θ's mean as two state-space models.
+
+One layer holds what each place has of its own, and the other what several places share. Given the
+tail weights and where the spikes are, all of a layer can be drawn at once, or integrated out.
+"""
+
+from itertools import accumulate
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxfts.model.components.mean import Mean
+from jaxfts.model.components.mean_season import MeanSeason
+from jaxfts.model.components.place_means import PlaceMeans
+from jaxfts.model.data import Data
+from jaxfts.model.parameters import Position
+from jaxfts.model.problem import Problem
+from jaxfts.model.process import Process, Recursion
+from jaxfts.model.series import Series
+from jaxfts.model.state import State
+from jaxfts.model.terms import CellNoise, curves
+from jaxfts.numerics.linear_algebra import diagonal, draw_from_precision
+from jaxfts.numerics.products import product
+from jaxfts.numerics.special import rsqrt
+from jaxfts.numerics.state_space import System, run_filter, smooth
+from jaxfts.random.noise import Noise
+
+Cells = Float[Array, "S cells"]
+
+
+def companion(recursion: Recursion, weights: Cells, size: int) -> System:
+    """A process with a state of its last so many values, of which the newest is observed."""
+    first, second, variance = (each[0, :, None] for each in recursion)
+    units = np.eye(size, dtype=weights.dtype)
+    lower = np.eye(size, k=-1, dtype=weights.dtype)
+    top = first * units[None, 0] + second * lower[None, :, 0]
+    return System(
+        units[None, 0, :, None] * top[:, None] + lower[None],
+        units[None, 0, :, None] * (variance / weights.T)[:, None],
+        jnp.broadcast_to(units[0], top.shape),
+    )
+
+
+class Layer(NamedTuple):
+    problem: Problem
+    is_shared: bool
+
+    @classmethod
+    def all(cls, problem: Problem) -> list["Layer"]:
+        kinds = sorted({each.is_shared for each in problem.all(Process)})
+        return [cls(problem, is_shared) for is_shared in kinds]
+
+    @property
+    def name(self) -> str:
+        return "shared_trend" if self.is_shared else "trend"
+
+    @property
+    def processes(self) -> list[Process]:
+        return [x for x in self.problem.all(Process) if x.is_shared == self.is_shared]
+
+    @property
+    def series(self) -> Series:
+        return next(x for x in self.problem.all(Series) if x.is_shared == self.is_shared)
+
+    @property
+    def noises(self) -> list[CellNoise]:
+        return [x for x in self.problem.all(CellNoise) if x.is_shared == self.is_shared]
+
+    def system(self, state: State) -> System:
+        """The processes, and the series of coefficients, which changes between seasons alone."""
+        position, data = state.position, self.problem.data
+        parts = [
+            companion(each.recursion(position, data), state.tail_weights[each.name], each.order)
+            for each in self.processes
+        ]
+        phi, precision = self.series.transition(position, data)
+        variance = 1 / (precision * state.tail_weights[self.series.name])
+        coefficients = System(
+            diagonal(_at_starts(phi[0], 1, data)),
+            _at_starts(variance.transpose(1, 2, 0), 0, data),
+            jnp.tile(position["basis"], (data.seasons, 1)),
+        )
+        return System.sum_of([*parts, coefficients])
+
+    def observations(self, position: Position, weight: Array, slope: Array) -> tuple[Cells, Cells]:
+        """From a Gaussian likelihood of each cell's mean, that of the layer's state: y, weight."""
+        data = self.problem.data
+        if self.is_shared:
+            weight, slope = (each.sum(axis=0, keepdims=True) for each in (weight, slope))
+        values = slope / jnp.where(weight > 0, weight, 1)
+        values += curves(self.series.errors(position, self.problem), position["basis"])
+        values += sum(each.share(position, data) for each in self.processes)
+        return values + sum(each.normal(position, data)[0] for each in self.noises), weight
+
+    def with_noise(self, position: Position, weight: Cells) -> Cells:
+        """The weight once the spikes and report errors are integrated out."""
+        variance = sum(each.normal(position, self.problem.data)[1] for each in self.noises)
+        return weight / (1 + weight * variance)
+
+    def means(self) -> list[Mean | PlaceMeans | MeanSeason]:
+        """The terms that do not change from season to season."""
+        problem = self.problem
+        if problem.data.places > 1 and not self.is_shared:
+            return [problem.one(PlaceMeans)]
+        return [problem.one(Mean), problem.one(MeanSeason)]
+
+    def draw(
+        self,
+        noise: Noise,
+        state: State,
+        values: Cells,
+        weight: Cells,
+        step: Array | None = None,
+    ) -> Position:
+        """The change of each of the layer's terms, to a draw from their Gaussian conditional.
+
+        This is Durbin and Koopman's simulation smoother: the mean, given perturbed data. With a
+        ``step`` for each row it is a Crank-Nicolson move, and the ``means`` stay as they are.
+        """
+        position, data, system = state.position, self.problem.data, self.system(state)
+        means = self.means() if step is None else []
+        step = jnp.ones_like(weight[:, :1]) if step is None else step[:, None]
+        spread = jnp.sqrt(step * (2 - step))
+        inputs = self._disturbances(noise, system) * spread.T[None]
+        noises = [each.normal(position, data) for each in self.noises]
+        drawn = [spread * jnp.sqrt(x) * noise.normal(x.shape) for _, x in noises]
+        jitter = spread * noise.normal(weight.shape) * rsqrt(jnp.where(weight > 0, weight, 1))
+        columns = (step * values + jitter - sum(drawn)).T[:, None]
+        if means:
+            shapes = [x.waves if isinstance(x, MeanSeason) else position["basis"] for x in means]
+            design = jnp.tile(jnp.hstack(shapes), (data.seasons, 1))[..., None]
+            design = jnp.broadcast_to(design, (*design.shape[:2], len(weight)))
+            columns = jnp.hstack([columns, design])
+        filtered = run_filter(system, self.with_noise(position, weight).T, columns, inputs)
+
+        errors, changes = filtered.errors[:, 0], {}
+        if means:
+            changes, fitted = _regress(noise, position, means, filtered.errors, filtered.precision)
+            errors -= fitted
+        states, residuals = smooth(system, filtered, errors, inputs)
+        for each, (old, variance), own in zip(self.noises, noises, drawn, strict=True):
+            changes[each.name] = own + variance * residuals.T - step * old
+        first = 0
+        for process in self.processes:
+            changes[process.name] = states[:, first].T - step * process.share(position, data)
+            first += process.order
+        old = self.series.errors(position, self.problem)
+        new = states[:: data.points, first:].transpose(2, 0, 1)
+        return changes | {self.series.name: new - step[..., None] * old}
+
+    def shift(self, position: Position, changes: Position) -> Cells:
+        """What those changes add to θ's mean."""
+        shift = curves(self._of_beta(changes), position["basis"])
+        if (season := self.problem.one(MeanSeason)).name in changes:
+            shift += season.share({season.name: changes[season.name][0]}, self.problem.data)
+        return shift + sum(changes[each.name] for each in (*self.processes, *self.noises))
+
+    def changed(self, position: Position, changes: Position) -> Position:
+        """The parameters after those changes. θ is not among them."""
+        moved: Position = {}
+        for each in self.noises:
+            moved |= each.shifted(position, changes[each.name])
+        for name in [name for name in changes if name not in moved]:
+            moved[name] = position[name] + changes[name].reshape(position[name].shape)
+        return moved | {"beta": position["beta"] + self._of_beta(changes)}
+
+    def _of_beta(self, changes: Position) -> Float[Array, "S n K"]:
+        mean = self.means()[0].name
+        return changes[self.series.name] + (changes[mean][:, None] if mean in changes else 0)
+
+    def _disturbances(self, noise: Noise, system: System) -> Array:
+        """A draw of the state's noise, which most elements lack at most times."""
+        (cells, size, rows), data, parts = system.variance.shape, self.problem.data, []
+        for each in self.processes:
+            parts.append(
+                jnp.pad(noise.normal((cells, 1, rows)), ((0, 0), (0, each.order - 1), (0, 0)))
+            )
+        factors = size - sum(each.order for each in self.processes)
+        parts.append(_at_starts(noise.normal((data.seasons, factors, rows)), 0, data))
+        return jnp.sqrt(system.variance) * jnp.hstack(parts)
+
+
+def _at_starts(values: Array, otherwise: float, data: Data) -> Array:
+    """From an axis of seasons to one of cells, with each value at its season's first point."""
+    is_first = (np.arange(data.points) == 0).reshape(1, -1, *[1] * (values.ndim - 1))
+    return jnp.where(is_first, values[:, None], otherwise).reshape(-1, *values.shape[1:])
+
+
+def _regress(
+    noise: Noise,
+    position: Position,
+    terms: list[Mean | PlaceMeans | MeanSeason],
+    errors: Float[Array, "cells 1+C S"],
+    precision: Float[Array, "cells S"],
+) -> tuple[Position, Float[Array, "cells S"]]:
+    """The terms' changes with the state integrated out, and what those explain of the errors.
+
+    The first column is already perturbed, so only the prior's share of the noise is added here.
+    """
+    rows, weighted = errors.shape[2], errors[:, 1:] * precision[:, None]
+    if rows == 1:
+        gram = product(weighted[..., 0].T, errors[..., 0])[None]
+    else:
+        gram = (weighted[:, :, None] * errors[:, None]).sum(axis=0).transpose(2, 0, 1)
+    old = [position[each.name].reshape(rows, -1) for each in terms]
+    prior = jnp.hstack([each.precision(position).reshape(rows, -1) for each in terms])
+    linear = gram[..., 0] - prior * jnp.hstack(old) + jnp.sqrt(prior) * noise.normal(prior.shape)
+    change = draw_from_precision(gram[..., 1:] + diagonal(prior), linear, jnp.zeros_like(linear))
+    parts = jnp.split(change, list(accumulate(each.shape[1] for each in old[:-1])), axis=1)
+    changes = {each.name: part for each, part in zip(terms, parts, strict=True)}
+    return changes, (errors[:, 1:] * change.T[None]).sum(axis=1)

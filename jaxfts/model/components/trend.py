@@ -1,0 +1,51 @@
+"""The local trend: what does not repeat from season to season.
+
+It is the sum of a smooth part, which has momentum, and a rough part, whose heavy tails let a shift
+of level be one event. Each place has its own two, and several places share two more.
+"""
+
+from typing import Self
+
+import numpy as np
+from scipy.special import logit
+
+from jaxfts.model.inputs import Inputs
+from jaxfts.model.process import Process
+
+_ROUGH_SHARE = 0.4  # of the smooth part's scale, in the prior
+
+
+class _Part(Process):
+    @classmethod
+    def of(cls, inputs: Inputs) -> Self | None:
+        if not inputs.model.trend or (cls.is_shared and inputs.places == 1):
+            return None
+        if inputs.curves.points.ndim > 1:
+            raise ValueError(
+                "A trend runs from point to point, and points in a plane have no order; use "
+                "trend=False."
+            )
+        priors = inputs.priors
+        root = np.exp(-1 / (priors.trend_length * len(inputs.curves.points)))
+        if cls.order == 1:
+            centre = np.log(_ROUGH_SHARE * priors.trend_scale), logit(root)
+            return cls(np.array(centre), np.ones(2))
+        # A double root, as a Matérn 3/2 process has.
+        centre = np.log(priors.trend_scale), logit(2 * root / (1 + root**2)), logit(1 - root**2)
+        return cls(np.array(centre), np.ones(3))
+
+
+class Smooth(_Part):
+    name, order, degrees, is_shared = "smooth", 2, 7, False
+
+
+class Rough(_Part):
+    name, order, degrees, is_shared = "rough", 1, 3, False
+
+
+class SharedSmooth(Smooth):
+    name, is_shared = "shared_smooth", True
+
+
+class SharedRough(Rough):
+    name, is_shared = "shared_rough", True
