@@ -1,8 +1,7 @@
 """`Curves`: counts arranged as seasons by points, with all that is known about them."""
 
-import json
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,11 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxfts.data import validation
-from jaxfts.data.calendars import NO_DATE, Calendar, first_year, next_dates, next_labels
+from jaxfts.data import storage, validation
+from jaxfts.data.calendars import Calendar, first_year, next_dates, next_labels
+from jaxfts.data.covariates import as_covariates, keeps_names
 
-_PER_CELL = ("values", "exposure", "trials")
-_PER_PLACE = (*_PER_CELL, "predictors")
+# Of each array that has places: how many axes come before the places, and after the seasons.
+_AXES = {
+    "values": (0, 1),
+    "exposure": (0, 1),
+    "trials": (0, 1),
+    "predictors": (0, 1),
+    "covariates": (0, 2),
+    "releases": (1, 1),
+}
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -34,6 +41,12 @@ class Curves:
         dates: Seasons by points. NaT marks a point that the season lacks, such as week 53.
         name: A title for tables and plots.
         predictor_names: Names for the columns of an array of predictors.
+        covariates: Predictors that vary within a season, ([places,] seasons, points[, covariates]);
+            a dict from names to such arrays; or a table with dates. Each needs a value wherever
+            there is a count. Those after the last count are what a forecast assumes.
+        covariate_names: Names for the last axis of an array of covariates.
+        releases: The counts as earlier releases gave them, oldest first: (releases, *values.shape),
+            NaN where a release had none.
     """
 
     values: np.ndarray
@@ -45,6 +58,9 @@ class Curves:
     places: tuple[str, ...] | None
     predictors: np.ndarray | None
     predictor_names: tuple[str, ...]
+    covariates: np.ndarray | None
+    covariate_names: tuple[str, ...]
+    releases: np.ndarray | None
     dates: np.ndarray | None
     exists: np.ndarray
     name: str | None
@@ -63,6 +79,9 @@ class Curves:
         dates: Any = None,
         name: str | None = None,
         predictor_names: Sequence[str] | None = None,
+        covariates: Any = None,
+        covariate_names: Sequence[str] | None = None,
+        releases: Any = None,
         _calendar: Calendar | None = None,
     ) -> None:
         values = validation.as_values(values)
@@ -76,6 +95,9 @@ class Curves:
         names: tuple[str, ...] = ()
         if predictors is not None:
             predictors, names = validation.as_predictors(predictors, predictor_names, axes)
+        labels: tuple[str, ...] = ()
+        if covariates is not None:
+            covariates, labels = as_covariates(covariates, covariate_names, values, dates, axes)
         self._freeze(
             values=values,
             exposure=validation.as_exposure(
@@ -88,6 +110,9 @@ class Curves:
             places=axes.places,
             predictors=predictors,
             predictor_names=names,
+            covariates=covariates,
+            covariate_names=labels,
+            releases=None if releases is None else validation.as_releases(releases, exists, axes),
             dates=dates,
             exists=exists,
             name=None if name is None else str(name),
@@ -100,8 +125,9 @@ class Curves:
     ) -> "Curves":
         """Curves observed at different points: one array of each for every season.
 
-        The result's points are the union of them all. `exposure` and `trials` have, for each
-        season, one number or one for each of its points. The rest goes to `Curves`.
+        The result's points are the union of them all. `exposure`, `trials` and each entry of a
+        dict of `covariates` have, for each season, one number or one for each of its points. The
+        rest goes to `Curves`.
         """
         own = [validation.numbers(each, f"points[{i}]") for i, each in enumerate(points)]
         shapes = {each.shape[1:] if each.ndim else None for each in own if each.size}
@@ -116,11 +142,17 @@ class Curves:
         scatter = partial(_scatter, columns=columns, width=len(union))
         if rest.get("trials") is not None:
             rest["trials"] = scatter(rest["trials"], "trials")
+        if isinstance(named := rest.get("covariates"), Mapping):
+            rest["covariates"] = {key: scatter(named[key], f"covariates[{key!r}]") for key in named}
         exposure = None if exposure is None else scatter(exposure, "exposure")
         return cls(scatter(values, "values"), exposure, points=union, **rest)
 
     def until(self, season: int | str, observed: int | None = None) -> "Curves":
-        """What was known after the first `observed` points of `season` (by default, all)."""
+        """What was known after the first `observed` points of `season` (by default, all).
+
+        The covariates keep their later values. If any count is cut the releases are dropped, since
+        those that remain are revised ones.
+        """
         changes = self._seasons(slice(self._season_index(season) + 1))
         if observed is not None:
             most = self.values.shape[-1]
@@ -128,6 +160,11 @@ class Curves:
                 raise ValueError(f"observed must be a whole number, 0 to {most}; got {observed}.")
             changes["values"] = changes["values"].copy()
             changes["values"][..., -1, observed:] = np.nan
+            if self.releases is not None:
+                changes["releases"] = changes["releases"].copy()
+                changes["releases"][..., -1, observed:] = np.nan
+        if np.isfinite(changes["values"]).sum() < np.isfinite(self.values).sum():
+            changes["releases"] = None
         return self.replace(**changes)
 
     def since(self, season: int | str) -> "Curves":
@@ -156,54 +193,20 @@ class Curves:
             same_width = np.shape(new)[-1:] == (len(self.predictor_names),)
             if isinstance(new, pd.DataFrame | pd.Series) or not same_width:
                 arguments["predictor_names"] = None
+        if "covariates" in changes:
+            shape = np.shape(changes.get("values", self.values))
+            if not keeps_names(changes["covariates"], shape, len(self.covariate_names)):
+                arguments["covariate_names"] = None
         return Curves(**arguments | changes)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything, in a form that netCDF stores exactly; `from_dataset` is the inverse."""
-        arguments = self._arguments()
-        cells = ("place", "season", "point")[-self.values.ndim :]
-        variables: dict[str, Any] = {
-            key: (cells, arguments[key]) for key in _PER_CELL if arguments[key] is not None
-        }
-        variables["location"] = (("point", "dimension")[: self.points.ndim], self.points)
-        flat = self.points.ndim == 1
-        coords: dict[str, Any] = {
-            "season": self.seasons,
-            "point": self.points if flat else np.arange(len(self.points)),
-        }
-        if self.places is not None:
-            coords["place"] = list(self.places)
-        if self.predictors is not None:
-            variables["predictors"] = ((*cells[:-1], "predictor"), self.predictors)
-            coords["predictor"] = list(self.predictor_names)
-        if self.dates is not None:
-            # Plain numbers, since xarray's own encoding of dates can't hold every century.
-            days = np.where(self.exists, self.dates.astype(int), np.nan)
-            variables["days_since_1970"] = (cells[-2:], days)
-        about = {"name": self.name, "calendar": self._calendar and asdict(self._calendar)}
-        return xr.Dataset(variables, coords, {"curves": json.dumps(about)})
+        return storage.to_dataset(self._arguments())
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> "Curves":
         """The inverse of `to_dataset`."""
-        if "curves" not in dataset.attrs or not {"values", "location"} <= set(dataset.variables):
-            raise ValueError("This data set was not written by Curves.to_dataset.")
-        about = json.loads(dataset.attrs["curves"])
-        arrays: dict[Any, Any] = {key: item.values for key, item in dataset.variables.items()}
-        dates = None
-        if (days := arrays.get("days_since_1970")) is not None:
-            whole_days = np.nan_to_num(days).astype(int).astype("M8[D]")
-            dates = np.where(np.isnan(days), NO_DATE, whole_days)
-        return cls(
-            **{key: arrays.get(key) for key in _PER_PLACE},
-            points=arrays["location"],
-            seasons=arrays["season"],
-            places=arrays.get("place"),
-            predictor_names=arrays.get("predictor"),
-            dates=dates,
-            name=about["name"],
-            _calendar=about["calendar"] and Calendar(**about["calendar"]),
-        )
+        return cls(**storage.from_dataset(dataset))
 
     def __repr__(self) -> str:
         seasons, points = self.values.shape[-2:]
@@ -215,7 +218,8 @@ class Curves:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._freeze(**state)
+        earlier = {"covariates": None, "covariate_names": (), "releases": None}
+        self._freeze(**earlier | state)
 
     def _freeze(self, **fields: Any) -> None:
         for field in fields.values():
@@ -231,13 +235,19 @@ class Curves:
         return arguments
 
     def _seasons(self, kept: slice) -> dict[str, Any]:
-        arguments = self._arguments()
-        keys = [key for key in (*_PER_PLACE, "dates") if arguments[key] is not None]
-        return {key: arguments[key][..., kept, :] for key in keys} | {"seasons": self.seasons[kept]}
+        arrays = {
+            key: array[..., kept, *[slice(None)] * _AXES[key][1]]
+            for key, array in self._arrays().items()
+        }
+        dates = None if self.dates is None else self.dates[kept]
+        return arrays | {"seasons": self.seasons[kept], "dates": dates}
 
     def _places(self, kept: int | list[int]) -> dict[str, Any]:
+        return {key: array.take(kept, _AXES[key][0]) for key, array in self._arrays().items()}
+
+    def _arrays(self) -> dict[str, np.ndarray]:
         arguments = self._arguments()
-        return {key: arguments[key][kept] for key in _PER_PLACE if arguments[key] is not None}
+        return {key: arguments[key] for key in _AXES if arguments[key] is not None}
 
     def _season_index(self, season: int | str) -> int:
         """A season goes by its label, and "1990/1991" also by 1990."""

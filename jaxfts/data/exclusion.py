@@ -28,6 +28,7 @@ def without(curves: Curves, exclude: Any) -> Curves:
     if not spans:
         return curves
     values = curves.values.reshape(-1, curves.exists.size).copy()
+    excluded = np.zeros(values.shape, bool)
     order = np.arange(curves.exists.size)
     for span in spans:
         first, last, place = _parse(span)
@@ -37,12 +38,16 @@ def without(curves: Curves, exclude: Any) -> Curves:
         cells = _places(curves, place)[:, None] & (order >= start[0]) & (order < stop[1])
         if np.isnan(curves.values.reshape(values.shape)[cells]).all():
             logger.warning("No count is dated within %r, so `exclude=` left none out for it.", span)
-        values[cells] = np.nan
+        excluded |= cells
+    values[excluded] = np.nan
     if np.isnan(values).all():
         raise ValueError("`exclude=` leaves no counts. Give it a shorter span.")
     left_out = np.isnan(values).sum() - np.isnan(curves.values).sum()
     logger.info("Excluded %s of the counts.", f"{left_out:,}")
-    return curves.replace(values=values.reshape(curves.values.shape))
+    shape, releases = curves.values.shape, curves.releases
+    if releases is not None:
+        releases = np.where(excluded.reshape(shape), np.nan, releases)
+    return curves.replace(values=values.reshape(shape), releases=releases)
 
 
 def period_text(curves: Curves, cell: int) -> str:

@@ -13,6 +13,8 @@ logger = logging.getLogger("jaxfts")
 
 # Above this, float64 can no longer hold every whole number.
 LARGEST_COUNT = 2.0**53
+# A table or a hub gives no more earlier releases than this: each is a copy of all the counts.
+MOST_RELEASES = 30
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ def as_places(given: Any, shape: tuple[int, ...]) -> tuple[str, ...] | None:
                 "places needs values of shape (places, seasons, points); use name= for one series."
             )
         return None
-    return _names(range(1, shape[0] + 1) if given is None else given, shape[0], "places")
+    return as_names(range(1, shape[0] + 1) if given is None else given, shape[0], "places")
 
 
 def as_points(given: Any, count: int) -> np.ndarray:
@@ -205,6 +207,22 @@ def as_trials(given: Any, values: np.ndarray, axes: Axes) -> np.ndarray:
     return trials
 
 
+def as_releases(given: Any, exists: np.ndarray, axes: Axes) -> np.ndarray | None:
+    releases = numbers(given, "releases")
+    if releases.shape[:1] == (0,):
+        return None
+    if releases.shape[1:] != axes.shape:
+        raise ValueError(
+            f"releases has shape {releases.shape}, but needs the counts' shape, {axes.shape}, "
+            "after a first axis of releases. Use NaN where a release had no count."
+        )
+    for index, release in enumerate(releases):
+        argument = f"releases[{index}]"
+        check_counts(release, axes, argument)
+        axes.refuse(~np.isnan(release) & ~exists, release, argument, "its date is NaT, so use NaN")
+    return releases
+
+
 def as_predictors(
     given: Any, names: Sequence[str] | None, axes: Axes
 ) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -219,7 +237,7 @@ def as_predictors(
         )
     count = array.shape[-1]
     default = own_names or [f"x{j + 1}" for j in range(count)]
-    names = _names(default if names is None else names, count, "predictor_names")
+    names = as_names(default if names is None else names, count, "predictor_names")
     array = np.broadcast_to(array, (*leading, count)).copy()
     if not np.isfinite(array).all():
         index = tuple(np.argwhere(~np.isfinite(array))[0])
@@ -260,7 +278,7 @@ def by_season(given: Any, seasons: Any) -> Any:
     return given if unlabelled or not given.index.isin(seasons).any() else given.reindex(seasons)
 
 
-def _names(given: Any, count: int, argument: str) -> tuple[str, ...]:
+def as_names(given: Any, count: int, argument: str) -> tuple[str, ...]:
     names = (given,) if isinstance(given, str) else tuple(str(name) for name in given)
     if len(names) != count:
         raise ValueError(f"{argument} has {len(names)} names, but {count} are needed.")

@@ -9,6 +9,7 @@ import numpy as np
 from jaxfts.data.calendars import Calendar
 from jaxfts.data.curves import Curves
 from jaxfts.data.exclusion import without
+from jaxfts.data.validation import MOST_RELEASES
 from jaxfts.hubs.hub import Hub, Series
 from jaxfts.hubs.releases import Releases
 from jaxfts.hubs.seasons import find_calendar
@@ -32,9 +33,8 @@ class Known:
     """One count, as it stood for one round.
 
     Attributes:
-        data: The places to fit, with their populations as the exposure.
+        data: The places to fit, with their populations as the exposure, and the earlier releases.
         issued: The date of its release.
-        previous: The counts of the release before, shaped like `data.values`; NaN if it has none.
         totals: The locations that are sums, and their places.
         populations: Of the places and the totals; empty unless each has one.
     """
@@ -43,10 +43,15 @@ class Known:
     data: Curves
     calendar: Calendar
     issued: np.datetime64
-    previous: np.ndarray
     totals: dict[str, list[str]]
     populations: dict[str, float]
     notes: tuple[str, ...]
+
+    @property
+    def previous(self) -> np.ndarray:
+        """The counts of the release before, shaped like `data.values`; NaN if it has none."""
+        before = np.nan if self.data.releases is None else self.data.releases[-1]
+        return np.where(np.isfinite(self.data.values), before, np.nan)
 
     @property
     def locations(self) -> list[str]:
@@ -78,7 +83,7 @@ def known_at(hub: Hub, round: Round, series: Series, releases: Releases, asked: 
     releases, notes = _in_time(releases, hub.cutoff(round), round)
     last = releases.dates[-1] if round.last_data_date is None else round.last_data_date
     in_time = releases.dates <= min(last, hub.cutoff(round))
-    dates, counts = releases.dates[in_time], releases.counts[-2:, :, in_time]
+    dates, counts = releases.dates[in_time], releases.counts[-1 - MOST_RELEASES :, :, in_time]
     latest = dict(zip(releases.places, counts[-1], strict=True))
     totals = _totals(latest, hub.profile.totals, notes)
     places, totals = _chosen(list(latest), totals, asked.locations)
@@ -116,13 +121,11 @@ def known_at(hub: Hub, round: Round, series: Series, releases: Releases, asked: 
         places=places,
         dates=grid,
         name=series.target.name,
+        releases=values[:-1],
         _calendar=calendar,
     )
     data = without(data, asked.exclude)
-    previous = np.where(np.isfinite(data.values) & (len(values) > 1), values[0], np.nan)
-    return Known(
-        series, data, calendar, releases.issued[-1], previous, totals, populations, tuple(notes)
-    )
+    return Known(series, data, calendar, releases.issued[-1], totals, populations, tuple(notes))
 
 
 def _in_time(releases: Releases, cutoff: np.datetime64, round: Round) -> tuple[Releases, list[str]]:

@@ -22,6 +22,7 @@ class Season:
         index: its place among the data's seasons, or None if it is yet to be drawn.
         values: the counts, NaN where unknown. Drawn counts have leading axes of draws.
         predictors: (places, predictors), in the user's units.
+        covariates: (places, points, covariates), in the user's units, NaN where unknown.
     """
 
     label: Any
@@ -32,6 +33,7 @@ class Season:
     exposure: np.ndarray
     trials: np.ndarray
     predictors: np.ndarray
+    covariates: np.ndarray
     previous: "Season | None" = None
 
     @property
@@ -51,10 +53,13 @@ def seasons_of(curves: Curves) -> list[Season]:
     predictors = np.zeros((*values.shape[:2], 0))
     if curves.predictors is not None:
         predictors = by_place(curves.predictors)
+    covariates = np.zeros((*values.shape, 0))
+    if curves.covariates is not None:
+        covariates = curves.covariates.reshape(*values.shape, -1)
     dates = np.full(values.shape[1:], "NaT", "M8[D]") if curves.dates is None else curves.dates
     seasons: list[Season] = []
     for i, label in enumerate(curves.seasons):
-        cells = values[:, i], exposure[:, i], trials[:, i], predictors[:, i]
+        cells = values[:, i], exposure[:, i], trials[:, i], predictors[:, i], covariates[:, i]
         previous = seasons[-1] if i else None
         seasons.append(Season(label, i, curves.exists[i], dates[i], *cells, previous))
     return seasons

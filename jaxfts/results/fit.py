@@ -80,6 +80,7 @@ class Fit:
         exposure: ArrayLike | None = None,
         predictors: ArrayLike | pd.DataFrame | None = None,
         trials: ArrayLike | None = None,
+        covariates: ArrayLike | Mapping[str, Any] | pd.DataFrame | None = None,
         seed: int | None = None,
     ) -> Forecast:
         """Forecast the unobserved end of the last season, or the next if the last is complete.
@@ -91,11 +92,20 @@ class Fit:
                 By default the last exposure is carried forward, with a note.
             predictors: One row for each season past the data, if the model has predictors.
             trials: As `exposure`, for the binomial family, and never carried forward.
+            covariates: Their future values, in place of the data's: a table with dates, a dict by
+                name, or an array with a last axis of covariates. Each is one number, one for each
+                point to forecast, or shaped as `exposure`. They are never carried forward.
             seed: Of the predictive draws. By default it follows from the fit's seed.
         """
         seasons = self._checked(seasons)
         planned, notes = plan(
-            self.data, self.model, seasons, exposure=exposure, predictors=predictors, trials=trials
+            self.data,
+            self.model,
+            seasons,
+            exposure=exposure,
+            predictors=predictors,
+            trials=trials,
+            covariates=covariates,
         )
         forecast = Forecast(simulate_forecast(self._posterior, planned, seed), notes)
         if seasons > 1 and assess(self).ok:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfts.data.curves import Curves
-from jaxfts.data.validation import whole_number
+from jaxfts.data.validation import carry_forward, whole_number
 from jaxfts.model import FAMILIES, Model
 from jaxfts.model.scaling import Scaling
 from jaxfts.model.specification import to_json
@@ -138,6 +138,8 @@ class Sampled:
         if known.trials is not None:
             # A cell of unknown trials has no count to score, and must not stop the others.
             known = known.replace(trials=np.nan_to_num(known.trials))
+        if known.covariates is not None:
+            known = known.replace(covariates=_filled_ahead(known.covariates))
         if self.method.joint or places is None:
             return [(known, case.seed)]
         seeds = map(small_seed, np.random.SeedSequence(case.seed).spawn(len(places)))
@@ -153,6 +155,14 @@ class Sampled:
         point = np.stack([each.prediction.point for each in outcomes])
         draws = np.stack([each.prediction.draws for each in outcomes], axis=1)
         return Outcome(Prediction(point, draws), min(each.ess for each in outcomes))
+
+
+def _filled_ahead(covariates: np.ndarray) -> np.ndarray:
+    """A cell that lacks a covariate has no count to score, and must not stop the others."""
+    carried = np.moveaxis(carry_forward(np.moveaxis(covariates, -1, 0)), 0, -1)
+    filled = covariates.copy()
+    filled[..., -1, :, :] = np.nan_to_num(carried[..., -1, :, :])
+    return filled
 
 
 def _outcome(fit: Any, steps: int) -> Outcome | Exception:

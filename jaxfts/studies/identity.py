@@ -22,9 +22,13 @@ _CURVES_FIELDS = (
 
 
 def digest(item: Curves | np.ndarray | str) -> str:
-    """A short hash that is the same on every machine."""
+    """A short hash that is the same on every machine.
+
+    That of curves leaves out their releases, which are lost when a study cuts them.
+    """
     if isinstance(item, Curves):
-        item = " ".join(digest(np.asarray(getattr(item, name))) for name in _CURVES_FIELDS)
+        fields = _CURVES_FIELDS + (() if item.covariates is None else ("covariates",))
+        item = " ".join(digest(np.asarray(getattr(item, name))) for name in fields)
     text = item if isinstance(item, str) else repr(item.tolist())
     return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
 

@@ -13,6 +13,7 @@ from jaxfts.memory import available_memory
 from jaxfts.model import Model
 from jaxfts.model.family import family_class
 from jaxfts.model.inputs import Season, seasons_of
+from jaxfts.results.forecasts.covariates import with_covariates
 
 # Far past any use, and short of the year 10,000. Even a few draws would take minutes beyond it.
 MAX_SEASONS = 5000
@@ -48,16 +49,18 @@ def plan(
     exposure: ArrayLike | None = None,
     predictors: ArrayLike | pd.DataFrame | None = None,
     trials: ArrayLike | None = None,
+    covariates: Any = None,
 ) -> tuple[list[Season], list[str]]:
     """The seasons to forecast with their inputs, and notes of what had to be assumed."""
     seasons = upcoming(data, count)
     seasons, notes = _with_exposure(seasons, data, exposure)
     seasons = _with_predictors(seasons, data, predictors)
+    seasons = with_covariates(seasons, data, covariates)
     return _with_trials(seasons, data, trials, needed=family_class(model.family).uses_trials), notes
 
 
 def upcoming(data: Curves, count: int) -> list[Season]:
-    """The open season, if any, and those after it, with the last known inputs carried forward."""
+    """The open season, if any, and those after it, with the last exposure and predictors."""
     last = seasons_of(data)[-1]
     seasons = [last] if last.ahead.any() else []
     if count == len(seasons):
@@ -70,6 +73,7 @@ def upcoming(data: Curves, count: int) -> list[Season]:
         values=np.full_like(last.values, np.nan),
         exposure=np.broadcast_to(last.exposure[:, [latest]], last.exposure.shape),
         trials=np.full_like(last.values, np.nan),
+        covariates=np.full_like(last.covariates, np.nan),
     )
     return seasons + [
         replace(
