@@ -155,7 +155,7 @@ def _matching(path: str | os.PathLike[str], job: Job, goal: Goal | None) -> Run:
         if longer.warmup >= asked.warmup and not longer.thin % asked.thin:
             asked = replace(asked, warmup=longer.warmup, draws=longer.draws, thin=longer.thin)
     same = {
-        "data": run.data.to_dataset().identical(job.curves.to_dataset()),
+        "data": job.has_data_of(run),
         "model": run.model == job.model,
         "sampler settings": longer == asked,
     }

@@ -10,7 +10,11 @@ from typing import Any
 
 # The library names an argument as `season_start=` or `dayfirst=True`.
 _ARGUMENT = re.compile(r"`(\w+)=([^`]*)`")
-_FLAGS = {"dayfirst=False": "--monthfirst", "predictors": "--predictor"}
+_FLAGS = {
+    "dayfirst=False": "--monthfirst",
+    "predictors": "--predictor",
+    "covariates": "--covariate",
+}
 
 
 def say(text: str) -> None:

@@ -13,6 +13,7 @@ from jaxfts.cli.forecast_options import ForecastOptions, OutputOptions
 from jaxfts.cli.options import ConvergingOptions, ModelOptions
 from jaxfts.cli.table_options import TableOptions
 from jaxfts.data.curves import Curves
+from jaxfts.data.reading.covariates import last_counted
 from jaxfts.model import Model
 from jaxfts.model.family import family_class
 from jaxfts.results import intervals
@@ -36,11 +37,14 @@ def run(
     everything = table.read()
     data = _reporting_places(_known_at(everything, wanted.origin, wanted.observed))
     if data.places and wanted.joint:
-        wanted = _reaching_every_place(data, model, wanted)
+        wanted = _reaching_every_place(everything, data, model, wanted)
     # A long run must not end in an error that could have been seen now.
     draws = (sampler.chains or Settings.chains) * (sampler.draws or Settings.draws)
     checked_count(wanted.seasons, data, draws)
     planned, _ = plan(data, model, wanted.seasons, **_inputs(everything, data, model, wanted))
+    if data.places and not wanted.joint and data.covariates is not None:
+        for alone in map(data.place, data.places):  # each has its own open season
+            plan(alone, model, wanted.seasons, **_inputs(everything, alone, model, wanted))
     _check_hub(data, planned[0].dates, output)
     preparation.check_folder(output.out, forecast_files.NAMES, inputs=[table.file, table.exposure])
 
@@ -65,6 +69,8 @@ def run(
 def _known_at(data: Curves, origin: str | None, observed: int | None) -> Curves:
     """Cut the data after a season, a number of its points, or a date."""
     if origin is None:
+        if data.covariates is not None:  # their future values may run on into later seasons
+            data = data.until(data.seasons[last_counted(data)])
         return data if observed is None else data.until(data.seasons[-1], observed)
     if not re.fullmatch(r"\d{4}-\d\d-\d\d", origin) or origin in map(str, data.seasons):
         return data.until(origin, observed)
@@ -90,14 +96,19 @@ def _reporting_places(data: Curves) -> Curves:
     return data.select([name for name in reports if reports[name]])
 
 
-def _reaching_every_place(data: Curves, model: Model, wanted: ForecastOptions) -> ForecastOptions:
+def _reaching_every_place(
+    everything: Curves, data: Curves, model: Model, wanted: ForecastOptions
+) -> ForecastOptions:
     """One late place keeps a season open, and would leave the others with nothing to forecast."""
     (season,) = upcoming(data, 1)
     finished = int((~season.ahead.any(axis=1)).sum())
     if not finished or wanted.seasons > 1:
         return wanted
     fact = f"{finished} of the places have reported all of {season.label}"
-    if data.predictors is not None or family_class(model.family).uses_trials:
+    lacks_inputs = data.predictors is not None or family_class(model.family).uses_trials
+    if data.covariates is not None:
+        lacks_inputs = len(everything.seasons) == len(data.seasons)
+    if lacks_inputs:
         console.note(f"{fact}, and get no forecast: add the next season's rows, without counts.")
         return wanted
     console.note(f"{fact}, so the next season is forecast too.")
@@ -107,21 +118,28 @@ def _reaching_every_place(data: Curves, model: Model, wanted: ForecastOptions) -
 def _inputs(
     everything: Curves, data: Curves, model: Model, wanted: ForecastOptions
 ) -> dict[str, Any]:
-    """Exposure, predictors and trials of the seasons past `data`, if the table has them all."""
+    """What the table has of the seasons past `data`: covariates, and the rest if it has all."""
     new = sum(season.is_new for season in upcoming(data, wanted.seasons))
     rows = slice(len(data.seasons), len(data.seasons) + new)
-    if not new or rows.stop > len(everything.seasons):
+    if not new:
         return {}
     if everything.places:
         everything = (
             everything.select(data.places) if data.places else everything.place(data.name or "")
         )
+    beyond, given = max(rows.stop - len(everything.seasons), 0), {}
+    if everything.covariates is not None:
+        cells = everything.covariates[..., rows, :, :]
+        widths = [(0, 0)] * (cells.ndim - 3) + [(0, beyond), (0, 0), (0, 0)]
+        given["covariates"] = np.pad(cells, widths, constant_values=np.nan)
+    if beyond:
+        return given
     inputs = {
         "exposure": everything.exposure if everything.has_exposure else None,
         "predictors": everything.predictors,
         "trials": everything.trials if family_class(model.family).uses_trials else None,
     }
-    return {name: cells[..., rows, :] for name, cells in inputs.items() if cells is not None}
+    return given | {name: x[..., rows, :] for name, x in inputs.items() if x is not None}
 
 
 def _check_hub(data: Curves, dates: np.ndarray, output: OutputOptions) -> None:

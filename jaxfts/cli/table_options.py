@@ -54,6 +54,9 @@ class TableOptions:
     predictors: Annotated[
         list[str] | None, _column("A predictor of each season; may be repeated.", "--predictor")
     ] = None
+    covariates: Annotated[
+        list[str] | None, _column("A predictor of each period; may be repeated.", "--covariate")
+    ] = None
     trials: Annotated[str | None, _column("The trials, for the binomial family.")] = None
     decimal: Annotated[str | None, _table("The decimal mark: . or ,", metavar="MARK")] = None
     encoding: Annotated[str | None, _table("The text's encoding.", metavar="NAME")] = None

@@ -14,9 +14,11 @@ from jaxfts.data.curves import Curves
 from jaxfts.data.exclusion import without
 from jaxfts.data.reading import layout, line_list, numbers, releases, spans, words
 from jaxfts.data.reading.counts import read_cells
+from jaxfts.data.reading.covariates import note_if_past_open_season, with_covariates
 from jaxfts.data.reading.exposure import read_exposure
 from jaxfts.data.reading.grid import Grid
 from jaxfts.data.reading.options import Options, as_list
+from jaxfts.data.reading.revisions import with_releases
 from jaxfts.data.reading.series import choose_series
 from jaxfts.data.reading.table import load
 from jaxfts.data.reading.timeline import read_timeline
@@ -45,6 +47,7 @@ def read_counts(
     decimal: str | None = None,
     absent_as_zero: bool = False,
     predictors: str | Sequence[str] | None = None,
+    covariates: str | Sequence[str] | None = None,
     trials: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
@@ -79,6 +82,7 @@ def read_counts(
         decimal: The decimal mark, "." or ",".
         absent_as_zero: Take a period with no row, between the first and the last, for zero.
         predictors: Columns that hold one value a season.
+        covariates: Columns that vary within a season. Rows with no count give future values.
         trials: The column of trials, for the binomial family.
         encoding: That of a text file.
         sheet: A workbook's sheet, by name or by number from 1.
@@ -86,7 +90,8 @@ def read_counts(
         missing: More marks for a missing count, such as ["U", "N"]. "negative" is any below zero.
         empty_as_zero: Take an empty cell for zero, or a dash if no cell is empty.
         cumulative: The counts are running totals, of which to take differences.
-        as_of: In a table with a column of releases, use none after this date.
+        as_of: In a table with a column of releases, use none after this date. The last 30 before
+            the one that is used become the curves' `releases`.
         exclude: Periods to leave missing: [("2024-05-01", "2024-11-02")], each perhaps with a
             place as its third item, or texts such as "Ohio:2024-05-01..2024-11-02".
         line_list: Each row is one case; count them by "day", "week" or "month".
@@ -107,6 +112,7 @@ def read_counts(
         decimal=decimal,
         absent_as_zero=absent_as_zero,
         predictors=predictors,
+        covariates=as_list(covariates),
         trials=trials,
         encoding=encoding,
         sheet=sheet,
@@ -119,6 +125,7 @@ def read_counts(
         line_list=line_list,
     )
     curves = read_table(source, options)
+    note_if_past_open_season(curves)
     for message in recent_anomalies(curves):
         logger.warning("%s", message)
     return curves
@@ -128,7 +135,7 @@ def read_table(source: Source, options: Options) -> Curves:
     """`read_counts` without its check of the last counts, for a caller who may cut them off."""
     table = load(source, options.encoding, options.sheet).with_marks(as_list(options.missing))
     table, time = layout.arrange(table, options)
-    table = releases.keep_latest(table, time.columns, options)
+    table, archive = releases.keep_latest(table, time.columns, options)
     if options.line_list:
         table, time = line_list.tally(table, time, options)
         options = replace(options, absent_as_zero=True)
@@ -143,7 +150,8 @@ def read_table(source: Source, options: Options) -> Curves:
             f"{table.origin} gives each case's {unit}, so count them with "
             f"`line_list={literal(unit)}`, or name a column of dates with `date=`."
         )
-    curves = without(_assemble(grid, options), options.exclude)
+    curves = with_releases(_assemble(grid, options), grid, archive, options)
+    curves = with_covariates(without(curves, options.exclude), grid, options)
     logger.info("%s", _summary(curves, grid))
     return curves
 
@@ -243,11 +251,14 @@ def _predictors(grid: Grid, options: Options) -> dict[str, np.ndarray]:
 def _summary(curves: Curves, grid: Grid) -> str:
     unit, calendar = grid.whole.unit, grid.whole.calendar
     observed = np.isfinite(curves.values)
-    missing = (~observed & grid.covered()[-len(curves.seasons) :]).sum()
+    covered = grid.covered()[-len(curves.seasons) :]
     what = words.counted(len(curves.places), "place") if curves.places else repr(curves.name)
     rule = f" ({calendar.weeks} calendar)" if calendar and unit == "week" else ""
     last = np.flatnonzero(observed.reshape(-1, curves.exists.size).any(axis=0))[-1]
     season, point = divmod(last, curves.exists.shape[1])
+    if curves.covariates is not None:  # the rows of their future values lack nothing
+        covered = covered & (np.arange(covered.size) <= last).reshape(covered.shape)
+    missing = (~observed & covered).sum()
     when = "" if curves.dates is None else f", {curves.dates[season, point]}"
     return (
         f"{grid.table.origin}: read {what} by {unit}{rule} from "

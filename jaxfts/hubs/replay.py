@@ -4,11 +4,13 @@ A record holds quantiles and no scores, so it outlives revisions of the truth. I
 round's date, so rounds can be added. The folder's settings carry this layout's own version.
 """
 
+import hashlib
 import json
 import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,12 +44,20 @@ class Past:
     def index(self) -> int:
         return int(str(self.round.date).replace("-", ""))
 
-    @property
+    @cached_property
     def labels(self) -> dict[str, str]:
-        """`inputs` changes with anything that the forecast is made from."""
+        """`inputs` and `earlier` change with anything that the forecast is made from."""
         cells = digest(self.cells.places), digest(self.cells.dates.astype(str))
         inputs = digest(" ".join([digest(self.known.data), *cells, json.dumps(self.known.totals)]))
-        return {"round": self.round.id, "release": str(self.known.issued), "inputs": inputs}
+        labels = {"round": self.round.id, "release": str(self.known.issued), "inputs": inputs}
+        if (releases := self.known.data.releases) is None:
+            return labels
+        counts = np.nan_to_num(releases, nan=-1).astype("<i8")
+        return labels | {"earlier": digest(hashlib.sha256(counts.tobytes()).hexdigest())}
+
+    def gave(self, record: Record) -> bool:
+        """A record without `earlier` may be from a jaxfts whose models saw no earlier releases."""
+        return not record.reason and record.labels.items() <= self.labels.items()
 
 
 @dataclass(frozen=True)
@@ -73,10 +83,13 @@ def replay(
     if store:
         target = rounds[0].cells.target.name
         _open(store, {"target": target, "levels": levels, "seed": seed}, forecasters)
-        labels = {past.index: past.labels for past in rounds}
         for name in store.methods():
-            stored = store.read(name).values()
-            valid = {r.index: r for r in stored if not r.reason and r.labels == labels.get(r.index)}
+            stored = store.read(name)
+            valid = {
+                past.index: stored[past.index]
+                for past in rounds
+                if past.index in stored and past.gave(stored[past.index])
+            }
             if name in done or len(valid) == len(rounds):
                 done[name] = valid
     jobs = [

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -78,6 +79,15 @@ class Job:
     @property
     def bytes_per_draw(self) -> int:
         return self.schema.values_per_draw * self.problem.data.counts.dtype.itemsize
+
+    def has_data_of(self, run: Run) -> bool:
+        """Releases count only if the model reads them, since a table's were not always kept."""
+        datas = run.data, self.curves
+        if run.data.to_dataset().identical(self.curves.to_dataset()):
+            return True
+        stored, own = (each.replace(releases=None).to_dataset() for each in datas)
+        problems = (assemble(each, run.model, run.scaling) for each in datas)
+        return stored.identical(own) and bool(eqx.tree_equal(*problems))
 
     def keys(self, chains: np.ndarray, *, starting: bool = False) -> np.ndarray:
         """A chain's key comes from the seed and its number alone; a superchain shares a start."""

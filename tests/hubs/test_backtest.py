@@ -132,6 +132,7 @@ def test_no_later_release_leaks_in(tmp_path, layout):
     np.testing.assert_equal(earlier, after[2])
     assert np.nansum(data["values"]) == usable("2024-12-28").to_numpy().sum()
     assert np.nansum(earlier) == usable("2024-12-21").to_numpy().sum()
+    np.testing.assert_equal(data["releases"].values[-1], earlier)
     # The test can fail: the round's own release, of the deadline's day, does get in.
     with pytest.raises((AssertionError, ValueError)):
         assert data.identical(replayed("own", "2025-01-01")[0])
@@ -160,6 +161,23 @@ def test_a_backtest_resumes_and_takes_new_rounds_models_and_truths(rivals, resul
     assert set(both.scores().index) == {"constant", "wandering", "hub-wide", "hub-narrow"}
     with pytest.raises(ValueError, match="seed was 0, not 1"):
         run(seed=1)
+
+
+def test_a_round_is_run_again_if_an_earlier_release_changes(tmp_path):
+    tasks = [made_up.task(COUNT, made_up.QUANTILES, location=made_up.optional(*PEOPLE))]
+    hub, table = made_up.write_config(tmp_path / "hub", tasks), made_up.versioned(COUNT)
+
+    def calls():
+        write(hub / "target-data/time-series.csv", table)
+        CALLS.clear()
+        hubs.backtest(hub, logged, rounds=ROUND, out=tmp_path / "out")
+        return len(CALLS)
+
+    assert [calls(), calls()] == [1, 0]
+    before = sorted(set(table["as_of"][table["as_of"] < "2025-01-02"]))[-2]
+    newest = table["target_end_date"] == table["target_end_date"][table["as_of"] == before].max()
+    table.loc[newest & (table["as_of"] == before), "observation"] += 1
+    assert [calls(), calls()] == [1, 0]
 
 
 def test_a_note_is_given_once_and_only_if_it_holds_of_the_last_round(rivals, caplog):

@@ -29,6 +29,8 @@ def read_cells(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray | N
     if (unlisted & grid.covered()).any():
         logger.warning("The table has no week 53, so it is missing where the calendar has one.")
     absent = grid.absent() & ~unlisted
+    if options.covariates:
+        absent &= ~grid.to_come(values)
     if options.cumulative:
         values = running_totals.differences(grid, values, absent & options.absent_as_zero)
     else:
@@ -80,8 +82,7 @@ def _empty_cells(grid: Grid, is_empty: Callable[[str], bool]) -> np.ndarray:
 
 def _with_empty_cells(grid: Grid, values: np.ndarray, options: Options) -> np.ndarray:
     # Periods still to come have cells too: in a table of years by weeks, or to hold predictors.
-    reported = np.isfinite(values).any(axis=0).ravel()
-    to_come = (np.cumsum(reported[::-1])[::-1] == 0).reshape(grid.exists.shape)
+    to_come = grid.to_come(values)
     empty = _empty_cells(grid, lambda cell: not cell) & np.isnan(values)
     if not (empty & ~to_come).any():
         dashes = _empty_cells(grid, (words.DASHES - grid.table.marks).__contains__)
@@ -96,7 +97,9 @@ def _with_empty_cells(grid: Grid, values: np.ndarray, options: Options) -> np.nd
                 words.counted(empty.sum(), "cell"),
             )
         return values
-    if grid.dates is not None and not (grid.time.crossed or options.predictors):
+    if grid.dates is not None and not (
+        grid.time.crossed or options.predictors or options.covariates
+    ):
         to_come &= grid.dates > np.datetime64(datetime.date.today())
     if (empty & to_come).any():
         logger.warning("Empty cells after the last count were left missing, as periods to come.")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfts.data.calendars import MOST_POINTS
+from jaxfts.data.curves import Curves
 from jaxfts.data.reading import limits, releases, selection, words
 from jaxfts.data.reading.layout import TimeColumns
 from jaxfts.data.reading.series import Series
@@ -88,6 +89,16 @@ class Grid:
         cells = self._cells(self.whole, 0)
         order = np.arange(self.exists.size).reshape(self.exists.shape)
         return self.exists & (order >= cells.min()) & (order <= cells.max())
+
+    def to_come(self, counts: np.ndarray) -> np.ndarray:
+        """Seasons by points: the periods after the last count of any place."""
+        reported = np.isfinite(counts).any(axis=0).ravel()
+        return (np.cumsum(reported[::-1])[::-1] == 0).reshape(self.exists.shape)
+
+    def cut_to(self, curves: Curves, cells: np.ndarray) -> np.ndarray:
+        """The cells of those places and seasons that the curves kept."""
+        places = [self.series.names.index(name) for name in curves.places] if curves.places else 0
+        return cells[places, -len(curves.seasons) :]
 
     def unlisted_week_53(self) -> np.ndarray:
         """Seasons by points: the weeks 53, if the table numbers its weeks and never has one."""

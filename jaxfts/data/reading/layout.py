@@ -15,6 +15,7 @@ from jaxfts.data.validation import logger
 _UNITS = ("week", "month", "quarter", "point")
 _UNIT_OF_WIDTH = {4: "quarter", 12: "month", 52: "week", 53: "week"}
 _FEWEST_ACROSS = 3
+_COVARIATES_NEED = "`covariates=` needs a row for each period, with a column for each covariate"
 _FOOTNOTE = re.compile(r"(?<=\d) ?([*†‡]+|\((p|prov[a-z.]*|prelim[a-z.]*)\))$", re.IGNORECASE)
 
 
@@ -49,7 +50,10 @@ def arrange(table: Table, options: Options) -> tuple[Table, TimeColumns]:
     table = ranges.split(periods.with_years_first(table))
     time = _named_time(table, options) or _time_in_columns(table, options)
     if time is None:
-        return _unfold(selection.keep_where(table, options.where), options)
+        table, time = _unfold(selection.keep_where(table, options.where), options)
+        if options.covariates:
+            raise ValueError(f"{table.origin} has periods as headers: {_COVARIATES_NEED}.")
+        return table, time
     table = selection.keep_where(_fill_years_down(table, time), options.where)
     table = table if options.line_list else data_rows(table, time.columns)
     whole = _whole_periods(table)

@@ -25,6 +25,7 @@ class Options:
     decimal: str | None = None
     absent_as_zero: bool = False
     predictors: Any = None
+    covariates: Any = None
     trials: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
@@ -43,6 +44,11 @@ class Options:
             )
         if self.line_list not in (None, "day", "week", "month"):
             raise ValueError(f"`line_list=` must be day, week or month; got {self.line_list!r}.")
+        if self.line_list and as_list(self.covariates):
+            raise ValueError(
+                "`covariates=` needs a row for each period, and a line list has one for each case. "
+                "Count the cases first, and add the covariates to that table."
+            )
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"`decimal=` must be '.' or ','; got {self.decimal!r}.")
         if self.dayfirst not in (None, True, False):

@@ -1,7 +1,7 @@
 """Tables that hold each count once for every release in which it came."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,20 @@ from jaxfts.data.reading.table import Table
 from jaxfts.data.validation import literal, logger
 
 
-def keep_latest(table: Table, time: list[int], options: Options) -> Table:
+@dataclass(frozen=True)
+class Archive:
+    """The rows of every release, their dates of issue, and the columns that say what each is of."""
+
+    table: Table
+    issued: np.ndarray
+    keys: list[int]
+
+
+def keep_latest(table: Table, time: list[int], options: Options) -> tuple[Table, Archive | None]:
     """For each period and place, the rows of the latest release, or the latest by `as_of`."""
     named = [c for c in table.with_role("release") if c not in time and _is_dated(table, c)]
     if not named and options.as_of is None:
-        return table
+        return table, None
     found = named or _second_dates(table, time, table.groups(time))
     if not found or (len(found) > 1 and not named):
         raise ValueError(
@@ -27,7 +36,7 @@ def keep_latest(table: Table, time: list[int], options: Options) -> Table:
     keys = [*time, *_keys(table, [*time, *found])]
     several = table.groups([*keys, column]).max() > table.groups(keys).max()
     if not several and options.as_of is None:
-        return _without(table, found)
+        return _without(table, found), None
     released = _read(table, column, options.dayfirst)
     if options.as_of is not None:
         known = released <= _as_of(options)
@@ -37,6 +46,7 @@ def keep_latest(table: Table, time: list[int], options: Options) -> Table:
                 f"{table.origin} has no release so early. Set `as_of=` to {first} or later."
             )
         table, released = table.take(known), released[known]
+    archive = None
     # A case's date of report adds it to the list, and replaces no other case.
     if several and (named or not options.line_list):
         logger.warning(
@@ -44,9 +54,10 @@ def keep_latest(table: Table, time: list[int], options: Options) -> Table:
             released.max(),
             table.name(column),
         )
+        archive = Archive(table, released, keys)
         days = pd.Series(released.astype(int))
         table = table.take((days == days.groupby(table.groups(keys)).transform("max")).to_numpy())
-    return _without(table, found)
+    return _without(table, found), archive
 
 
 def _without(table: Table, columns: list[int]) -> Table:

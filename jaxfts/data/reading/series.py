@@ -42,6 +42,7 @@ def choose_series(table: Table, time: TimeColumns, options: Options) -> Series:
         *table.matching(options.exposure if isinstance(options.exposure, str) else ""),
     }
     taken |= {table.find(name, "predictors") for name in as_list(options.predictors)}
+    taken |= {table.find(name, "covariates") for name in as_list(options.covariates)}
     taken |= {table.find(name, "trials") for name in as_list(options.trials)}
     asked = [table.find(name, "count") for name in as_list(options.count)]
     if clash := [column for column in asked if column in taken or asked.count(column) > 1]:

@@ -34,7 +34,8 @@ def with_covariates(seasons: list[Season], data: Curves, given: Any) -> list[Sea
         row, point, place, column = np.argwhere(np.moveaxis(lacking, 0, 2))[0]
         season = seasons[row]
         when = f"point {point + 1} of {season.label}" if data.dates is None else season.dates[point]
-        where = f" in {data.places[place]}" if data.places else ""
+        owner = data.places[place] if data.places else data.name
+        where = f" in {owner!r}" if owner else ""
         name = data.covariate_names[column]
         raise ValueError(f"covariate {name!r} has no finite value for {when}{where}. {_CURES}")
     return [replace(season, covariates=cells[:, i]) for i, season in enumerate(seasons)]
