@@ -130,7 +130,7 @@ class Layer(NamedTuple):
         jitter = spread * noise.normal(weight.shape) * rsqrt(jnp.where(weight > 0, weight, 1))
         columns = (step * values + jitter - sum(drawn)).T[:, None]
         if means:
-            shapes = [x.waves if isinstance(x, MeanSeason) else position["basis"] for x in means]
+            shapes = [x.shapes if isinstance(x, MeanSeason) else position["basis"] for x in means]
             design = jnp.tile(jnp.hstack(shapes), (data.seasons, 1))[..., None]
             design = jnp.broadcast_to(design, (*design.shape[:2], len(weight)))
             columns = jnp.hstack([columns, design])
@@ -138,7 +138,7 @@ class Layer(NamedTuple):
 
         errors, changes = filtered.errors[:, 0], {}
         if means:
-            changes, fitted = _regress(noise, position, means, filtered.errors, filtered.precision)
+            changes, fitted = _regress(noise, state, means, filtered.errors, filtered.precision)
             errors -= fitted
         states, residuals = smooth(system, filtered, errors, inputs)
         for each, (old, variance), own in zip(self.noises, noises, drawn, strict=True):
@@ -191,7 +191,7 @@ def _at_starts(values: Array, otherwise: float, data: Data) -> Array:
 
 def _regress(
     noise: Noise,
-    position: Position,
+    state: State,
     terms: list[Mean | PlaceMeans | MeanSeason],
     errors: Float[Array, "cells 1+C S"],
     precision: Float[Array, "cells S"],
@@ -205,8 +205,12 @@ def _regress(
         gram = product(weighted[..., 0].T, errors[..., 0])[None]
     else:
         gram = (weighted[:, :, None] * errors[:, None]).sum(axis=0).transpose(2, 0, 1)
-    old = [position[each.name].reshape(rows, -1) for each in terms]
-    prior = jnp.hstack([each.precision(position).reshape(rows, -1) for each in terms])
+    old = [state.position[each.name].reshape(rows, -1) for each in terms]
+    priors = (
+        x.precision(state) if isinstance(x, MeanSeason) else x.precision(state.position)
+        for x in terms
+    )
+    prior = jnp.hstack([each.reshape(rows, -1) for each in priors])
     linear = gram[..., 0] - prior * jnp.hstack(old) + jnp.sqrt(prior) * noise.normal(prior.shape)
     change = draw_from_precision(gram[..., 1:] + diagonal(prior), linear, jnp.zeros_like(linear))
     parts = jnp.split(change, list(accumulate(each.shape[1] for each in old[:-1])), axis=1)

@@ -2,9 +2,9 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,13 @@ from jaxfts.data.validation import whole_number
 from jaxfts.model.families import FAMILIES
 
 DEFAULT_FACTORS = 6  # the paper's K
+DEFAULT_HARMONICS = 3  # a level, and one wave's size and timing
+_SWITCHES = "trend", "outliers", "late_reports"
+# Stored studies know a model by its JSON, so these are written only where they are not the default.
+_OPTIONAL = (
+    *_SWITCHES,
+    *("outlier_a", "outlier_b", "outlier_scale", "trend_scale", "trend_length", "covariate_scale"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,16 +90,21 @@ class Model:
         family: "negative_binomial", "poisson", "gaussian" or "binomial".
         factors: K, the number of seasonal shapes. By default 6, or fewer if a season is too short
             to carry 6, or as many as ``basis`` has columns.
-        basis: known shapes, as a (points, factors) array. By default they are learned.
+        basis: known shapes, as a (points, factors) array; or "harmonic" for a constant, and then
+            cosines and sines, three in all by default. By default the shapes are learned.
         priors: the hyperparameters.
         carry_over: with several places, whether each place's last season predicts its next. If
             True, its effects are held near zero in mid-season with under ten seasons of history;
             with "always", they never are.
+        trend: whether to add a local trend, about one mean season.
+        outliers: whether a count may be an outlier, which says nothing of its neighbours.
+        late_reports: whether to allow for revisions of the newest counts, as the data's
+            ``releases`` show them. Without releases it does nothing.
     """
 
     family: str = "negative_binomial"
     factors: int | None = None
-    basis: ArrayLike | None = field(default=None, kw_only=True, repr=False)
+    basis: ArrayLike | Literal["harmonic"] | None = field(default=None, kw_only=True, repr=False)
     priors: Priors = field(default_factory=Priors, kw_only=True)
     carry_over: bool | Literal["always"] = field(default=True, kw_only=True)
     trend: bool = field(default=False, kw_only=True)
@@ -108,10 +120,27 @@ class Model:
             raise TypeError(f'carry_over must be True, False or "always", not {self.carry_over!r}.')
         if self.factors is not None:
             object.__setattr__(self, "factors", whole_number("factors", self.factors, least=1))
-        if self.basis is not None:
+        for name in _SWITCHES:
+            if not isinstance(getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if isinstance(self.basis, str):
+            if self.basis != "harmonic":
+                raise ValueError(f'basis must be an array, "harmonic" or None, not {self.basis!r}.')
+        elif self.basis is not None:
             basis = _checked_basis(self.basis, self.factors)
             object.__setattr__(self, "basis", basis)
             object.__setattr__(self, "factors", basis.shape[1])
+
+    @classmethod
+    def surveillance(
+        cls, family: str = "negative_binomial", factors: int | None = None, **options: Any
+    ) -> Self:
+        """The model for short or messy histories. It takes ``Model``'s arguments.
+
+        It has a trend, outliers and late reports, and its basis is harmonic.
+        """
+        defaults: dict[str, Any] = dict.fromkeys(_SWITCHES, True) | {"basis": "harmonic"}
+        return cls(family, factors, **defaults | options)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and to_json(self) == to_json(other)
@@ -126,8 +155,14 @@ def factor_count(model: Model, splines: int) -> int:
 
 
 def to_json(model: Model) -> str:
+    def written(values: Model | Priors) -> dict[str, Any]:
+        pairs = ((each, getattr(values, each.name)) for each in fields(values))
+        return {
+            x.name: value for x, value in pairs if x.name not in _OPTIONAL or value != x.default
+        }
+
     basis = None if model.basis is None else np.asarray(model.basis).tolist()
-    return json.dumps({**asdict(model), "basis": basis})
+    return json.dumps(written(model) | {"basis": basis, "priors": written(model.priors)})
 
 
 def from_json(text: str) -> Model:

@@ -1,4 +1,4 @@
-"""Seasonal shapes that the user gives. They need not be orthonormal."""
+"""Seasonal shapes that the user gives, or harmonics. They need not be orthonormal."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -6,9 +6,11 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from jaxfts.model.harmonics import harmonics
 from jaxfts.model.inputs import Inputs
 from jaxfts.model.parameters import Draws, Parameter, Position
 from jaxfts.model.problem import Problem, RoughFit
+from jaxfts.model.specification import DEFAULT_HARMONICS
 from jaxfts.model.terms import Basis
 from jaxfts.random.noise import Noise
 
@@ -25,7 +27,8 @@ class KnownBasis(Basis):
     def of(cls, inputs: Inputs) -> Self | None:
         if inputs.model.basis is None:
             return None
-        basis = np.asarray(inputs.model.basis)
+        is_harmonic = isinstance(inputs.model.basis, str)
+        basis = _harmonic(inputs) if is_harmonic else np.asarray(inputs.model.basis)
         if len(basis) != (points := len(inputs.curves.points)):
             raise ValueError(
                 f"basis has {len(basis)} rows but a season has {points} points; give one row to a "
@@ -66,3 +69,16 @@ class KnownBasis(Basis):
         jitter = position["sigma_eps"][:, None, None] * noise.normal(projection.shape)
         slack, bound = position["beta"] @ self.gram_slack + jitter, self.gram_bound[None, None]
         return (projection + slack @ self.gram_slack.T) / bound, weight * bound
+
+
+def _harmonic(inputs: Inputs) -> np.ndarray:
+    """Each shape has a length of one, as a learned one has."""
+    points = inputs.curves.points
+    factors = inputs.model.factors or min(DEFAULT_HARMONICS, len(points))
+    if factors > len(points):
+        raise ValueError(
+            f"factors={factors} is more than a season of {len(points)} points can carry; use at "
+            f"most {len(points)}."
+        )
+    shapes = harmonics(points, factors)
+    return shapes / np.linalg.norm(shapes, axis=0)
