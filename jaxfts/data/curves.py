@@ -235,10 +235,8 @@ class Curves:
         return arguments
 
     def _seasons(self, kept: slice) -> dict[str, Any]:
-        arrays = {
-            key: array[..., kept, *[slice(None)] * _AXES[key][1]]
-            for key, array in self._arrays().items()
-        }
+        rows = np.arange(len(self.seasons))[kept]
+        arrays = {key: x.take(rows, -1 - _AXES[key][1]) for key, x in self._arrays().items()}
         dates = None if self.dates is None else self.dates[kept]
         return arrays | {"seasons": self.seasons[kept], "dates": dates}
 
