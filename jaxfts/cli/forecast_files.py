@@ -16,7 +16,7 @@ from jaxfts.results.fit import Fit
 from jaxfts.results.forecast import Forecast, latest_report, plot_forecasts
 from jaxfts.results.forecasts import hub
 
-NAMES = ("forecast.csv", "peak.csv", "total.csv", "hub.csv", "forecast.png", "fit.nc")
+NAMES = ("forecast.csv", "peak.csv", "total.csv", "hub.csv", "forecast.png", "parts.png", "fit.nc")
 PLAIN_NUMBERS = "%.15g"  # a count is 1258, not 1258.0
 MAX_NAME_LENGTH = 60
 DOTS_PER_INCH = 150
@@ -67,10 +67,10 @@ class Results:
         with atomic_folder(output.out) as folder:
             for name, table in tables.items():
                 write_csv(table, folder / name, float_format=PLAIN_NUMBERS)
-            self._plot(folder / "forecast.png", truth)
+            figures = self._plot(folder, truth)
             for name, fit in fits.items():
                 fit.save(folder / name)
-        return [*tables, "forecast.png", *fits]
+        return [*tables, *figures, *fits]
 
     def _stacked(self, table_of: Callable[[Forecast], pd.DataFrame]) -> pd.DataFrame:
         tables = [table_of(forecast) for forecast in self.forecasts]
@@ -94,13 +94,21 @@ class Results:
         )
         return pd.concat(tables, ignore_index=True)
 
-    def _plot(self, path: Path, truth: Curves) -> None:
+    def _plot(self, folder: Path, truth: Curves) -> list[str]:
         import matplotlib.pyplot as plt
 
-        level, interval = self.wanted.level, self.wanted.interval
-        figure = plot_forecasts(self.forecasts, truth=truth, level=level, interval=interval)
-        figure.savefig(path, dpi=DOTS_PER_INCH)
-        plt.close(figure)
+        level, interval, fit = self.wanted.level, self.wanted.interval, self.fits[0]
+        figures = {
+            "forecast.png": plot_forecasts(
+                self.forecasts, truth=truth, level=level, interval=interval
+            )
+        }
+        if not self.has_places and (fit.model.trend or fit.data.covariates is not None):
+            figures["parts.png"] = fit.plot("parts", level=level)
+        for name, figure in figures.items():
+            figure.savefig(folder / name, dpi=DOTS_PER_INCH)
+            plt.close(figure)
+        return list(figures)
 
     def _fit_names(self) -> list[str]:
         if not self.is_separate:

@@ -23,6 +23,8 @@ from jaxfts.results.forecasts import hub
 from jaxfts.results.forecasts.seasons import checked_count, plan, upcoming
 from jaxfts.sampling.run import Settings
 
+_SHORT_HISTORY = 10  # seasons
+
 
 def run(
     table: TableOptions,
@@ -47,6 +49,7 @@ def run(
             plan(alone, model, wanted.seasons, **_inputs(everything, alone, model, wanted))
     _check_hub(data, planned[0].dates, output)
     preparation.check_folder(output.out, forecast_files.NAMES, inputs=[table.file, table.exposure])
+    _suggest_model(data, model)
 
     preparation.configure_process()
     settings |= {"seasons": wanted.seasons, "progress": console.shows_progress()}
@@ -64,6 +67,15 @@ def run(
     results = forecast_files.Results(fits, forecasts, wanted, has_places=bool(data.places))
     written = results.write(output, truth=everything)
     report.show(results, [output.out / name for name in written])
+
+
+def _suggest_model(data: Curves, model: Model) -> None:
+    reported = np.isfinite(data.values).reshape(-1, *data.values.shape[-2:]).any(axis=(0, 2))
+    if not model.trend and reported.sum() < _SHORT_HISTORY:
+        console.note(
+            f"The history has only {reported.sum()} seasons. With so few, --model surveillance "
+            "usually forecasts better."
+        )
 
 
 def _known_at(data: Curves, origin: str | None, observed: int | None) -> Curves:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxfts.cli.options import ConvergingOptions, ModelOptions, expand_groups, option
+from jaxfts.cli.options import ConvergingOptions, HubModelOptions, expand_groups, option
 
 _data = partial(option, "Data")
 _submission = partial(option, "Submission")
@@ -43,7 +43,7 @@ def forecast(
     hub: _Hub,
     model_id: Annotated[str, _submission("For the files' names.", metavar="TEAM-MODEL")],
     data: DataOptions,
-    model: ModelOptions,
+    model: HubModelOptions,
     sampler: ConvergingOptions,
     round: Annotated[
         str | None, _submission("Default: the open round, or else the last.", metavar="ID")
@@ -81,7 +81,7 @@ def check(
 def backtest(
     hub: _Hub,
     data: DataOptions,
-    model: ModelOptions,
+    model: HubModelOptions,
     sampler: ConvergingOptions,
     against: Annotated[
         str, _comparison("The hub's models. Scores are relative to the first.", metavar="A,B")

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxfts.model import Model
 
 _ESS = 400  # that at which the library stops warning
+_MODELS = "paper, for long, clean series; or surveillance, for short or messy ones."
 
 
 def option(panel: str, text: str, *flags: str, metavar: str | None = None, **rest: Any) -> Any:
@@ -24,17 +25,27 @@ _sampler = functools.partial(option, "Sampler", metavar="N")
 
 @dataclass(frozen=True)
 class ModelOptions:
+    model: Annotated[str, _model(_MODELS, metavar="NAME")] = "paper"
     family: Annotated[
         str, _model("negative_binomial, poisson, gaussian or binomial.", metavar="NAME")
     ] = "negative_binomial"
     factors: Annotated[
-        int | None, _model("Seasonal shapes to learn. Default: up to 6.", metavar="K", min=1)
+        int | None,
+        _model("Seasonal shapes. Default: up to 6, or 3 for surveillance.", metavar="K", min=1),
     ] = None
 
     def build(self) -> "Model":
         from jaxfts.model import Model
 
-        return Model(family=self.family.replace("-", "_"), factors=self.factors)
+        if self.model not in ("paper", "surveillance"):
+            raise ValueError(f"--model must be paper or surveillance, not {self.model!r}")
+        make = Model if self.model == "paper" else Model.surveillance
+        return make(self.family.replace("-", "_"), self.factors)
+
+
+@dataclass(frozen=True)
+class HubModelOptions(ModelOptions):
+    model: Annotated[str, _model(_MODELS, metavar="NAME")] = "surveillance"
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ def backtest(
     Args:
         hub: The hub's folder. Its latest release is the truth.
         models: `Model`s, the names of a study's methods, or callables ``method(data, rng)``; a
-            dict names them. By default NB-FTS.
+            dict names them. By default `Model.surveillance()`.
         against: The IDs of the hub's models to score too. Relative scores divide by the first's.
         rounds: Their IDs, or ranges such as "2024-11-23:2025-01-04". By default, all that have a
             release of their own and a file from each of `against`.
@@ -72,7 +72,7 @@ def backtest(
     """
     check_client(client)
     seed = whole_number("seed", seed, least=0)
-    forecasters = _forecasters(Model() if models is None else models, joint, sampler)
+    forecasters = _forecasters(Model.surveillance() if models is None else models, joint, sampler)
     others = list(dict.fromkeys([against] if isinstance(against, str) else against))
     if both := forecasters.keys() & others:
         raise ValueError(f"{both.pop()} is one of the hub's models: give ours another name.")

@@ -89,7 +89,8 @@ def forecast(
             data; or if all are over, the last with a release of its own.
         model_id: TEAM-MODEL, for the files' names.
         out: The folder for the submission, a page of plots and a metadata file to fill in.
-        model: By default NB-FTS. It may be a callable `method(data, rng)`, as in a study.
+        model: By default `Model.surveillance()`. It may be a callable `method(data, rng)`, as in a
+            study.
         joint: Whether the places share one model, or are fitted one by one.
         locations: The hub's codes of those to forecast. By default, all that have counts.
         season_start: As for `read_counts`. By default, when the counts are lowest.
@@ -104,7 +105,7 @@ def forecast(
         )
     if Path(out).exists() and not Path(out).is_dir():
         raise ValueError(f"{out} is a file: give a folder for the submission.")
-    forecaster = Forecaster(Model() if model is None else model, joint, sampler)
+    forecaster = Forecaster(Model.surveillance() if model is None else model, joint, sampler)
     opened = Hub(hub, profile)
     chosen = _open_round(opened) if round is None else opened.round(round)
     planned = _planned(opened, chosen, Selection(locations, season_start, exclude))
@@ -249,9 +250,10 @@ def _methods(forecaster: Forecaster) -> str:
     if not isinstance(model := forecaster.model, Model):
         return name_of(model)
     family = model.family.replace("_", " ")
+    trend = " with a local trend" * model.trend
     places = "jointly" if forecaster.joint else "one by one"
     return (
-        f"A Bayesian functional time series model of seasonal counts ({family} family), "
+        f"A Bayesian functional time series model of seasonal counts ({family} family){trend}, "
         f"fitted to the locations {places} by MCMC with jaxfts."
     )
 

@@ -13,6 +13,7 @@ from jaxfts.model.scaling import Scaling
 from jaxfts.model.specification import Model
 
 _MIN_SEASONS = 3  # with fewer, a mean, a variance and a persistence cannot be told apart
+_MIN_SEASONS_WITH_TREND = 2  # the forecast then rests on the trend, and hardly on those
 _SEASONS_STEP = 4
 _FREE_CELLS = 250  # they add less to a run than a tenth of what compiling does
 
@@ -27,10 +28,12 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
     if not isinstance(model, Model):
         raise TypeError(f"model must be a jaxfts.Model, not {type(model).__name__}.")
     seen = np.isfinite(data.values)
-    if (seasons := int(by_place(seen).any(axis=(0, 2)).sum())) < _MIN_SEASONS:
+    least = _MIN_SEASONS_WITH_TREND if model.trend else _MIN_SEASONS
+    if (seasons := int(by_place(seen).any(axis=(0, 2)).sum())) < least:
+        cure = ", or use Model.surveillance()" if seasons >= _MIN_SEASONS_WITH_TREND else ""
         raise ValueError(
             f"The data have counts in {seasons} season(s), and learning how seasons vary needs "
-            f"at least {_MIN_SEASONS}; give more history."
+            f"at least {least}; give more history{cure}."
         )
     if not data.values[seen].any():
         raise ValueError(
@@ -40,12 +43,17 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
     family_class(model.family).check(data, precision)
     if data.predictors is not None:
         rows = data.predictors.reshape(-1, len(data.predictor_names))
-        constant = np.ptp(rows, axis=0) <= 1e-12 * np.abs(rows).max(axis=0)
-        if constant.any():
-            raise ValueError(
-                f"The predictor {data.predictor_names[constant.argmax()]!r} is constant, so its "
-                "effect cannot be told from the mean; drop it."
-            )
+        _check_varying("predictor", rows, data.predictor_names)
+    if data.covariates is not None:
+        _check_varying("covariate", data.covariates[seen], data.covariate_names)
+
+
+def _check_varying(kind: str, rows: np.ndarray, names: tuple[str, ...]) -> None:
+    if (constant := np.ptp(rows, axis=0) <= 1e-12 * np.abs(rows).max(axis=0)).any():
+        raise ValueError(
+            f"The {kind} {names[constant.argmax()]!r} is constant, so its effect cannot be told "
+            "from the mean; drop it."
+        )
 
 
 def rounded_seasons(curves: Curves) -> int:

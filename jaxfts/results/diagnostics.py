@@ -1,9 +1,9 @@
 """Have the chains converged on what the user will read?
 
 The verdict rests on the forecast's log mean and spread, in each place and in their total, on the
-regression functions and on the overdispersion. The data say little of how that splits into r and
-σ_ε, or of how the factors are rotated, so those mix slowly at no cost to a forecast: they are
-tabulated, but not judged.
+effects of predictors and covariates, and on the overdispersion. The data say little of how that
+splits into r and σ_ε, or of how the factors are rotated, so those mix slowly at no cost to a
+forecast: they are tabulated, but not judged.
 """
 
 import math
@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
+from jaxfts.model.process import Process
 from jaxfts.results import arviz_compat
 from jaxfts.results.chain_statistics import rhat_and_ess
 from jaxfts.results.forecasts.moments import Moments, moments
@@ -48,9 +49,10 @@ DESCRIPTIONS = {
     "total": "the total over places",
     "total_spread": "the total's spread",
     "regression": "a predictor's effect",
+    "delta": "a covariate's effect",
     "overdispersion": "the overdispersion",
 }
-PARAMETERS = ("r", "sigma_eps", "phi", "nu")
+PARAMETERS = ("delta", "r", "sigma_eps", "phi", "nu")
 
 Quantity = tuple[str, xr.DataArray]
 
@@ -226,7 +228,8 @@ def _parameter_quantities(posterior: Posterior) -> Iterator[Quantity]:
         yield "regression", effects.transpose("chain", "draw", "predictor", "point")
     draws = {str(name): variable.values for name, variable in parameters.items()}
     yield "overdispersion", parameters["sigma_eps"] ** 2 + posterior.family.overdispersion(draws)
-    yield from ((name, parameters[name]) for name in PARAMETERS if name in parameters)
+    trend = [x.name for each in posterior.problem.all(Process) for x in each.hyperparameters()]
+    yield from ((name, parameters[name]) for name in (*PARAMETERS, *trend) if name in parameters)
 
 
 def _spaced(points: np.ndarray, most: int) -> np.ndarray:

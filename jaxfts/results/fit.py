@@ -27,9 +27,9 @@ from jaxfts.sampling.run import Run, Settings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FIRST_ROWS = ("r", "sigma_eps", "nu", "mu", "phi", "sigma_eta")
+_FIRST_ROWS = ("delta", "r", "sigma_eps", "nu", "mu", "phi", "sigma_eta")
 # A variable with any of these sets of dimensions has hundreds of entries, too many for a summary.
-_LONG_DIMS = ({"point"}, {"season"}, {"place", "factor"})
+_LONG_DIMS = ({"point"}, {"season"}, {"place", "factor"}, {"knot"}, {"age"})
 
 
 class Fit:
@@ -200,7 +200,11 @@ class Fit:
     def plot(
         self, what: str = "basis", *, place: str | None = None, level: float = 0.95
     ) -> "Figure":
-        """Draw "data", "basis", "regression", "expected", "covariance", "check" or "trace"."""
+        """Draw one of the fit's figures.
+
+        `what` is "data", "basis", "regression", "expected", "parts", "covariance", "check" or
+        "trace".
+        """
         from jaxfts.results.plots import figures
 
         return figures.plot(self._posterior, what, place, level)

@@ -84,8 +84,11 @@ class Sampled:
 
     @property
     def name(self) -> str:
-        family = self.method.model.family
-        return FTS_NAMES.get(family, f"{family}-FTS") + ("" if self.method.joint else " separate")
+        model = self.method.model
+        name = FTS_NAMES.get(model.family, f"{model.family}-FTS")
+        if model == Model.surveillance(model.family):
+            name = name.replace("FTS", "surveillance")
+        return name + ("" if self.method.joint else " separate")
 
     def settings(self) -> dict[str, Any]:
         model = json.loads(to_json(self.method.model))
@@ -225,6 +228,7 @@ def resolve(methods: Methods) -> dict[str, Forecaster]:
 
 def by_name(name: str) -> Forecaster:
     known: list[Forecaster] = [Sampled(FTS(Model(family))) for family in FAMILIES]
+    known.append(Sampled(FTS(Model.surveillance())))
     known += [Plain(method, label) for label, method in BASELINES.items()]
     for forecaster in known:
         if forecaster.name.casefold() == name.strip().casefold():

@@ -1,4 +1,4 @@
-"""The paper's figures of a fit."""
+"""The figures of a fit."""
 
 import math
 from collections.abc import Callable
@@ -7,18 +7,20 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from jaxfts.data.curves import Curves
 from jaxfts.results.plots.fan import BLUE, ORANGE, PALE_BLUE
+from jaxfts.results.plots.layout import finish, season_ticks, titled, with_legend
+from jaxfts.results.plots.parts import parts_figure
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import curves as summaries
 from jaxfts.results.summaries.cells import expected_counts
 from jaxfts.results.summaries.covariance import covariance
+from jaxfts.results.summaries.parts import parts
 from jaxfts.results.summaries.predictive_checks import replicate_statistics
 
 BAND_COLOUR = "0.88"
@@ -68,6 +70,10 @@ def plot(posterior: Posterior, what: str, place: str | None, level: float) -> Fi
         "check": lambda: check_figure(
             data, here(replicate_statistics(posterior, None, _thin(posterior), None))
         ),
+        "parts": lambda: parts_figure(
+            data,
+            parts(posterior, 0 if place is None else posterior.data._place_index(place), level),
+        ),
         "trace": lambda: trace_figure(data, posterior.draws),
     }
     if what not in figures:
@@ -87,11 +93,11 @@ def data_figure(data: Curves) -> Figure:
         style = {"color": colours.to_rgba(np.array(season)), "lw": 0.9, "marker": ".", "ms": 1}
         series.plot(season + fraction, values, **style)
         curves.plot(points[order], values, **style)
-    _season_ticks(series.xaxis, data)
-    _season_ticks(figure.colorbar(colours, ax=[series, curves], aspect=40).ax.yaxis, data)
-    _finish(series, "As a time series", "season", "count")
-    _finish(curves, "As a curve for each season", "point in season", "count")
-    return _titled(figure, data.name or UNNAMED)
+    season_ticks(series.xaxis, data)
+    season_ticks(figure.colorbar(colours, ax=[series, curves], aspect=40).ax.yaxis, data)
+    finish(series, "As a time series", "season", "count")
+    finish(curves, "As a curve for each season", "point in season", "count")
+    return titled(figure, data.name or UNNAMED)
 
 
 def basis_figure(data: Curves, basis: xr.Dataset, coefficients: xr.Dataset) -> Figure:
@@ -103,19 +109,19 @@ def basis_figure(data: Curves, basis: xr.Dataset, coefficients: xr.Dataset) -> F
     for (left, right), factor in zip(axes, factors, strict=True):
         _ribbon(left, _points(data), basis.sel(factor=factor))
         _ribbon(right, np.arange(len(data.seasons)), coefficients.sel(factor=factor))
-        _finish(left, "", "", f"$f_{{{factor}}}$")
+        finish(left, "", "", f"$f_{{{factor}}}$")
         if (shape := basis.sel(factor=factor))["weak"]:
             match, chance = shape["match"].item(), shape["chance_match"].item()
             text = f"Weak: the draws' match is {match:.2f}, and {chance:.2f} by chance"
             left.set_title(text, loc="left", fontsize="small", color=ORANGE)
             for panel in (left, right):
                 panel.lines[0].set(color=ORANGE, linestyle=":")
-        _finish(right, "", "", rf"$\beta_{{{factor}}}$")
+        finish(right, "", "", rf"$\beta_{{{factor}}}$")
     axes[-1, 0].set_xlabel("point in season")
     axes[-1, 1].set_xlabel("season")
-    _season_ticks(axes[-1, 1].xaxis, data)
+    season_ticks(axes[-1, 1].xaxis, data)
     figure.align_ylabels()
-    return _titled(_with_legend(figure), "Seasonal shapes and their coefficients", data)
+    return titled(with_legend(figure), "Seasonal shapes and their coefficients", data)
 
 
 def regression_figure(data: Curves, functions: xr.Dataset) -> Figure:
@@ -123,9 +129,9 @@ def regression_figure(data: Curves, functions: xr.Dataset) -> Figure:
     figure, panels = _panels(len(names))
     for axes, name in zip(panels, names, strict=True):
         _ribbon(axes, _points(data), functions.sel(predictor=name))
-        _finish(axes, str(name), "point in season", "")
+        finish(axes, str(name), "point in season", "")
     panels[0].set_ylabel(r"effect of one unit on $\theta$")
-    return _titled(_with_legend(figure), "Regression functions", data)
+    return titled(with_legend(figure), "Regression functions", data)
 
 
 def expected_figure(data: Curves, expected: xr.DataArray) -> Figure:
@@ -139,11 +145,11 @@ def expected_figure(data: Curves, expected: xr.DataArray) -> Figure:
     grids = {"Observed": data.values, "Expected": expected.values}
     for axes, (title, grid) in zip(panels, grids.items(), strict=True):
         mesh = axes.pcolormesh(points[order], seasons, grid[:, order], norm=norm, rasterized=True)
-        _finish(axes, title, "point in season", "")
+        finish(axes, title, "point in season", "")
     panels[0].set_ylabel("season")
-    _season_ticks(panels[0].yaxis, data)
+    season_ticks(panels[0].yaxis, data)
     figure.colorbar(mesh, ax=panels, label="count", aspect=40, format="{x:,.0f}")
-    return _titled(figure, data.name or UNNAMED)
+    return titled(figure, data.name or UNNAMED)
 
 
 def covariance_figure(data: Curves, within: xr.DataArray, lagged: xr.DataArray) -> Figure:
@@ -156,9 +162,9 @@ def covariance_figure(data: Curves, within: xr.DataArray, lagged: xr.DataArray) 
         ordered = points[order], points[order], grid[np.ix_(order, order)]
         mesh = axes.pcolormesh(*ordered, norm=norm, cmap="RdBu_r", rasterized=True)
         axes.set_aspect("equal")
-        _finish(axes, title, "point in season", "point in season")
+        finish(axes, title, "point in season", "point in season")
     figure.colorbar(mesh, ax=panels, label="posterior median")
-    return _titled(figure, "Covariance of θ", data)
+    return titled(figure, "Covariance of θ", data)
 
 
 def check_figure(data: Curves, statistics: xr.Dataset) -> Figure:
@@ -172,8 +178,8 @@ def check_figure(data: Curves, statistics: xr.Dataset) -> Figure:
         axes.axvline(one["observed"].item(), color=ORANGE, label="data")
         axes.set_yticks([])
         axes.xaxis.set_major_locator(MaxNLocator(4))
-        _finish(axes, str(name), "", "")
-    return _titled(_with_legend(figure), "Posterior predictive check", data)
+        finish(axes, str(name), "", "")
+    return titled(with_legend(figure), "Posterior predictive check", data)
 
 
 def trace_figure(data: Curves, draws: xr.Dataset) -> Figure:
@@ -195,10 +201,10 @@ def trace_figure(data: Curves, draws: xr.Dataset) -> Figure:
         if name in POSITIVE and values.max() > LOG_SCALE_RATIO * values.min():
             axes.set_yscale("log")
         axes.margins(x=0)
-        _finish(axes, title, "draw" if axes in panels[-MOST_COLUMNS:] else "", "")
+        finish(axes, title, "draw" if axes in panels[-MOST_COLUMNS:] else "", "")
     chains = draws.sizes["chain"]
     shown = f" of the first {MOST_CHAINS} of {chains:,} chains" if chains > MOST_CHAINS else ""
-    return _titled(_with_legend(figure, columns=MOST_CHAINS), f"Traces{shown}", data)
+    return titled(with_legend(figure, columns=MOST_CHAINS), f"Traces{shown}", data)
 
 
 def _thin(posterior: Posterior) -> int:
@@ -226,30 +232,3 @@ def _panels(count: int, height: float = 2.5) -> tuple[Figure, list[Axes]]:
 def _points(data: Curves) -> np.ndarray:
     """Points in a plane have no order, so they are drawn by their index."""
     return data.points if data.points.ndim == 1 else np.arange(len(data.points))
-
-
-def _season_ticks(axis: Axis, data: Curves) -> None:
-    """Label positions 0, 1, ... with the seasons, which may be any text."""
-    labels = {index: str(label).replace("$", r"\$") for index, label in enumerate(data.seasons)}
-    axis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    axis.set_major_formatter(FuncFormatter(lambda position, _: labels.get(position, "")))
-
-
-def _finish(axes: Axes, title: str, x_label: str, y_label: str) -> None:
-    axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
-    axes.set(xlabel=x_label, ylabel=y_label)
-    axes.spines[["top", "right"]].set_visible(False)
-
-
-def _with_legend(figure: Figure, columns: int = 3) -> Figure:
-    entries = figure.axes[0].get_legend_handles_labels()
-    figure.legend(
-        *entries, loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
-    )
-    return figure
-
-
-def _titled(figure: Figure, title: str, data: Curves | None = None) -> Figure:
-    name = f"{data.name}: " if data is not None and data.name else ""
-    figure.suptitle(name + title, fontweight="bold", parse_math=False)
-    return figure

@@ -6,6 +6,7 @@ Arrays here are (place, season, point), with one place if the data has none.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,8 @@ class Surface:
         trials = data.trials if posterior.family.uses_trials else np.ones_like(data.values)
         known = np.where(data.exists, np.asarray(trials), np.nan)
         nearest = slice(None) if points is None else _nearest(data, checked_points(data, points))
+        self._nearest = np.arange(len(data.points))[nearest]
+        self._seasons = seasons_of(data)
         exposure = data.exposure[..., nearest]
         self.exposure, self.trials = by_place(exposure), by_place(known[..., nearest])
         self.offset = by_place(posterior.scaling.offset(exposure))
@@ -60,7 +63,16 @@ class Surface:
             root_scale=np.ravel(posterior.scaling.root_scale)[place],
         )
         beta = self.draws["beta"][:, :, place, season, :, None]
-        return distribution, self.offset[cells] + (self.basis.values @ beta)[:, :, mask, 0]
+        curve = self.offset[cells] + (self.basis.values @ beta)[:, :, mask, 0]
+        terms = (each for each in posterior.problem.all(CellTerm) if each.in_curve)
+        return distribution, sum((self.share(each, *cells) for each in terms), curve)
+
+    def share(self, term: CellTerm, place: int, season: int, mask: np.ndarray) -> np.ndarray:
+        """A cell term's part of θ's mean. Between the data's points it is that of the nearest."""
+        wanted = np.isin(np.arange(len(self._seasons[season].exists)), self._nearest[mask])
+        share = term.step(None, self.draws, replace(self._seasons[season], exists=wanted))
+        row = share[..., min(place, share.shape[-2] - 1), :]
+        return row[..., np.cumsum(wanted)[self._nearest[mask]] - 1]
 
 
 def expected_counts(
@@ -111,14 +123,11 @@ def map_cells(
     shape = (*surface.basis.shape[:2], int(chosen.sum()))
     _check_memory(shape, thin)
     result, start = np.empty(shape), 0
-    seasons, rng = seasons_of(posterior.data), posterior.generator(None)
+    terms = [each for each in posterior.problem.all(CellTerm) if not each.in_curve]
     for place, season in np.argwhere(chosen.any(axis=-1)):
         mask = chosen[place, season]
         distribution, linear = surface.curve(place, season, mask)
-        for term in posterior.problem.all(CellTerm):
-            share = term.step(rng, surface.draws, seasons[season])
-            row = share[..., min(place, share.shape[-2] - 1), :]
-            linear = linear + row[..., mask[seasons[season].exists]]
+        linear = sum((surface.share(each, place, season, mask) for each in terms), linear)
         block = function(distribution, linear, counts[place, season, mask])
         result[..., start : start + block.shape[-1]] = block
         start += block.shape[-1]

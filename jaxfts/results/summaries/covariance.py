@@ -17,6 +17,11 @@ def covariance(
     The centre is the median: ν / (ν − 2) has no finite mean under a prior that reaches ν = 2.
     """
     parameters, lag = posterior.draws, whole_number("lag", lag, least=0)
+    if posterior.model.trend:
+        raise ValueError(
+            "the covariance functions leave out a trend, and this model has one: see "
+            'fit.plot("parts"), or fit with trend=False'
+        )
     basis = parameters["basis"].values
     weighted = basis * _coefficient_covariance(posterior, lag, between_places)[:, :, None]
 

@@ -1,0 +1,52 @@
+"""One place's curve taken apart: season, trend and covariates; and its outliers and revisions."""
+
+import numpy as np
+import xarray as xr
+
+from jaxfts.model.components.covariates import Covariates
+from jaxfts.model.components.late_reports import LateReports
+from jaxfts.model.inputs import seasons_of
+from jaxfts.model.process import Process
+from jaxfts.model.spikes import Spikes
+from jaxfts.results import intervals
+from jaxfts.results.posterior import Posterior
+from jaxfts.results.summaries.cells import Surface
+
+_DRAWS = 1000  # enough for a plot
+
+
+def parts(posterior: Posterior, place: int, level: float) -> xr.Dataset:
+    """Each variable is by (season, point), and NaN in a cell that has no distribution.
+
+    `outlier` is the chance of an outlier or a shock. The others have a `median`, `lower` and
+    `upper`: `expected` and `revised` are counts, and the rest add up to the curve less its offset.
+    """
+    intervals.check_level(level)
+    surface = Surface(posterior, thin=max(posterior.draws["nu"].size // _DRAWS, 1))
+    problem, shape = posterior.problem, surface.defined.shape[1:]
+    found: dict[str, np.ndarray] = {}
+    chance = np.full(shape, np.nan)
+    for index, season in enumerate(seasons_of(posterior.data)):
+        if not (mask := surface.defined[place, index]).any():
+            continue
+        counts, curve = surface.curve(place, index, mask)
+        draws = {
+            "expected": counts.mean(curve),
+            "seasonal": curve - surface.offset[place, index, mask],
+        }
+        for name, kind in ("trend", Process), ("covariates", Covariates), ("error", LateReports):
+            if terms := problem.all(kind):
+                draws[name] = sum(surface.share(each, place, index, mask) for each in terms)
+        draws["seasonal"] -= draws.get("trend", 0) + draws.get("covariates", 0)
+        if (error := draws.pop("error", None)) is not None:
+            revised = season.values[place, mask] * draws["expected"] / counts.mean(curve + error)
+            draws["revised"] = np.where(error.any(axis=(0, 1)), revised, np.nan)
+        for name, values in draws.items():
+            limits = np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+            found.setdefault(name, np.full((3, *shape), np.nan))[:, index, mask] = limits
+        spikes = sum((surface.share(x, place, index, mask) for x in problem.all(Spikes)), 0 * curve)
+        chance[index, mask] = (spikes != 0).mean(axis=(0, 1))
+    cells = ("season", "point")
+    variables = {name: (("statistic", *cells), values) for name, values in found.items()}
+    coords = {"statistic": ["median", "lower", "upper"]}
+    return xr.Dataset(variables | {"outlier": (cells, chance)}, coords, {"level": level})
