@@ -60,7 +60,7 @@ class Spikes(CellNoise):
         return [Parameter(self.name, dims), Parameter(self.rate, (), Interval(0.0, 1.0))]
 
     def share(self, position: Position, data: Data) -> Float[Array, "S cells"]:
-        return jnp.atleast_2d(position[self.name])
+        return position[self.name][None] if self.is_shared else position[self.name]
 
     def normal(self, position: Position, data: Data) -> tuple[Array, Array]:
         spikes = self.share(position, data)
