@@ -13,13 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Float
 
 from jaxfts.gibbs.shrinkage import Processes
 from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.components.learned_basis import LearnedBasis
-from jaxfts.model.components.shocks import Shocks
 from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.model.family import Family
 from jaxfts.model.laplace import Expansion
@@ -180,7 +178,7 @@ def coefficient_terms(position: Position, problem: Problem, guide: Guide) -> Cha
     linear = jnp.einsum("pikc,pik->kc", weighted, response - phi * previous(response, axis=1))
     state = State(position, {}, jnp.int32(0))
     prior = block_diagonal([term.precision_matrix(state, problem) for term in terms])
-    colour, whiten = _gaussian(jnp.einsum("pikc,pikd->kcd", weighted, design) + prior, linear)
+    colour, whiten = gaussian(jnp.einsum("pikc,pikd->kcd", weighted, design) + prior, linear)
     ends = list(accumulate(len(term.values(position)) for term in terms[:-1]))
 
     def forward(free: Array) -> tuple[Position, Array]:
@@ -202,51 +200,13 @@ def coefficients(position: Position, problem: Problem, guide: Guide) -> Chart:
     slope = cells.slope(offset(position, problem) + curves(mean, basis))
     prior = diagonal((1 - position[own.persistence] ** 2) / position[own.scale] ** 2)
     precision = cells.information(basis) + prior[None, None]
-    colour, whiten = _gaussian(precision, problem.data.by_season(slope) @ basis)
+    colour, whiten = gaussian(precision, problem.data.by_season(slope) @ basis)
 
     def forward(free: Array) -> tuple[Position, Array]:
         errors, log_jacobian = colour(free)
         return {"beta": mean + errors}, log_jacobian
 
     return Chart(forward, lambda target: whiten(target["beta"] - mean))
-
-
-def shocks(position: Position, problem: Problem, guide: Guide) -> Chart:
-    """Each shock as a quantile of its approximate conditional, a spike at zero within a normal.
-
-    The map is continuous, and flat over the stretch that gives zero. So nothing is discrete.
-    """
-    scale, rate, cells = (
-        problem.one(Shocks).scale,
-        position["shock_rate"],
-        guide.expand(position, problem),
-    )
-    without = linear_predictor(position, problem) - position["shock"][None]
-    spread = (cells.weight.sum(axis=0) + scale**-2) ** -0.5
-    zero = -spread * cells.slope(without).sum(axis=0)  # in standard units of the normal part
-    logit = jnp.log(rate / (1 - rate)) + jnp.log(spread / scale) + zero**2 / 2
-    log_on, log_off = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
-
-    def forward(free: Array) -> tuple[Position, Array]:
-        below, above = (
-            _log_normal_cdf(side * free) - log_on < _log_normal_cdf(side * zero) for side in (1, -1)
-        )
-        side, is_on = jnp.where(below, 1, -1), below | above
-        standard = side * _normal_quantile(
-            jnp.where(is_on, _log_normal_cdf(side * free) - log_on, -1)
-        )
-        on = jnp.log(spread) + (standard**2 + jnp.log(2 * jnp.pi)) / 2 - log_on
-        weight = jnp.where(is_on, on, -log_off) - free**2 / 2
-        return {"shock": jnp.where(is_on, spread * (standard - zero), 0)}, weight.sum()
-
-    def inverse(target: Position) -> Array:
-        shock = target["shock"]
-        side = jnp.where(shock < 0, 1, -1)
-        tail = log_on + _log_normal_cdf(side * (shock / spread + zero))
-        middle = jnp.logaddexp(tail, log_off - jnp.log(2.0))
-        return side * _normal_quantile(jnp.where(shock == 0, middle, tail))
-
-    return Chart(forward, inverse)
 
 
 def cells(position: Position, problem: Problem, guide: Guide) -> Chart:
@@ -283,7 +243,7 @@ def _polar_factor(
     ).sum() / 2
 
 
-def _gaussian(
+def gaussian(
     precision: Float[Array, "*batch d d"], linear: Float[Array, "*batch d"]
 ) -> tuple[Callable[[Array], tuple[Array, Array]], Callable[[Array], Array]]:
     """The map from N(0, I) to N(Q⁻¹ℓ, Q⁻¹) with its log Jacobian, and the inverse map."""
@@ -295,16 +255,3 @@ def _gaussian(
         return values[..., 0], -jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum()
 
     return colour, lambda values: (lower.mT @ values[..., None] - shift)[..., 0]
-
-
-def _log_normal_cdf(x: Array) -> Array:
-    """JAX's own rounds to zero in the upper tail."""
-    smaller = log_ndtr(jnp.where(x > 0, -x, x))
-    return jnp.where(x > 0, jnp.log1p(-jnp.exp(smaller)), smaller)
-
-
-def _normal_quantile(log_chance: Array) -> Array:
-    """From the log of the lower tail, through whichever tail is smaller."""
-    is_low = log_chance < jnp.log(0.5)
-    smaller = jnp.where(is_low, jnp.exp(log_chance), -jnp.expm1(log_chance))
-    return jnp.where(is_low, 1, -1) * ndtri(jnp.maximum(smaller, jnp.finfo(smaller.dtype).tiny))

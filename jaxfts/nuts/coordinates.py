@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfts.model.components.learned_basis import LearnedBasis
-from jaxfts.model.components.shocks import Shocks
+from jaxfts.model.components.mean_season import MeanSeason
 from jaxfts.model.components.white_noise import WhiteNoise
 from jaxfts.model.density import log_joint
 from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.shrinkage import Shrunk
+from jaxfts.model.spikes import Spikes
 from jaxfts.model.start import starting_position
 from jaxfts.model.terms import CoefficientTerm
-from jaxfts.nuts import charts
+from jaxfts.nuts import cell_terms, charts
 from jaxfts.nuts.charts import Chart, Guide
 from jaxfts.nuts.orders import Orders, has_orders
 from jaxfts.random.noise import Medians
@@ -43,10 +44,11 @@ def _atlas(problem: Problem) -> dict[str, Callable[[Position, Problem, Guide], C
         taken |= {"r", "sigma_eps"}
     if problem.all(LearnedBasis):
         special["basis"] = charts.frame
+    special |= {each.name: cell_terms.bends for each in problem.all(MeanSeason)}
     special |= {"terms": charts.coefficient_terms, "beta": charts.coefficients}
-    if problem.all(Shocks):
-        special["shock"] = charts.shocks
-        taken.add("shock")
+    special |= {x.name: partial(cell_terms.process, x) for x in cell_terms.in_order(problem)}
+    special |= {x.name: partial(cell_terms.spikes, x) for x in problem.all(Spikes)}
+    taken |= special.keys()
     rest = {
         k: partial(charts.elementwise, x) for k, x in problem.parameters().items() if k not in taken
     }

@@ -13,10 +13,15 @@ from jax.scipy import stats
 
 import jaxfts
 from jaxfts.gibbs.adaptation import initial_state
+from jaxfts.model.components.known_basis import KnownBasis
+from jaxfts.model.components.mean_season import MeanSeason
 from jaxfts.model.density import log_joint
 from jaxfts.model.parameters import Positive
+from jaxfts.model.process import Process
 from jaxfts.model.series import Series
+from jaxfts.model.spikes import Spikes
 from jaxfts.model.splines import ThinPlate
+from jaxfts.model.terms import CellTerm
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
 
@@ -41,12 +46,21 @@ OTHER_PRIORS = {
     "shock_a": 2.5,
     "shock_b": 9.0,
     "shock_scale": 0.7,
+    "outlier_a": 1.8,
+    "outlier_b": 6.0,
+    "outlier_scale": 0.9,
+    "trend_scale": 0.35,
+    "trend_length": 0.3,
+    "covariate_scale": 0.6,
 }
 _QUICK = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_use_fusion_emitters": False,
 }
+SWITCHES = "trend", "outliers", "late_reports"
+TERMS = (*SWITCHES, "covariates")  # those that the paper does not have
+SURVEILLANCE = {"terms": TERMS, "basis": "harmonic", "priors": OTHER_PRIORS}
 CASES = {
     "one": {},
     "several": {"places": 3, "predictors": True, "padding": 1},
@@ -55,6 +69,10 @@ CASES = {
     "gaussian": {"family": "gaussian", "places": 2},
     "held carry-over": {"places": 2, "predictors": True, "carry_over": True},
     "poisson": {"family": "poisson"},
+    "surveillance": SURVEILLANCE | {"places": 2, "padding": 1},
+    "covariates alone": {"terms": ["covariates"], "basis": "planar"},
+    "one with a trend": {"terms": TERMS, "predictors": True},
+    "gaussian with a trend": SURVEILLANCE | {"family": "gaussian", "places": 3},
 }
 
 
@@ -96,6 +114,23 @@ def named(name):
     return Case(**CASES[name])
 
 
+def inputs_for(terms, counts):
+    """Arguments of ``Curves``: two covariates in odd units, and a release at each recent point."""
+    rng, found = np.random.default_rng(1), {}
+    if "covariates" in terms:
+        found["covariates"] = rng.normal([20, -1], [8, 0.3], (*counts.shape, 2))
+        found["covariates"][..., -1, -1, 0] = np.nan  # in a gap
+    if "late_reports" in terms:
+        time = np.arange(np.prod(counts.shape[-2:])).reshape(counts.shape[-2:])
+        found["releases"] = [
+            np.where(
+                time < time.size - lag, counts * rng.uniform(0.5, 1, counts.shape) // 1, np.nan
+            )
+            for lag in range(14, 6, -1)
+        ]
+    return found
+
+
 class Case:
     def __init__(
         self,
@@ -106,6 +141,7 @@ class Case:
         padding=0,
         priors=None,
         carry_over="always",
+        terms=(),
     ):
         rng, shape = np.random.default_rng(0), (places, SEASONS, POINTS)
         exposure = rng.uniform(500, 2000, shape)
@@ -121,15 +157,17 @@ class Case:
         if places == 1:
             given = {name: x if x is None else x[0] for name, x in given.items()}
         points = rng.random((POINTS, 2)) if basis == "planar" else None
-        self.curves = jaxfts.Curves(**given, points=points)
+        self.curves = jaxfts.Curves(**given, **inputs_for(terms, given["values"]), points=points)
+        known = {"known": rng.normal(0.1, 0.3, (POINTS, FACTORS)), "harmonic": "harmonic"}
         self.model = jaxfts.Model(
             family,
             FACTORS,
-            basis=rng.normal(0.1, 0.3, (POINTS, FACTORS)) if basis == "known" else None,
+            basis=known.get(basis),
             priors=jaxfts.Priors(**(priors or {})),
             carry_over=carry_over,
+            **{name: name in terms for name in SWITCHES},
         )
-        self.splines = None if basis == "known" else ThinPlate.at(self.curves.points)
+        self.splines = None if basis in known else ThinPlate.at(self.curves.points)
         self.job = Job.new(self.curves, self.model, Settings(), SEASONS + padding)
         self.problem, self.padding = self.job.problem, padding
 
@@ -148,14 +186,17 @@ class Case:
                 low, high = each.support.low, each.support.high
                 odds = np.exp(2 * free) * (1 if name.startswith("phi") else 0.03)
                 x[name] = np.asarray(low + (high - low) * odds / (1 + odds))
-        x["basis"] = self.model.basis
-        if self.splines:
+        if not self.splines:
+            x["basis"] = problem.one(KnownBasis).shapes
+        else:
             frame = rng.normal(size=(POINTS, FACTORS)) / (1 + self.splines.penalty[:, None]) ** 0.25
             x["basis"] = self.splines.basis @ np.linalg.qr(frame).Q
         if self.model.carry_over is True:  # it is held near zero in mid-season
             x["carry_over"] = x["carry_over"] / 40
-        if "shock" in x:
-            x["shock"] = x["shock"] * (rng.random(x["shock"].shape) < 0.4)
+        for name in (each.name for each in problem.all(Spikes)):
+            x[name] = x[name] * (rng.random(x[name].shape) < 0.4)
+        if "bend" in x:  # each of them moves the whole curve
+            x["bend"], x["sigma_bend"] = x["bend"] / POINTS, x["sigma_bend"] / POINTS
         x["theta"] = x["theta"] + self.mean(x)
         if self.model.family == "gaussian":
             x["theta"] = np.where(problem.data.observed, problem.data.counts, x["theta"])
@@ -164,7 +205,8 @@ class Case:
     def mean(self, x):
         """Of θ."""
         curves = (x["beta"] @ x["basis"].T).reshape(len(x["beta"]), -1)
-        return self.problem.data.offset + curves + x.get("shock", 0)
+        shares = (each.share(x, self.problem.data) for each in self.problem.all(CellTerm))
+        return self.problem.data.offset + curves + np.asarray(sum(shares))
 
     def imputed(self):
         """The problem as the paper's sweep sees it after its first step."""
@@ -192,6 +234,12 @@ class Case:
         shapes = {each.name: x[each.name].shape[-2:] for each in self.problem.all(Series)}
         rows = {"beta": len(x["beta"]), "season_effect": 1}
         weights = {k: rng.gamma(4, 1 / 4, (rows[k], *shape)) for k, shape in shapes.items()}
+        for each in self.problem.all(Process | MeanSeason):
+            shape = x[each.name].shape
+            shape = (1, *shape) if getattr(each, "is_shared", False) else shape
+            weights[each.name] = rng.gamma(4, 1 / 4, shape)
+        if "trend_step" in tuning:
+            tuning["trend_step"] = np.log(rng.uniform(0.3, 0.9, tuning["trend_step"].shape))
         return state.replace(tuning=tuning, tail_weights=weights)
 
     @cached_property
@@ -207,19 +255,19 @@ class Case:
 
     def tail_conditionals(self, x):
         """The shape and rate of each ξ given the position."""
-        return {
-            each.name: (
-                (x["nu"] + 1) / 2,
-                (x["nu"] + each.squared_innovations(x, self.problem)) / 2,
-            )
-            for each in self.problem.all(Series)
-        }
+        problem = self.problem
+        laws = {k.name: (x["nu"], k.squared_innovations(x, problem)) for k in problem.all(Series)}
+        for each in problem.all(Process):
+            laws[each.name] = each.degrees, each.squared_innovations(x, problem.data)
+        if "bend" in x:
+            laws["bend"] = 1, (x["bend"] / x["sigma_bend"]) ** 2
+        return {name: ((nu + 1) / 2, (nu + squares) / 2) for name, (nu, squares) in laws.items()}
 
     def log_tails(self, x):
         """log p(ξ | position) at the state's ξ. It is normalised, so ξ integrates out of it."""
         return sum(
             jnp.where(
-                self.problem.data.active[:, None] > 0,
+                self.live(name),
                 stats.gamma.logpdf(self.state.tail_weights[name], shape, scale=1 / rate),
                 0,
             ).sum()

@@ -7,12 +7,15 @@ joint distribution, so each statistic has the same mean at the end as at the sta
 Data are drawn season by season, as a forecast draws them, and the sweep sees them as a fit would.
 So a term that reads earlier counts is checked to give the posterior of the model that forecasts.
 
+A component keeps the constants that it took from the case's own data, as ``Scaling`` does.
+
 A new family, component or move needs no edit here. A family can have a line in ``OBSERVE``, so that
 its counts come from code other than its own.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 from typing import NamedTuple
 
 import jax
@@ -21,15 +24,18 @@ from scipy import special, stats
 
 import jaxfts
 from jaxfts.gibbs.adaptation import initial_state
+from jaxfts.model.assembly import assemble
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.effects import Effects
 from jaxfts.model.families.poisson import POISSON_DISPERSION
 from jaxfts.model.family import Family
 from jaxfts.model.inputs import seasons_of
 from jaxfts.model.parameters import Positive
+from jaxfts.model.process import Process
 from jaxfts.model.series import Series
 from jaxfts.model.shrinkage import Shrunk, ShrunkTerm
 from jaxfts.model.simulation import Path, draw_prior
+from jaxfts.model.spikes import Spikes
 from jaxfts.model.start import nothing_given
 from jaxfts.model.state import State
 from jaxfts.model.terms import LinearTerm
@@ -37,6 +43,7 @@ from jaxfts.numerics.fusion import CPU_OPTIONS
 from jaxfts.sampling.chunk import Lanes, advance
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
+from tests.correctness.cases import SWITCHES, inputs_for
 
 FALSE_ALARMS = 1e-3  # of one check, over all its statistics
 # Heavy-tailed priors sometimes overflow. Keeping only data sets below this is a condition on the
@@ -56,6 +63,12 @@ PRIORS = jaxfts.Priors(
     shock_a=2,
     shock_b=8,
     shock_scale=0.6,
+    outlier_a=2,
+    outlier_b=10,
+    outlier_scale=0.8,
+    trend_scale=0.3,
+    trend_length=0.3,
+    covariate_scale=0.4,
 )
 
 
@@ -80,7 +93,7 @@ class Case:
     family: str = "negative_binomial"
     places: int = 1
     predictors: int = 0
-    basis: str = "learned"  # or "known", which is not orthonormal, or "plane", in two dimensions
+    basis: str = "learned"  # or "known", not orthonormal; "harmonic"; or "plane", in two dimensions
     padding: int = 0
     seasons: int = 5
     points: int = 7
@@ -88,10 +101,12 @@ class Case:
     priors: jaxfts.Priors = PRIORS
     carry_over: str = "learned"  # or "held", as ``Model()`` would have it with so few seasons
     platform: str = "cpu"  # whose variants of the steps are run
+    terms: tuple[str, ...] = ()  # of ``cases.TERMS``
 
     def __str__(self):
         name = f"{self.family}-{self.places}places-{self.predictors}predictors-{self.basis}"
         name += "-held" * (self.carry_over == "held") + "-gpu" * (self.platform == "gpu")
+        name += "".join(f"-{term}" for term in self.terms)
         return name + "-default_priors" * (self.priors == jaxfts.Priors())
 
     def job(self, **settings):
@@ -108,11 +123,16 @@ class Case:
             points=rng.random((self.points, 2)) if self.basis == "plane" else points,
             predictors=rng.normal(size=(*shape[:2], self.predictors)) if self.predictors else None,
             trials=rng.integers(12, 60, shape),
+            **inputs_for(self.terms, values),
         )
-        known = np.vander(points + 0.3, self.factors) / 2 if self.basis == "known" else None
-        carry_over = "always" if self.carry_over == "learned" else True
+        known = {"known": np.vander(points + 0.3, self.factors) / 2, "harmonic": "harmonic"}
         model = jaxfts.Model(
-            self.family, self.factors, basis=known, priors=self.priors, carry_over=carry_over
+            self.family,
+            self.factors,
+            basis=known.get(self.basis),
+            priors=self.priors,
+            carry_over="always" if self.carry_over == "learned" else True,
+            **{name: name in self.terms for name in SWITCHES},
         )
         return Job.new(curves, model, Settings(**settings), self.seasons + self.padding)
 
@@ -137,6 +157,11 @@ def seasons_with(job, values):
     return seasons
 
 
+def path_of(job, draws, rng):
+    """As a fit's would be, with no padding."""
+    return Path(assemble(job.curves, job.model, job.scaling), job.scaling, draws, rng)
+
+
 def draw_data(rng, job, draws, values):
     """Fresh θ and counts in place of ``values``, and whether each lane's are small enough to keep.
 
@@ -148,7 +173,7 @@ def draw_data(rng, job, draws, values):
     seen = np.isfinite(job.curves.values)
     theta, fresh = np.zeros(values.shape), np.full(values.shape, np.nan)
     draws = draws | {"beta": beta, "theta": theta}
-    path = Path(job.problem, job.scaling, draws, rng)
+    path = path_of(job, draws, rng)
     for i, (old, new) in enumerate(
         zip(*(seasons_with(job, x) for x in (values, fresh)), strict=True)
     ):
@@ -238,10 +263,45 @@ def parameter_statistics(job, draws):
     return found
 
 
+def trend_statistics(job, draws, residuals):
+    """Of the terms that can explain the same curves, each standardised, and of their products."""
+    problem, found, lanes = job.problem, {}, len(residuals)
+
+    def cells(values):
+        return values.reshape(lanes, -1, residuals[0, 0].size)
+
+    def lagged(values):
+        return np.pad(values[..., :-1], ((0, 0), (0, 0), (1, 0)))
+
+    standard, time = {}, np.arange(residuals[0, 0].size)
+    for each in problem.all(Process):
+        name, values = each.name, cells(draws[each.name])
+        scale, phi, psi = (
+            draws.get(f"{key}_{name}", np.zeros(lanes))[:, None, None]
+            for key in ("sigma", "phi", "psi")
+        )
+        phi, psi = phi * (time > 0), psi * (time > 1)
+        raw = values - phi * (1 - psi) * lagged(values) - psi * lagged(lagged(values))
+        standard[name] = own = raw / (scale * np.sqrt((1 - phi**2) * (1 - psi**2)))
+        found[f"{name}_innovation"] = own[..., [0, 1, job.problem.data.points, -1]]
+        found[f"{name}_energy"] = np.log1p(own**2).mean(axis=2)
+        found[f"{name}_memory"] = (np.tanh(own) * np.tanh(lagged(own))).mean(axis=(1, 2))
+    if problem.all(Process):
+        found["bend_standard"] = draws["bend"] / draws["sigma_bend"][:, None]
+        found["bend_energy"] = np.log1p(found["bend_standard"] ** 2).mean(axis=1)
+    for each in problem.all(Spikes):
+        standard[each.name] = own = cells(draws[each.name]) / each.scale
+        found[f"{each.name}_excess"] = (own != 0).mean(axis=(1, 2)) - draws[each.rate]
+    standard["residual"] = cells(residuals / draws["sigma_eps"][..., None, None])
+    for (first, left), (second, right) in combinations(standard.items(), 2):
+        found[f"{first}_by_{second}"] = (np.tanh(left) * np.tanh(right)).mean(axis=(1, 2))
+    return found
+
+
 def path_statistics(job, joint):
     """Of the innovations, of θ's residuals, and of how the counts sit about θ."""
     problem, draws, seasons = job.problem, joint.draws, seasons_with(job, joint.values)
-    path, means, series = Path(problem, job.scaling, draws, np.random.default_rng(0)), [], []
+    path, means, series = path_of(job, draws, np.random.default_rng(0)), [], []
     for season in seasons:
         path.enter(season)
         means.append(path.curve() + sum(path.cell_terms()))
@@ -259,7 +319,7 @@ def path_statistics(job, joint):
         "misfit_mean": misfit.mean(axis=1),
         "misfit_square": (misfit**2).mean(axis=1),
         "residual_by_misfit": (residual * misfit).mean(axis=1),
-    }
+    } | trend_statistics(job, draws, draws["theta"] - mean)
     nu, innovations = draws["nu"][:, None, None, None], {}
     for each in problem.all(Series):
         errors = np.stack([values[each.name] for values in series], axis=2)
@@ -291,6 +351,9 @@ def draw_tuning(rng, job, lanes):
     """Steps away from one, so that damped and overshooting proposals are checked too."""
     shapes = jax.eval_shape(initial_state, nothing_given(job.problem), job.problem).tuning
     tuning = {name: np.full((lanes, *leaf.shape), -0.4) for name, leaf in shapes.items()}
+    for name in (name for name in tuning if name.endswith("_walk")):  # which is no logarithm
+        size = tuning[name].shape[1]
+        tuning[name] = 0.5 * np.eye(size) + np.zeros((lanes, 1, 1)) + 0.1 * np.tri(size, k=-1)
     return tuning | {"season_step": rng.choice([-0.4, 0.4], tuning["season_step"].shape)}
 
 

@@ -7,7 +7,7 @@ and there is no padding.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 DEFAULT_PRIORS = {
     "dispersion_scale": 10,
@@ -26,7 +26,15 @@ DEFAULT_PRIORS = {
     "shock_a": 1,
     "shock_b": 50,
     "shock_scale": 1,
+    "outlier_a": 1,
+    "outlier_b": 100,
+    "outlier_scale": 1.5,
+    "trend_scale": 0.5,
+    "trend_length": 0.1,
+    "covariate_scale": 1,
 }
+SMOOTH_DEGREES, ROUGH_DEGREES = 7, 3
+ROUGH_SHARE, USUAL_BEND = 0.4, 0.5  # prior medians, over the trend's scale
 
 
 def on_grid(values):
@@ -48,6 +56,10 @@ class Oracle:
     penalty: np.ndarray | None = None  # the diagonal of Ω
     dimensions: int = 1  # of a point
     held: bool = False  # whether the carry-over is held near zero, outside the horseshoe
+    trend: bool = False
+    outliers: bool = False
+    covariates: np.ndarray | None = None  # (places, seasons, points, q), in the user's units
+    revisions: tuple | None = None  # the mean and variance of the report errors, (places, ages)
 
     def __call__(self, x):
         places = len(self.counts)
@@ -75,8 +87,10 @@ class Oracle:
                 self.gamma_process(x["sigma_place"], x["a_place"]),
                 self.series(x["season_effect"][None], x["phi_season"], x["sigma_season"], x["nu"]),
                 stats.lognorm.logpdf(x["sigma_season"], spread, scale=x["sigma_eta"]),
-                self.shocks(x["shock"], x["shock_rate"]),
+                self.spikes(x, "shock"),
             ]
+        for share, density in self.cell_terms(x):
+            mean, terms = mean + share, [*terms, density]
 
         low, high = self.priors["nu_min"], self.priors["nu_max"]
         terms += [
@@ -153,7 +167,72 @@ class Oracle:
         prior = stats.beta.logpdf((phi + 1) / 2, self.priors["phi_a"], self.priors["phi_b"])
         return first.sum() + later.sum() + prior.sum()
 
-    def shocks(self, shocks, rate):
-        sizes = stats.norm.logpdf(shocks[shocks != 0], 0, self.priors["shock_scale"])
-        prior = stats.beta.logpdf(rate, self.priors["shock_a"], self.priors["shock_b"])
-        return prior + stats.bernoulli.logpmf(shocks != 0, rate).sum() + sizes.sum()
+    def spikes(self, x, name):
+        values, rate = x[name], x[f"{name}_rate"]
+        a, b, scale = (self.priors[f"{name}_{each}"] for each in ("a", "b", "scale"))
+        sizes = stats.norm.logpdf(values[values != 0], 0, scale).sum()
+        return (
+            stats.beta.logpdf(rate, a, b) + stats.bernoulli.logpmf(values != 0, rate).sum() + sizes
+        )
+
+    def cell_terms(self, x):
+        """Each one's share of θ's mean, and its log prior."""
+        shape = self.counts.shape
+        if self.outliers:
+            yield x["outlier"].reshape(shape), self.spikes(x, "outlier")
+        if self.covariates is not None:
+            rows = self.covariates[np.isfinite(self.counts)]
+            design = np.nan_to_num(on_grid((self.covariates - rows.mean(0)) / rows.std(0)))
+            prior = stats.norm.logpdf(x["delta"], 0, self.priors["covariate_scale"])
+            yield design @ x["delta"], prior
+        if self.revisions is not None:
+            yield self.late_reports(x["report_error"])
+        if self.trend:
+            yield self.mean_season(x["bend"], x["sigma_bend"])
+            for prefix in ["", "shared_"] if len(self.counts) > 1 else [""]:
+                for name in f"{prefix}smooth", f"{prefix}rough":
+                    yield x[name].reshape(-1, *shape[1:]), self.process(x, name)
+
+    def late_reports(self, errors):
+        seen = np.isfinite(self.counts).reshape(len(errors), -1)
+        last, share = np.flatnonzero(seen.any(axis=0))[-1], np.zeros(seen.shape)
+        share[:, last - np.arange(errors.shape[1])] = errors
+        prior = stats.norm.logpdf(errors, self.revisions[0], np.sqrt(self.revisions[1]))
+        return (share * seen).reshape(self.counts.shape), prior
+
+    def mean_season(self, bends, scale):
+        """With a knot at each point. A unit bend is a periodic parabola with a cusp at its knot."""
+        knots = len(bends)
+        parabola = np.polynomial.Legendre.basis(2, domain=[0, 1]) * np.sqrt(5)  # of mean square one
+        shape = parabola(np.arange(knots) / knots)
+        curve = sum(bend * np.roll(shape, knot) for knot, bend in enumerate(bends))
+        prior = stats.lognorm.logpdf(
+            scale, 1, scale=USUAL_BEND * self.priors["trend_scale"] / knots
+        )
+        return curve, prior + stats.cauchy.logpdf(bends, scale=scale).sum()
+
+    def process(self, x, name):
+        """Each value given the two before it, from the autocorrelations by Gaussian algebra."""
+        values, scale, phi = np.atleast_2d(x[name]), x[f"sigma_{name}"], x[f"phi_{name}"]
+        root = np.exp(-1 / (self.priors["trend_length"] * self.counts.shape[-1]))
+
+        def logit_normal(value, median):
+            free = special.logit(value)
+            return stats.norm.logpdf(free, special.logit(median)) - np.log(value * (1 - value))
+
+        if name.endswith("rough"):
+            psi, nu, usual = 0, ROUGH_DEGREES, ROUGH_SHARE * self.priors["trend_scale"]
+            density = logit_normal(phi, root)
+        else:  # at the medians, x_t = 2 root x_{t-1} - root² x_{t-2} + an innovation
+            psi, nu, usual = x[f"psi_{name}"], SMOOTH_DEGREES, self.priors["trend_scale"]
+            density = logit_normal(phi, 2 * root / (1 + root**2))
+            density += logit_normal(1 + psi, 1 - root**2)
+        density += stats.lognorm.logpdf(scale, 1, scale=usual)
+
+        correlation = linalg.toeplitz([1, phi, phi**2 + psi * (1 - phi**2)])
+        for time in range(values.shape[1]):
+            lags = min(time, 2)
+            row = np.linalg.inv(correlation[: lags + 1, : lags + 1])[-1]
+            centre = -values[:, time - lags : time] @ row[:-1] / row[-1]
+            density += stats.t.logpdf(values[:, time], nu, centre, scale / np.sqrt(row[-1])).sum()
+        return density

@@ -16,8 +16,9 @@ from jax.flatten_util import ravel_pytree
 from scipy import linalg, special, stats
 
 from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.model.process import Recursion
 from jaxfts.model.shrinkage import Shrunk
-from jaxfts.nuts import charts, coordinates
+from jaxfts.nuts import cell_terms, charts, coordinates
 from jaxfts.nuts.orders import Orders
 from tests.correctness.cases import (
     FACTORS,
@@ -30,8 +31,9 @@ from tests.correctness.cases import (
     named,
 )
 
-BASIS, SHOCK, THETA = (coordinates.PREFIX + name for name in ("basis", "shock", "theta"))
-NAMES = "one", "several", "binomial, known basis", "gaussian"
+BASIS, THETA, *SPIKES = (coordinates.PREFIX + x for x in ("basis", "theta", "shock", "outlier"))
+NAMES = "one", "several", "binomial, known basis", "gaussian", "surveillance"
+SLOW = "one with a trend", "gaussian with a trend"
 
 
 class Atlas:
@@ -68,36 +70,36 @@ def atlas_of(name):
     return Atlas(named(name))
 
 
-@cases(*NAMES)
+@cases(*NAMES, slow=SLOW)
 def test_a_positions_coordinates_lead_back_to_it(name):
     atlas = atlas_of(name)
     for position in map(atlas.case.position, range(3)):
         assert_same(atlas.constrain(atlas.unconstrain(position))[0], position)
 
 
-@cases(*NAMES)
+@cases(*NAMES, slow=SLOW)
 def test_coordinates_are_recovered_but_for_the_spare_ones(name):
     atlas = atlas_of(name)
     for free in map(atlas.free, range(3)):
         position = atlas.constrain(free)[0]
         again = atlas.unconstrain(position)
         assert_same(atlas.constrain(again)[0], position)
-        for block in free.keys() - {BASIS, SHOCK} - ({THETA} if name == "gaussian" else set()):
+        for block in free.keys() - {BASIS, *SPIKES} - ({THETA} if "gaussian" in name else set()):
             assert_close(again[block], free[block])
 
 
-@cases(*NAMES, slow=["other priors"])
+@cases(*NAMES, slow=["other priors", *SLOW])
 def test_each_weight_is_a_log_jacobian(name):
     """Where the data fix θ, its coordinate is spare and standard normal."""
     atlas = atlas_of(name)
-    pinned = (atlas.case.problem.data.observed.ravel() > 0) & (name == "gaussian")
+    pinned = (atlas.case.problem.data.observed.ravel() > 0) & ("gaussian" in name)
 
     def measure(free):
         found, weights, mapped = {}, [], []
         for block, position, changes, weight in atlas.walk(free):
             weights.append(weight)
             mapped.extend(changes)
-            if block not in (BASIS, SHOCK):
+            if block not in (BASIS, *SPIKES):
                 forward, (flat, unravel) = (
                     atlas.chart(block, position).forward,
                     ravel_pytree(free[block]),
@@ -124,23 +126,25 @@ def test_each_weight_is_a_log_jacobian(name):
         assert_constant(own)
 
 
-@cases("several", "other priors")
-def test_the_shocks_weight(name):
-    """On the stretch that gives a shock of zero, the coordinate is a truncated standard normal."""
+@pytest.mark.parametrize(
+    ("name", "term"), [("several", "shock"), ("other priors", "shock"), ("surveillance", "outlier")]
+)
+def test_the_spikes_weight(name, term):
+    """On the stretch that gives a spike of zero, the coordinate is a truncated standard normal."""
     atlas, gaps = atlas_of(name), []
 
     @compiled
     def forward(position, free):
-        chart = atlas.chart(SHOCK, position)
+        chart = atlas.chart(coordinates.PREFIX + term, position)
         (values, weight), (slopes, _) = jax.jvp(chart.forward, (free,), (jnp.ones_like(free),))
-        return values["shock"], slopes["shock"], weight
+        return values[term], slopes[term], weight
 
     for seed in range(3):
-        position = atlas.case.position(seed) | {"shock_rate": np.array(0.1 + 0.3 * seed)}
-        free = np.random.default_rng(seed).normal(size=position["shock"].shape)
-        shock, slope, weight = forward(position, free)
-        on, ends = shock != 0, []
-        assert 0 < on.sum() < len(on)
+        position = atlas.case.position(seed) | {f"{term}_rate": np.array(0.1 + 0.3 * seed)}
+        free = np.random.default_rng(seed).normal(size=position[term].shape)
+        spikes, slope, weight = forward(position, free)
+        on, ends = spikes != 0, []
+        assert 0 < on.sum() < on.size
         for side in -1, 1:  # by bisection
             inner, outer = free, np.full_like(free, side * 9)
             for _ in range(50):
@@ -153,6 +157,22 @@ def test_the_shocks_weight(name):
         spare = stats.truncnorm.logpdf(free[~on], *ends).sum()
         gaps.append(weight - np.log(slope[on]).sum() - spare)
     assert_constant(gaps)
+
+
+def test_a_process_is_whitened_by_its_gaussian_conditional():
+    """Any other map would be as right, but slower."""
+    rng, shape = np.random.default_rng(0), (1, 12)
+    prior = Recursion(rng.normal(size=shape), rng.normal(size=shape) / 2, rng.gamma(2, size=shape))
+    weight, slope = rng.gamma(2, size=shape) * (rng.random(shape) < 0.7), rng.normal(size=shape)
+    level, posterior = compiled(cell_terms._conditional)(prior, weight, slope)
+
+    def dense(recursion):
+        first, second, variance = (each[0] for each in recursion)
+        matrix = np.eye(len(first)) - np.diag(first[1:], -1) - np.diag(second[2:], -2)
+        return matrix.T / variance @ matrix, matrix.T / variance
+
+    assert_close(dense(posterior)[0], dense(prior)[0] + np.diag(weight[0]))
+    assert_close(dense(posterior)[1] @ level[0], slope[0])
 
 
 @cases("one", slow=["other priors"])

@@ -7,6 +7,9 @@ import pytest
 
 from jaxfts.gibbs import (
     coefficients,
+    covariates,
+    exchange,
+    layers,
     mean,
     noncentred,
     observation,
@@ -17,6 +20,7 @@ from jaxfts.gibbs import (
     shrinkage,
     sweep,
     transport,
+    trend,
 )
 from jaxfts.gibbs import components as steps
 from jaxfts.model import laplace
@@ -31,12 +35,14 @@ from jaxfts.model.families import FAMILIES
 from jaxfts.model.family import family_class
 from jaxfts.model.problem import resolve
 from jaxfts.model.series import Series
+from jaxfts.model.spikes import Spikes
+from jaxfts.nuts import cell_terms, coordinates
 from jaxfts.nuts import charts as maps
-from jaxfts.nuts import coordinates
 from jaxfts.random import sphere
 from tests.correctness import test_charts as charts
 from tests.correctness import test_conditionals as gibbs
 from tests.correctness import test_moves as moves
+from tests.correctness import test_trend as terms
 from tests.correctness.cases import float64  # noqa: F401
 from tests.correctness.harness import plant
 
@@ -52,7 +58,14 @@ CHECKS = {
     "update_shrinkage": gibbs.test_gamma_processes,
     "update_basis": moves.test_the_basis_given_theta,
     "update_ridge": moves.test_ridge,
+    "move_terms": terms.test_the_steps_are_chained,
     "move_cell_terms": moves.test_shocks,
+    "move_trend": terms.test_the_trend_with_theta_shifted,
+    "move_covariates": terms.test_covariates,
+    "update_trend": terms.test_the_steps_are_chained,
+    "update_layer": terms.test_a_layer,
+    "split_trend": terms.test_the_split_between_the_layers,
+    "exchange_spikes": terms.test_exchange,
     "move_basis": moves.test_the_basis_with_theta_shifted,
     "move_mean": moves.test_mean,
     "move_seasons": moves.test_seasons,
@@ -70,9 +83,12 @@ CHECKS = {
     "LearnedBasis.draw_given_theta": moves.test_the_basis_given_theta,
     "LearnedBasis.backfit": moves.test_the_basis_given_theta,
     "LearnedBasis.move": moves.test_the_basis_with_theta_shifted,
-    "Shocks.move": moves.test_shocks,
+    "Spikes.move": terms.test_outliers,
+    "LateReports.move": terms.test_late_reports,
+    "Process.update": terms.test_tail_weights_and_the_bends_scale,
+    "MeanSeason.update": terms.test_tail_weights_and_the_bends_scale,
 }
-DO_NOTHING = {"Component.update", "Family.impute", "Basis.separate"}
+DO_NOTHING = {"Component.update", "Family.impute", "Basis.separate", "CellTerm.move"}
 
 
 def takes_noise(function):
@@ -82,7 +98,8 @@ def takes_noise(function):
 def steps_that_draw():
     """Whatever the sweeps and their lists of steps name, and the components' own methods."""
     found = set()
-    for caller in *sweep.SWEEPS.values(), steps.update_hyperparameters:
+    lists = steps.update_hyperparameters, sweep.move_terms, trend.update_trend
+    for caller in *sweep.SWEEPS.values(), *lists:
         nodes = ast.walk(ast.parse(inspect.getsource(caller)))
         names, known = (
             {x.id for x in nodes if isinstance(x, ast.Name)},
@@ -155,7 +172,7 @@ FAULTS = [
     ),
     fault(ridge.update_ridge, "log_jacobian + new_density", "new_density", moves.test_ridge),
     fault(transport.Transport.at, "log(jacobian)", "log(self.spread)", moves.test_ridge),
-    fault(Shocks.move, "rate / (1 - rate)", "rate", moves.test_shocks, "other priors"),
+    fault(Spikes.move, "rate / (1 - rate)", "rate", moves.test_shocks, "other priors"),
     fault(LearnedBasis.backfit, ") + jitter", ")", moves.test_the_basis_with_theta_shifted),
     fault(
         laplace.accept_shifted,
@@ -175,8 +192,46 @@ FAULTS = [
     fault(seasons.move_seasons, "before + total", "before", moves.test_seasons),
     fault(seasons.move_open_effect, " - shared_weighted", "", moves.test_seasons, "several"),
     fault(noncentred.move_noncentred, "2 * log_scale", "log_scale", moves.test_noncentred),
+    fault(
+        layers._regress, " - prior * jnp.hstack(old)", "", terms.test_a_layer, "one with a trend"
+    ),
+    fault(
+        trend.update_layer,
+        "layer.with_noise(position, weight)",
+        "weight",
+        terms.test_a_layer,
+        "one with a trend",
+    ),
+    fault(
+        layers.Layer.draw,
+        "step * (2 - step)",
+        "step",
+        terms.test_the_trend_with_theta_shifted,
+        "surveillance",
+    ),
+    fault(
+        trend.split_trend,
+        "values += rsqrt",
+        "values += 0 * rsqrt",
+        terms.test_the_split_between_the_layers,
+        "surveillance",
+    ),
+    fault(exchange._exchange, "is_inner * later", "later", terms.test_exchange, "surveillance"),
+    fault(
+        covariates.move_covariates,
+        "jnp.sqrt(ridge) *",
+        "0 *",
+        terms.test_covariates,
+        "surveillance",
+    ),
     fault(maps.ridge, "r**2 * excess", "r * excess", charts.test_each_weight_is_a_log_jacobian),
-    fault(maps.shocks, "on, -log_off)", "on, 0)", charts.test_the_shocks_weight, "several"),
+    fault(
+        cell_terms.spikes,
+        "on, -log_off)",
+        "on, 0)",
+        lambda name: charts.test_the_spikes_weight(name, "shock"),
+        "several",
+    ),
     fault(maps._polar_factor, "jnp.log(precision) - ", "-", charts.test_the_frames_weight),
     fault(
         coordinates.evaluate,

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxfts
+from jaxfts.model.components.late_reports import LateReports
 from jaxfts.model.last_season import LastSeason
 from tests.correctness import oracle
 from tests.correctness.cases import (
@@ -21,16 +22,20 @@ from tests.correctness.cases import (
     named,
 )
 
+TERMS_PRIORS = "outlier", "trend", "covariate"
 MORE_CASES = {
     "planar": {"basis": "planar", "places": 2},
     "known basis, no carry-over": {"basis": "known", "places": 2, "carry_over": False},
     "padded binomial": {"family": "binomial", "places": 2, "padding": 2},
     "padded gaussian": {"family": "gaussian", "predictors": True, "padding": 1},
+    "trend alone": {"terms": ["trend"], "padding": 2},
+    "outliers alone": {"terms": ["outliers"], "padding": 1},
+    "late reports alone": {"terms": ["late_reports"], "family": "binomial", "places": 2},
 }
 
 
 def oracle_for(case, priors):
-    given, start = case.given, case.padding
+    given, start, covariates = case.given, case.padding, case.curves.covariates
     effects = {each.name: each.predictors[:, start:] for each in case.problem.all(LastSeason)}
     return oracle.Oracle(
         case.model.family,
@@ -45,13 +50,16 @@ def oracle_for(case, priors):
         case.splines and case.splines.penalty,
         case.curves.points.size // POINTS,
         case.model.carry_over is True,
+        case.model.trend,
+        case.model.outliers,
+        None if covariates is None else covariates.reshape(*given["values"].shape, -1),
+        next(((each.mean, each.variance) for each in case.problem.all(LateReports)), None),
     )
 
 
-def unpadded(position):
-    kept = {
-        name: position[name][..., -SEASONS * POINTS :] for name in {"theta", "shock"} & {*position}
-    }
+def unpadded(case, position):
+    cells = (name for name, (each, _) in case.parameters.items() if "cell" in each.dims)
+    kept = {name: position[name][..., -SEASONS * POINTS :] for name in cells}
     for name in {"beta", "season_effect"} & {*position}:
         kept[name] = position[name][..., -SEASONS:, :]
     return position | kept
@@ -59,7 +67,7 @@ def unpadded(position):
 
 def gaps(case, expected):
     positions = [case.position(seed, spread) for seed, spread in enumerate([0.1, 0.4, 0.4, 1, 1])]
-    return [case.log_joint(x) - expected(unpadded(x)) for x in positions]
+    return [case.log_joint(x) - expected(unpadded(case, x)) for x in positions]
 
 
 @pytest.mark.parametrize("name", CASES | MORE_CASES)
@@ -76,7 +84,7 @@ def test_log_joint_is_the_documented_model(name):
     "prior", sorted(OTHER_PRIORS.keys() - {"dispersion_max", "noise_max", "nu_min", "nu_max"})
 )
 def test_an_error_of_one_percent_in_any_prior_would_show(prior):
-    case = named("other priors")
+    case = named("surveillance" if prior.startswith(TERMS_PRIORS) else "other priors")
     wrong = oracle_for(case, OTHER_PRIORS | {prior: 1.01 * OTHER_PRIORS[prior]})
     with pytest.raises(AssertionError):
         assert_constant(gaps(case, wrong))

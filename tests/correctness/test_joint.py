@@ -14,9 +14,11 @@ from jaxfts.model.assembly import assemble, scaling_for
 from jaxfts.model.components import carry_over_format_1, innovations, white_noise
 from jaxfts.model.components.carry_over import CarryOver
 from jaxfts.model.components.held_carry_over import HeldCarryOver
+from jaxfts.model.components.mean_season import MeanSeason
 from jaxfts.model.families import negative_binomial
 from jaxfts.random import sphere
 from tests.correctness import joint
+from tests.correctness.cases import TERMS
 from tests.correctness.joint import Case, check
 
 PLAIN = Case()
@@ -54,10 +56,35 @@ ON_GPU = [
     )
 ]
 
+SURVEILLANCE = Case(places=2, basis="harmonic", padding=1, seasons=3, terms=TERMS)
+ONE_PLACE = Case(seasons=4, terms=TERMS)
+WITH_TERMS = [
+    slow("fast", SURVEILLANCE),
+    slow("fast", ONE_PLACE),
+    slow("fast", replace(SURVEILLANCE, family="gaussian")),
+    slow("paper", replace(SURVEILLANCE, platform="gpu")),
+    slow("fast", replace(SURVEILLANCE, family="binomial", platform="gpu")),
+    slow("fast", replace(ONE_PLACE, family="poisson", places=3, predictors=1)),
+    slow("paper", replace(ONE_PLACE, family="gaussian")),
+    slow("fast", replace(ONE_PLACE, basis="harmonic", priors=jaxfts.Priors())),
+    *(
+        slow(kernel, replace(ONE_PLACE, basis="harmonic", terms=(term,)))
+        for kernel, term in product(("fast", "paper"), TERMS)
+    ),
+]
 
-@pytest.mark.parametrize(("kernel", "case"), COVERING + CROSSED + ON_GPU, ids=str)
+
+@pytest.mark.parametrize(("kernel", "case"), COVERING + CROSSED + ON_GPU + WITH_TERMS, ids=str)
 def test_sweep_keeps_the_joint_distribution(kernel, case):
-    scores, limit = check(case, kernel)
+    assert_kept(*check(case, kernel))
+
+
+def test_the_surveillance_sweep_keeps_the_joint_distribution():
+    """With a quarter of the work, since this sweep is the dearest."""
+    assert_kept(*check(SURVEILLANCE, "fast", lanes=1500, rounds=12))
+
+
+def assert_kept(scores, limit):
     print(len(scores), "statistics; largest", list(scores.items())[:3], "limit", limit)
     assert {name: score for name, score in scores.items() if not score < limit} == {}
 
@@ -97,6 +124,17 @@ def uncorrected_basis_step(patch):
     patch.setattr(sphere, "log_weight", lambda law, excess: jnp.zeros_like(excess))
 
 
+def bends_without_their_tails(patch):
+    """Their weights ξ are all taken as one."""
+    patch.setattr(
+        MeanSeason,
+        "precision",
+        lambda self, state: (
+            jnp.ones_like(state.position["bend"]) / state.position["sigma_bend"] ** 2
+        ),
+    )
+
+
 def centred_on_later_counts(patch):
     """The carry-over of format 1, whose centre each fit takes from all but its last season."""
     right = joint.refitted
@@ -118,6 +156,7 @@ def centred_on_later_counts(patch):
         ("paper", PLAIN, wrong_gamma_shape),
         slow("fast", PLAIN, dropped_jacobian),
         slow("paper", PLAIN, uncorrected_basis_step),
+        slow("fast", SURVEILLANCE, bends_without_their_tails),
         ("paper", Case("gaussian", places=2, basis="known"), centred_on_later_counts),
     ],
 )

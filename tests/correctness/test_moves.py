@@ -12,7 +12,8 @@ import pytest
 from scipy import linalg, stats
 
 from jaxfts.gibbs import components, mean, noncentred, order, ridge, rotation, seasons
-from jaxfts.model.components import learned_basis, shocks
+from jaxfts.model import spikes
+from jaxfts.model.components import learned_basis
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.shrinkage import Shrunk
 from jaxfts.random import sphere
@@ -209,39 +210,44 @@ def assert_residuals_are_refreshed(step):
 
 @cases("several", "other priors", "gaussian")
 def test_shocks(name):
-    case = named(name)
-    step = Step(case, with_laplace(components.move_cell_terms), {(shocks, "gamma"): spy_on_gamma})
-    start, scale = case.state.position, case.model.priors.shock_scale
-    kind, normal, uniform = "move.uniform", "move.normal", "move.uniform2"
-    live, on = case.live("shock"), start["shock"] != 0
+    assert_spikes_move(named(name), components.move_cell_terms, "shock")
+
+
+def assert_spikes_move(case, move, name):
+    step = Step(case, with_laplace(move), {(spikes, "gamma"): spy_on_gamma})
+    start, scale = case.state.position, getattr(case.model.priors, f"{name}_scale")
+    kind, normal, uniform, rate = "move.uniform", "move.normal", "move.uniform2", f"{name}_rate"
+
+    def values(position):
+        return np.atleast_2d(position[name])
+
+    live, on = np.atleast_2d(case.live(name)), values(start) != 0
 
     def offered(share):
-        return step(None, {kind: share, uniform: ACCEPT}).position["shock"][live & on]
+        return values(step(None, {kind: share, uniform: ACCEPT}).position)
 
-    slab = scale * step.noise(normal)[0, live & on]
-    offers = [offered(share) for share in (np.arange(40) + 0.5) / 40]
+    slab = scale * step.noise(normal)[live & on]
+    offers = [offered(share)[live & on] for share in (np.arange(40) + 0.5) / 40]
     assert sum(not x.any() for x in offers) == sum(np.allclose(x, slab) for x in offers) == 10
 
     def walk(site, before, after, alone, whole):
         return {normal: -step.noise(normal)}, 0
 
     def jump(site, before, after, alone, whole):
-        old, new = (x["shock"][site[1]] for x in (before, after))
+        old, new = (values(x)[site] for x in (before, after))
         back, forth = (stats.norm.logpdf(x, 0, scale) if x else 0 for x in (old, new))
         return {kind: 0.9 if old else 0.6, normal: old / scale}, back - forth
 
     for share, cells, proposal in (0.2, live & on, walk), (0.6, live & on, jump), (0.9, live, jump):
-        sites = [(0, cell) for cell in np.flatnonzero(cells)]
-        assert_walk(step, uniform, sites, {kind: share}, proposal, ignore=["shock_rate"])
-    assert not step(None, {kind: 0.2, uniform: ACCEPT}).position["shock"][~on].any()
+        sites = list(map(tuple, np.argwhere(cells)))
+        assert_walk(step, uniform, sites, {kind: share}, proposal, ignore=[rate])
+    assert not offered(0.2)[~on].any()
 
     out = step()
     ((shapes, standard),) = out.seen["gamma"]
-    assert_close(out.position["shock_rate"], standard[0] / standard.sum())
-    rates = [out.position | {"shock_rate": np.array(rate)} for rate in (0.01, 0.2, 0.7)]
-    assert_constant(
-        [case.log_joint(x) - stats.beta.logpdf(x["shock_rate"], *shapes) for x in rates]
-    )
+    assert_close(out.position[rate], standard[0] / standard.sum())
+    rates = [out.position | {rate: np.array(value)} for value in (0.01, 0.2, 0.7)]
+    assert_constant([case.log_joint(x) - stats.beta.logpdf(x[rate], *shapes) for x in rates])
 
 
 @cases("one", "several", slow=["binomial, known basis", "gaussian"])

@@ -1,0 +1,363 @@
+"""The steps of the trend, outliers, late reports and covariates, against ``log_joint``.
+
+Given the weights ξ and where the spikes are, the density is Gaussian along the directions in which
+a step moves. Its gradient gives that Gaussian as dense matrices. Nothing is averaged.
+"""
+
+from functools import cache
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from scipy import linalg, stats
+
+from jaxfts.gibbs import components, covariates, exchange, sweep, trend
+from jaxfts.gibbs.layers import Layer
+from jaxfts.model.components import mean_season
+from jaxfts.model.components.late_reports import LateReports
+from jaxfts.model.components.outliers import Outliers
+from jaxfts.model.density import log_joint
+from jaxfts.model.process import Process
+from jaxfts.model.terms import linear_predictor
+from jaxfts.random.noise import Noise
+from tests.correctness.cases import (
+    assert_close,
+    assert_same,
+    cases,
+    compiled,
+    float64,  # noqa: F401
+    named,
+)
+from tests.correctness.harness import ACCEPT, REFUSE, Step, spy_on_slice, with_element
+from tests.correctness.test_conditionals import assert_slice
+from tests.correctness.test_moves import (
+    OUTER,
+    approximated,
+    assert_corrected,
+    assert_decides,
+    assert_spikes_move,
+    assert_walk,
+    flat,
+    with_laplace,
+)
+
+ONE, GAUSSIAN = "one with a trend", "gaussian with a trend"
+every_case = cases("surveillance", slow=[ONE, GAUSSIAN])
+
+
+class Dense:
+    """A case's positions as vectors, and its density with ξ under the Laplace approximation.
+
+    Where no observed θ moves, the approximation changes nothing.
+    """
+
+    def __init__(self, case):
+        self.case, self.start, state = case, case.state.position, case.state
+        self.live = flat({name: case.live(name) for name in self.start})
+
+        def log_density(x):
+            error = components.approximate(state.replace(position=x), case.problem).cells.error
+            return log_joint(x, case.problem) + case.log_tails(x) - error(x["theta"]).sum()
+
+        self.slope = compiled(lambda x: ravel_pytree(jax.grad(log_density)(self.named(x)))[0])
+        self.mean = compiled(lambda x: linear_predictor(x, case.problem))
+        self.follow = compiled(lambda: components.approximate(state, case.problem).cells.follow)()
+
+    def named(self, values):
+        position, first = {}, 0
+        for name in sorted(self.start):
+            size, shape = self.start[name].size, self.start[name].shape
+            position[name], first = values[first : first + size].reshape(shape), first + size
+        return position
+
+    def directions(self, name, follow, where=True, opposite=None):
+        """One for each element: β moves with its terms, and θ follows its mean."""
+        start, origin, mean = self.start, flat(self.start), self.mean(self.start)
+        for index in map(tuple, np.argwhere(self.case.live(name) & where)):
+            x = with_element(start, name, index, start[name][index] + 1)
+            change = x[name] - start[name]
+            if name in ("mu", "place_mean", "season_effect"):
+                x["beta"] = start["beta"] + (change[:, None] if name == "place_mean" else change)
+            if opposite:
+                x[opposite] = start[opposite] - change
+            yield flat(x | {"theta": start["theta"] + follow * (self.mean(x) - mean)}) - origin
+
+    def layer(self, is_shared, follow):
+        """The directions of a layer's state: its processes, its series and its noise."""
+        names = ("shared_smooth", "shared_rough", "season_effect")
+        names = names if is_shared else ("smooth", "rough", "beta")
+        found = [each for name in names for each in self.directions(name, follow)]
+        spike = "shock" if is_shared else "outlier"
+        found += self.directions(spike, follow, self.start[spike] != 0)
+        if not is_shared:
+            has_count = self.case.problem.one(LateReports).cells.any(axis=2)
+            found += self.directions("report_error", follow, has_count)
+        return found
+
+    def gaussian(self, position, directions):
+        """The mode along these directions, and the precision."""
+        origin, directions = flat(position), np.array(directions)
+        slope = self.slope(origin)
+        precision = np.array([slope - self.slope(origin + x) for x in directions]) @ directions.T
+        mode = origin + np.linalg.solve(precision, directions @ slope) @ directions
+        assert_close(directions @ self.slope(mode), 0)  # so the density is Gaussian
+        return mode, precision
+
+    def memory(self, step, noise, directions, normals):
+        """The step is m + B (x - m) + A z. Check that it is reversible for N(m, C), and return B.
+
+        In coordinates in which C = I, that needs B = B' and BB' + AA' = I.
+        """
+        mode, precision = self.gaussian(self.start, directions)
+        axes = np.linalg.solve(np.linalg.cholesky(precision), directions)
+        inverse, still = np.linalg.pinv(axes[:, self.live]), noise | dict.fromkeys(normals, 0)
+        origin = flat(self.start)  # and not the mode, where a spike in a gap would be zero
+
+        def departure(x=origin, given=still):
+            change = (flat(step(self.named(x), given).position) - mode)[self.live]
+            assert_close(change @ inverse @ axes[:, self.live], change)  # nothing else moves
+            return change @ inverse
+
+        def units(name):
+            return np.eye(step.noise(name).size).reshape(-1, *step.noise(name).shape)
+
+        centre = departure()
+        kept = np.array([departure(origin + axis) for axis in axes]) - centre
+        fresh = (
+            np.array([departure(given=still | {k: z}) for k in normals for z in units(k)]) - centre
+        )
+        assert_close(centre, (origin - mode)[self.live] @ inverse @ kept)
+        assert_close(kept, kept.T)
+        assert_close(kept @ kept + fresh.T @ fresh, np.eye(len(axes)))
+        normal = np.concatenate([step.noise(k).ravel() for k in normals])
+        assert_close(departure(given=noise), centre + normal @ fresh)  # so the step is affine
+        return kept
+
+
+@cache
+def dense_of(name):
+    return Dense(named(name))
+
+
+def move_of(kind):
+    return lambda noise, state, problem, *rest: problem.one(kind).move(noise, state, problem, *rest)
+
+
+@every_case
+def test_tail_weights_and_the_bends_scale(name):
+    """Each ξ is a sum of exponential variates. The other checks need it to have just this law."""
+    case = named(name)
+    terms = case.problem.all(Process | mean_season.MeanSeason)
+
+    def update(noise, state, problem):
+        for term in terms:
+            state, _ = term.update(noise, state, problem)
+        return state
+
+    step = Step(case, update, {(mean_season, "slice_step"): spy_on_slice})
+    out = step()
+    moved = assert_slice(*out.seen["slice_step"], case.log_joint, case.state.position, "sigma_bend")
+    assert_same(out.position, moved)
+    expected = compiled(case.tail_conditionals)(moved)
+    uniforms = (step.noise(key) for key in step.names("uniform") if key.startswith("update."))
+    for term, uniform in zip(terms, uniforms, strict=True):
+        shape, rate = expected[term.name]
+        standard = -np.log(uniform).reshape(-1, *rate.shape)
+        assert len(standard) == shape
+        assert_close(out.tail_weights[term.name], standard.sum(axis=0) / rate)
+
+
+@every_case
+def test_a_layer(name):
+    """The hyperparameters walk with the state integrated out. Then it and the means are drawn."""
+    dense = dense_of(name)
+    gaps, several = 1 - dense.case.problem.data.observed, "place_mean" in dense.start
+    for is_shared in (False, True)[: 1 + several]:
+
+        def update(noise, state, problem, is_shared=is_shared):
+            return trend.update_layer(noise, state, Layer(problem, is_shared))
+
+        step, state = Step(dense.case, update), dense.layer(is_shared, gaps)
+        assert_collapsed_walk(step, dense, state, "shared_" * is_shared)
+        means = ["place_mean"] if several and not is_shared else ["mu", "bend"]
+        directions = [*state, *(x for mean in means for x in dense.directions(mean, gaps))]
+        normals = [key for key in step.names("normal") if key != "_walk.normal"]
+        assert_close(dense.memory(step, {"_walk.uniform": REFUSE}, directions, normals), 0)
+
+
+def assert_collapsed_walk(step, dense, directions, prefix):
+    scales = [f"sigma_{prefix}{kind}" for kind in ("smooth", "rough")]
+    shares = [f"phi_{prefix}smooth", f"psi_{prefix}smooth", f"phi_{prefix}rough"]
+    start, uniform, normal = dense.start, "_walk.uniform", "_walk.normal"
+
+    @cache
+    def log_marginal(*values):
+        x = start | dict(zip(scales + shares, map(np.array, values), strict=True))
+        mode, precision = dense.gaussian(x, directions)
+        jacobian = np.prod([x[k] for k in scales] + [abs(x[k]) * (1 - abs(x[k])) for k in shares])
+        peak = dense.case.log_augmented(x) + dense.slope(flat(x)) @ (mode - flat(x)) / 2
+        return peak - np.linalg.slogdet(precision)[1] / 2 + np.log(jacobian)
+
+    def target(x):  # of the logs and logits
+        return log_marginal(*(float(x[key]) for key in scales + shares))
+
+    def reverse(site, before, after, alone, whole):
+        return {normal: -step.noise(normal)}, 0
+
+    sites, others = range(len(step.noise(uniform))), start.keys() - {*scales, *shares}
+    assert_walk(step, uniform, sites, {}, reverse, target, others)
+    moved = step(None, {uniform: ACCEPT}).position
+    between = moved | {key: start[key] for key in others}
+    assert_same(moved, step(between, {uniform: REFUSE}).position)
+
+
+@cases("surveillance", slow=[GAUSSIAN])
+def test_the_split_between_the_layers(name):
+    dense = dense_of(name)
+    step = Step(dense.case, trend.split_trend)
+    pairs = (dense.directions(f"shared_{own}", 0, opposite=own) for own in ("smooth", "rough"))
+    directions = [each for pair in pairs for each in pair]
+    assert_close(dense.memory(step, {}, directions, step.names("normal")), 0)
+
+
+@cases("surveillance", slow=[ONE])
+def test_the_trend_with_theta_shifted(name):
+    """A Crank-Nicolson step under the approximation, which each place accepts by its own error."""
+    dense, uniform = dense_of(name), "move_trend.uniform"
+    case, start = dense.case, dense.start
+    step, directions = Step(case, with_laplace(trend.move_trend)), dense.layer(False, dense.follow)
+    kept = dense.memory(step, {uniform: ACCEPT}, directions, step.names("normal"))
+    assert_close(
+        np.unique(np.diag(kept).round(8)), np.sort(1 - np.exp(case.state.tuning["trend_step"]))
+    )
+
+    error, ratios = approximated(case, case.log_joint)[1], []
+    for seed, place in np.ndindex(4, len(start["theta"])):
+        step.reseed(seed)
+
+        def run(value, is_own=np.arange(len(start["theta"])) == place):  # noqa: B008
+            return step(None, {uniform: np.where(is_own, value, REFUSE)}).position
+
+        moved, whole = run(ACCEPT), step(None, {uniform: ACCEPT}).position
+        ratios.append(error(moved) - error(start))
+        assert_decides(run, ratios[-1], start, moved)
+        for key in (key for key in start if (whole[key] != start[key]).any()):
+            assert_close(moved[key], with_element(start, key, place, whole[key][place])[key])
+    assert min(ratios) < 0
+
+
+@cases("surveillance", slow=[ONE, GAUSSIAN, "covariates alone"])
+def test_covariates(name):
+    """The directions are the step's own choice. They must hold δ, and θ must follow its mean."""
+    dense = dense_of(name)
+    case, start = dense.case, dense.start
+    step, moves = Step(case, with_laplace(covariates.move_covariates)), []
+    for seed in range(30):
+        step.reseed(seed)
+        x = step(None, {OUTER: ACCEPT}).position
+        assert_close(
+            x["theta"] - start["theta"], dense.follow * (dense.mean(x) - dense.mean(start))
+        )
+        moves.append(flat(x) - flat(start))
+    directions = linalg.orth(np.transpose(moves), 1e-9).T
+    for alone in dense.directions("delta", dense.follow):
+        assert_close(directions @ alone @ directions, alone)
+    kept = dense.memory(step, {OUTER: ACCEPT}, directions, step.names("normal"))
+    assert np.trace(kept) < len(kept) / 10
+    assert_corrected(step, {}, approximated(case, case.log_joint)[1])
+
+
+def normal_law(step, position, noise, normal, name, site):
+    """Of one element's proposal, which is affine in its own normal variate."""
+    centre, beyond = (
+        np.atleast_2d(step(position, noise | {normal: z}).position[name])[site] for z in (0, 1)
+    )
+    return stats.norm(centre, beyond - centre)
+
+
+@every_case
+def test_late_reports(name):
+    step = Step(named(name), with_laplace(move_of(LateReports)))
+    normal, uniform, key = "move.normal", "move.uniform", "report_error"
+
+    def proposal(site, before, after, alone, whole):
+        forth, back = (normal_law(step, x, alone, normal, key, site) for x in (before, after))
+        old, new = before[key][site], after[key][site]
+        assert_close(forth.mean() + forth.std() * step.noise(normal)[site], new)
+        return {normal: (old - back.mean()) / back.std()}, back.logpdf(old) - forth.logpdf(new)
+
+    assert_walk(step, uniform, list(np.ndindex(step.noise(uniform).shape)), {}, proposal)
+
+
+@every_case
+def test_outliers(name):
+    assert_spikes_move(named(name), move_of(Outliers), "outlier")
+
+
+@every_case
+def test_exchange(name):
+    """A spike and the rough trend keep their sum. Anything else shifts by a multiple of a jump."""
+    case = named(name)
+    step = Step(case, exchange.exchange_spikes)
+    kinds = [("shock", "shared_rough"), ("outlier", "rough")][case.problem.data.places == 1 :]
+    uniforms = np.reshape(step.names("uniform"), (-1, 3))
+    for names, own, normal in zip(kinds, uniforms, step.names("normal"), strict=True):
+        assert_exchanges(step, *names, *own, normal, dict.fromkeys(uniforms[:, 2], REFUSE))
+
+
+def assert_exchanges(step, spike, rough, side, kind, uniform, normal, refused):
+    case, start = step.case, step.case.state.position
+    on, seen = np.atleast_2d(start[spike] != 0), case.problem.data.observed > 0
+    seen = seen.any(axis=0, keepdims=True) if spike == "shock" else seen
+    reported = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1] & case.live(spike)
+
+    def proposal(site, before, after, alone, whole):
+        """Either no spike, or a normal draw of the trend, at even odds."""
+        old, new = (np.atleast_2d(x[rough])[site] for x in (before, after))
+        was_on, is_on = (np.atleast_2d(x[spike])[site] != 0 for x in (before, after))
+        fresh = alone | {kind: 0.501}
+        forth, back = (normal_law(step, x, fresh, normal, rough, site) for x in (before, after))
+        assert is_on == (alone[kind] > 0.5)
+        assert_close((after["theta"] - before["theta"])[case.problem.data.observed > 0], 0)
+        reverse = {kind: 0.501 if was_on else 0.499, normal: (old - back.mean()) / back.std()}
+        return reverse, was_on * back.logpdf(old) - is_on * forth.logpdf(new)
+
+    visits = np.zeros(on.shape)
+    for half in 0.499, 0.501:
+        noise = refused | {side: half, kind: 0.501}
+        cells = step(None, noise | {uniform: ACCEPT}).position[spike] != start[spike]
+        visits += cells
+        for share, where in (0.501, cells), (0.499, cells & on):
+            sites = list(map(tuple, np.argwhere(np.atleast_2d(where))))
+            assert_walk(step, uniform, sites, noise | {kind: share}, proposal)
+    assert (visits == reported).all()
+
+
+def test_the_steps_are_chained(monkeypatch):
+    """Each gets the state, and any approximation, that the one before it left."""
+    case, calls = named("surveillance"), []
+    steps = {
+        trend: ["update_layer", "split_trend"],
+        sweep: ["move_cell_terms", "move_trend", "move_covariates"],
+    }
+
+    def record(name):
+        def spy(noise, state, _, *laplace):
+            left = state.replace(), *(object() for _ in laplace)
+            calls.append((name, (state, *laplace), left))
+            return left[0] if name == "split_trend" else (*left, {})
+
+        return spy
+
+    monkeypatch.setattr(sweep, "approximate", lambda state, problem: None)
+    for module, names in steps.items():
+        for name in names:
+            monkeypatch.setattr(module, name, record(name))
+    runs = (trend.update_trend, [*steps[trend], "update_layer"]), (sweep.move_terms, steps[sweep])
+    for run, expected in runs:
+        calls.clear()
+        *last, _ = run(Noise(float, {}), case.state, case.problem)
+        names, given, left = zip(*calls, strict=True)
+        assert list(names) == expected
+        for got, handed in zip((*given, last), ((case.state, None), *left), strict=True):
+            assert all(a is b for a, b in zip(got, handed, strict=False))
