@@ -45,8 +45,11 @@ def companion(recursion: Recursion, weights: Cells, size: int) -> System:
 
 
 class Layer(NamedTuple):
+    """Unless it is whole, its terms of β and its means are held as they are, at far less cost."""
+
     problem: Problem
     is_shared: bool
+    is_whole: bool = True
 
     @classmethod
     def all(cls, problem: Problem) -> list["Layer"]:
@@ -76,6 +79,8 @@ class Layer(NamedTuple):
             companion(each.recursion(position, data), state.tail_weights[each.name], each.order)
             for each in self.processes
         ]
+        if not self.is_whole:
+            return System.sum_of(parts)
         phi, precision = self.series.transition(position, data)
         variance = 1 / (precision * state.tail_weights[self.series.name])
         coefficients = System(
@@ -91,7 +96,8 @@ class Layer(NamedTuple):
         if self.is_shared:
             weight, slope = (each.sum(axis=0, keepdims=True) for each in (weight, slope))
         values = slope / jnp.where(weight > 0, weight, 1)
-        values += curves(self.series.errors(position, self.problem), position["basis"])
+        if self.is_whole:
+            values += curves(self.series.errors(position, self.problem), position["basis"])
         values += sum(each.share(position, data) for each in self.processes)
         return values + sum(each.normal(position, data)[0] for each in self.noises), weight
 
@@ -105,7 +111,7 @@ class Layer(NamedTuple):
         problem = self.problem
         if problem.data.places > 1 and not self.is_shared:
             return [problem.one(PlaceMeans)]
-        return [problem.one(Mean), problem.one(MeanSeason)]
+        return [problem.one(Mean), *problem.all(MeanSeason)]
 
     def draw(
         self,
@@ -118,10 +124,10 @@ class Layer(NamedTuple):
         """The change of each of the layer's terms, to a draw from their Gaussian conditional.
 
         This is Durbin and Koopman's simulation smoother: the mean, given perturbed data. With a
-        ``step`` for each row it is a Crank-Nicolson move, and the ``means`` stay as they are.
+        ``step`` for each row it is a Crank-Nicolson move, which needs a layer that is not whole.
         """
         position, data, system = state.position, self.problem.data, self.system(state)
-        means = self.means() if step is None else []
+        means = self.means() if self.is_whole else []
         step = jnp.ones_like(weight[:, :1]) if step is None else step[:, None]
         spread = jnp.sqrt(step * (2 - step))
         inputs = self._disturbances(noise, system) * spread.T[None]
@@ -147,16 +153,17 @@ class Layer(NamedTuple):
         for process in self.processes:
             changes[process.name] = states[:, first].T - step * process.share(position, data)
             first += process.order
-        old = self.series.errors(position, self.problem)
-        new = states[:: data.points, first:].transpose(2, 0, 1)
-        return changes | {self.series.name: new - step[..., None] * old}
+        if self.is_whole:
+            new = states[:: data.points, first:].transpose(2, 0, 1)
+            changes[self.series.name] = new - self.series.errors(position, self.problem)
+        return changes
 
     def shift(self, position: Position, changes: Position) -> Cells:
         """What those changes add to θ's mean."""
-        shift = curves(self._of_beta(changes), position["basis"])
-        if (season := self.problem.one(MeanSeason)).name in changes:
+        shift = sum(changes[each.name] for each in (*self.processes, *self.noises))
+        for season in (x for x in self.problem.all(MeanSeason) if x.name in changes):
             shift += season.share({season.name: changes[season.name][0]}, self.problem.data)
-        return shift + sum(changes[each.name] for each in (*self.processes, *self.noises))
+        return shift + (curves(self._of_beta(changes), position["basis"]) if self.is_whole else 0)
 
     def changed(self, position: Position, changes: Position) -> Position:
         """The parameters after those changes. θ is not among them."""
@@ -165,11 +172,12 @@ class Layer(NamedTuple):
             moved |= each.shifted(position, changes[each.name])
         for name in [name for name in changes if name not in moved]:
             moved[name] = position[name] + changes[name].reshape(position[name].shape)
-        return moved | {"beta": position["beta"] + self._of_beta(changes)}
+        return moved | (
+            {"beta": position["beta"] + self._of_beta(changes)} if self.is_whole else {}
+        )
 
     def _of_beta(self, changes: Position) -> Float[Array, "S n K"]:
-        mean = self.means()[0].name
-        return changes[self.series.name] + (changes[mean][:, None] if mean in changes else 0)
+        return changes[self.series.name] + changes[self.means()[0].name][:, None]
 
     def _disturbances(self, noise: Noise, system: System) -> Array:
         """A draw of the state's noise, which most elements lack at most times."""
@@ -178,8 +186,8 @@ class Layer(NamedTuple):
             parts.append(
                 jnp.pad(noise.normal((cells, 1, rows)), ((0, 0), (0, each.order - 1), (0, 0)))
             )
-        factors = size - sum(each.order for each in self.processes)
-        parts.append(_at_starts(noise.normal((data.seasons, factors, rows)), 0, data))
+        if factors := size - sum(each.order for each in self.processes):
+            parts.append(_at_starts(noise.normal((data.seasons, factors, rows)), 0, data))
         return jnp.sqrt(system.variance) * jnp.hstack(parts)
 
 

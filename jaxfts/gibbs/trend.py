@@ -17,7 +17,7 @@ from jaxfts.numerics.state_space import run_filter, smooth
 from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
 
-_WALK = 3  # random-walk steps of a layer's hyperparameters in each sweep
+_WALK = 5  # random-walk steps of a layer's hyperparameters in each sweep
 
 
 def update_trend(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
@@ -37,9 +37,10 @@ def update_layer(noise: Noise, state: State, layer: Layer) -> tuple[State, Info]
     position, problem = state.position, layer.problem
     weight = problem.data.observed / position["sigma_eps"][:, None] ** 2
     slope = weight * (position["theta"] - linear_predictor(position, problem))
-    values, weight = layer.observations(position, weight, slope)
-    state, info = _walk(noise, state, layer, values, layer.with_noise(position, weight))
-    changes = layer.draw(noise, state, values, weight)
+    part = layer._replace(is_whole=False)
+    values, pooled = part.observations(position, weight, slope)
+    state, info = _walk(noise, state, part, values, part.with_noise(position, pooled))
+    changes = layer.draw(noise, state, *layer.observations(position, weight, slope))
     theta = position["theta"] + (1 - problem.data.observed) * layer.shift(position, changes)
     return state.moved(layer.changed(position, changes) | {"theta": theta}), info
 
@@ -47,7 +48,7 @@ def update_layer(noise: Noise, state: State, layer: Layer) -> tuple[State, Info]
 def _walk(
     noise: Noise, state: State, layer: Layer, values: Cells, weight: Cells
 ) -> tuple[State, Info]:
-    """Metropolis steps of the processes' hyperparameters, with the layer's state integrated out.
+    """Metropolis steps of the processes' hyperparameters, with the processes integrated out.
 
     A first step that goes nowhere finds the density, so that the filter compiles once.
     """
@@ -108,10 +109,10 @@ def split_trend(noise: Noise, state: State, problem: Problem) -> State:
 def move_trend(
     noise: Noise, state: State, problem: Problem, laplace: Laplace
 ) -> tuple[State, Laplace, Info]:
-    """Each place's own layer under the Laplace approximation, with θ shifted along."""
+    """Each place's own trend under the Laplace approximation, with θ shifted along."""
     if not problem.all(Process) or laplace.cells.exact is None:
         return state, laplace, {}
-    position, layer = state.position, Layer(problem, is_shared=False)
+    position, layer = state.position, Layer(problem, is_shared=False, is_whole=False)
     values, weight = layer.observations(position, laplace.cells.weight, laplace.slope)
     changes = layer.draw(noise, state, values, weight, jnp.exp(state.tuning["trend_step"]))
     theta, moved = laplace.shifted(position["theta"], layer.shift(position, changes))
