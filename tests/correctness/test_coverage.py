@@ -197,8 +197,8 @@ FAULTS = [
     ),
     fault(
         trend.update_layer,
-        "layer.with_noise(position, weight)",
-        "weight",
+        "part.with_noise(position, pooled)",
+        "pooled",
         terms.test_a_layer,
         "one with a trend",
     ),

@@ -82,10 +82,9 @@ class Dense:
                 x[opposite] = start[opposite] - change
             yield flat(x | {"theta": start["theta"] + follow * (self.mean(x) - mean)}) - origin
 
-    def layer(self, is_shared, follow):
-        """The directions of a layer's state: its processes, its series and its noise."""
-        names = ("shared_smooth", "shared_rough", "season_effect")
-        names = names if is_shared else ("smooth", "rough", "beta")
+    def trend(self, is_shared, follow):
+        """The directions of a layer's processes, spikes and report errors."""
+        names = ("shared_smooth", "shared_rough") if is_shared else ("smooth", "rough")
         found = [each for name in names for each in self.directions(name, follow)]
         spike = "shock" if is_shared else "outlier"
         found += self.directions(spike, follow, self.start[spike] != 0)
@@ -169,7 +168,7 @@ def test_tail_weights_and_the_bends_scale(name):
 
 @every_case
 def test_a_layer(name):
-    """The hyperparameters walk with the state integrated out. Then it and the means are drawn."""
+    """The hyperparameters walk with the trend integrated out. Then the whole layer is drawn."""
     dense = dense_of(name)
     gaps, several = 1 - dense.case.problem.data.observed, "place_mean" in dense.start
     for is_shared in (False, True)[: 1 + several]:
@@ -177,10 +176,11 @@ def test_a_layer(name):
         def update(noise, state, problem, is_shared=is_shared):
             return trend.update_layer(noise, state, Layer(problem, is_shared))
 
-        step, state = Step(dense.case, update), dense.layer(is_shared, gaps)
+        step, state = Step(dense.case, update), dense.trend(is_shared, gaps)
         assert_collapsed_walk(step, dense, state, "shared_" * is_shared)
         means = ["place_mean"] if several and not is_shared else ["mu", "bend"]
-        directions = [*state, *(x for mean in means for x in dense.directions(mean, gaps))]
+        rest = [*means, "season_effect" if is_shared else "beta"]
+        directions = [*state, *(x for key in rest for x in dense.directions(key, gaps))]
         normals = [key for key in step.names("normal") if key != "_walk.normal"]
         assert_close(dense.memory(step, {"_walk.uniform": REFUSE}, directions, normals), 0)
 
@@ -225,7 +225,7 @@ def test_the_trend_with_theta_shifted(name):
     """A Crank-Nicolson step under the approximation, which each place accepts by its own error."""
     dense, uniform = dense_of(name), "move_trend.uniform"
     case, start = dense.case, dense.start
-    step, directions = Step(case, with_laplace(trend.move_trend)), dense.layer(False, dense.follow)
+    step, directions = Step(case, with_laplace(trend.move_trend)), dense.trend(False, dense.follow)
     kept = dense.memory(step, {uniform: ACCEPT}, directions, step.names("normal"))
     assert_close(
         np.unique(np.diag(kept).round(8)), np.sort(1 - np.exp(case.state.tuning["trend_step"]))

@@ -15,10 +15,15 @@ from numpyro.infer.util import log_density
 import jaxfts
 from benchmarks.mixing import disagreement
 from jaxfts.results.arviz_compat import ess
+from tests.correctness.cases import TERMS, inputs_for
 from tests.results.test_storage import assert_same_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 KEY = jax.random.key(0)
+OPTIONAL = (
+    *("r", "shock_rate", "outlier_rate", "delta", "report_error"),
+    *("sigma_smooth", "phi_smooth", "psi_smooth", "sigma_rough", "phi_rough", "sigma_bend"),
+)
 
 
 def compared(draws):
@@ -27,7 +32,7 @@ def compared(draws):
     lead = draws["nu"].shape
     curves = draws["beta"][..., -1, :].reshape(*lead, -1, draws["mu"].shape[-1]) @ draws["basis"].mT
     parts = [curves[..., ::3], draws["sigma_eps"], draws["nu"], draws["sigma_eta"].max(axis=-1)]
-    parts += [draws[name] for name in ("r", "shock_rate") if name in draws]
+    parts += [draws[name] for name in OPTIONAL if name in draws]
     return np.concatenate([part.reshape(*lead, -1) for part in parts], axis=-1)
 
 
@@ -128,11 +133,25 @@ def several_places():
     return jaxfts.Curves(counts, trials=80, predictors=rng.normal(size=(7, 1)))
 
 
+def with_every_term(data):
+    return data.replace(predictors=None, **inputs_for(TERMS, data.values))
+
+
 KNOWN = np.vander(np.linspace(0.2, 1, 10), 3)
 MODELS = {
     "joint": (several_places(), jaxfts.Model(factors=3), "float64"),
     "joint, float32": (several_places(), jaxfts.Model("poisson", 2), "float32"),
     "joint, binomial, known": (several_places(), jaxfts.Model("binomial", basis=KNOWN), "float64"),
+    "surveillance": (
+        with_every_term(several_places().place("2").since(4)),
+        jaxfts.Model.surveillance(),
+        "float64",
+    ),
+    "joint, surveillance": (
+        with_every_term(several_places().since(5)),
+        jaxfts.Model.surveillance("binomial"),
+        "float64",
+    ),
     "gaussian": (several_places().place("1"), jaxfts.Model("gaussian", 2), "float64"),
     "cut noise": (
         several_places().place("1"),
