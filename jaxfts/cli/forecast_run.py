@@ -16,14 +16,13 @@ from jaxfts.data.curves import Curves
 from jaxfts.data.reading.covariates import last_counted
 from jaxfts.model import Model
 from jaxfts.model.family import family_class
+from jaxfts.model.inputs import LONG_HISTORY, has_long_history
 from jaxfts.results import intervals
 from jaxfts.results.diagnostics import ConvergenceWarning
 from jaxfts.results.fit import Fit
 from jaxfts.results.forecasts import hub
 from jaxfts.results.forecasts.seasons import checked_count, plan, upcoming
 from jaxfts.sampling.run import Settings
-
-_SHORT_HISTORY = 10  # seasons
 
 
 def run(
@@ -70,10 +69,9 @@ def run(
 
 
 def _suggest_model(data: Curves, model: Model) -> None:
-    reported = np.isfinite(data.values).reshape(-1, *data.values.shape[-2:]).any(axis=(0, 2))
-    if not model.trend and reported.sum() < _SHORT_HISTORY:
+    if not (model.trend or has_long_history(data)):
         console.note(
-            f"The history has only {reported.sum()} seasons. With so few, --model surveillance "
+            f"The history has under {LONG_HISTORY} seasons. With so few, --model surveillance "
             "usually forecasts better."
         )
 

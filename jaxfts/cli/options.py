@@ -31,7 +31,7 @@ class ModelOptions:
     ] = "negative_binomial"
     factors: Annotated[
         int | None,
-        _model("Seasonal shapes. Default: up to 6, or 3 for surveillance.", metavar="K", min=1),
+        _model("Seasonal shapes. Default: up to 6.", metavar="K", min=1),
     ] = None
 
     def build(self) -> "Model":

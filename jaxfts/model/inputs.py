@@ -9,9 +9,10 @@ from jaxfts.data.curves import Curves
 from jaxfts.model.scaling import Scaling
 from jaxfts.model.specification import Model, Priors
 
-# The carry-over is held near zero with fewer earlier seasons than this, unless the median place's
-# last report lies within this share of either end of a season.
-_LONG_HISTORY, _SEASON_END = 10, 1 / 12
+LONG_HISTORY = 10  # earlier seasons with a count
+# With a shorter history the carry-over is held near zero, unless the median place's last report
+# lies within this share of either end of a season.
+_SEASON_END = 1 / 12
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,11 @@ def by_place(cells: np.ndarray) -> np.ndarray:
     return cells.reshape(-1, *cells.shape[-2:])
 
 
+def has_long_history(curves: Curves) -> bool:
+    reported = by_place(np.isfinite(curves.values))
+    return bool(reported[:, :-1].any(axis=(0, 2)).sum() >= LONG_HISTORY)
+
+
 @dataclass(frozen=True)
 class Inputs:
     """Attributes:
@@ -95,11 +101,19 @@ class Inputs:
             return None
         if self.scaling.carry_over == 1:
             return "format 1"
-        reported = np.isfinite(self.curves.values)
-        if self.model.carry_over == "always" or reported[:, :-1].any((0, 2)).sum() >= _LONG_HISTORY:
+        if self.model.carry_over == "always" or has_long_history(self.curves):
             return "learned"
+        reported = np.isfinite(self.curves.values)
         progress = np.logical_or.accumulate(reported[:, -1, ::-1], axis=1).mean(axis=1)
         return "held" if _SEASON_END <= np.median(progress) <= 1 - _SEASON_END else "learned"
+
+    @property
+    def trend_leads(self) -> bool:
+        """With a short history a trend takes all that does not repeat, and no shapes are learned.
+
+        With a long one the shapes forecast better, and it takes only what they leave for a while.
+        """
+        return self.model.trend and not has_long_history(self.curves)
 
     def padded(self, values: np.ndarray) -> np.ndarray:
         """([places,] seasons, columns) with places and padding, and zero for NaN."""

@@ -25,7 +25,7 @@ from jaxfts.numerics.kalman import previous
 from jaxfts.numerics.special import log, log1p
 from jaxfts.random.noise import Noise
 
-_START_SPREAD = 0.2  # of the hyperparameters, in their prior's standard deviations
+_START_SPREAD = 0.2  # of the hyperparameters, about their prior's centre
 
 
 class Recursion(NamedTuple):
@@ -46,7 +46,9 @@ class Recursion(NamedTuple):
 
 class Process(CellTerm):
     """Attributes:
-    centre, spread: of the independent normal priors of log σ, logit φ and logit(1 + ψ).
+    most: φ's upper bound.
+    centre: of the independent priors of log σ, logit(φ / most) and logit(1 + ψ), which are normal
+        with a standard deviation of one.
     """
 
     has_moves = in_curve = True
@@ -54,11 +56,15 @@ class Process(CellTerm):
     order: ClassVar[int]
     degrees: ClassVar[int]  # ν; an odd number, so that ξ is a sum of exponential variates
     is_shared: ClassVar[bool]  # by the places, or else each has its own
+    most: Any
     centre: Any
-    spread: Any
 
     def hyperparameters(self) -> list[Parameter]:
-        supports = {"sigma": Positive(), "phi": Interval(0.0, 1.0), "psi": Interval(-1.0, 0.0)}
+        supports = {
+            "sigma": Positive(),
+            "phi": Interval(0.0, self.most),
+            "psi": Interval(-1.0, 0.0),
+        }
         return [Parameter(f"{k}_{self.name}", (), x) for k, x in supports.items()][: self.order + 1]
 
     def parameters(self) -> Sequence[Parameter]:
@@ -78,7 +84,7 @@ class Process(CellTerm):
         }
 
     def log_prior_of_free(self, free: Array) -> Array:
-        return -(((free - self.centre) / self.spread) ** 2).sum() / 2
+        return -((free - self.centre) ** 2).sum() / 2
 
     def _values(self, named: Any) -> tuple[Any, Any, Any]:
         """σ, φ and ψ."""
@@ -110,8 +116,8 @@ class Process(CellTerm):
     def draw_prior(
         self, rng: np.random.Generator, count: int, drawn: Draws, problem: Problem
     ) -> Draws:
-        free = np.exp(rng.normal(self.centre, self.spread, (count, self.order + 1))).T
-        values = free[0], free[1] / (1 + free[1]), -1 / (1 + free[-1])
+        free = np.exp(rng.normal(self.centre, 1, (count, self.order + 1))).T
+        values = free[0], self.most * free[1] / (1 + free[1]), -1 / (1 + free[-1])
         return {each.name: x for each, x in zip(self.hyperparameters(), values, strict=False)}
 
     def run(
@@ -144,7 +150,7 @@ class Process(CellTerm):
     def start(
         self, noise: Noise, rough: RoughFit, position: Position, problem: Problem
     ) -> Position:
-        free = self.centre + _START_SPREAD * self.spread * noise.normal(self.centre.shape)
+        free = self.centre + _START_SPREAD * noise.normal(self.centre.shape)
         zeros = jnp.zeros(problem.shape(self.parameters()[0]), noise.dtype)
         return {self.name: zeros} | self.constrained(free)
 

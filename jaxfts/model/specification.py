@@ -90,13 +90,13 @@ class Model:
         family: "negative_binomial", "poisson", "gaussian" or "binomial".
         factors: K, the number of seasonal shapes. By default 6, or fewer if a season is too short
             to carry 6, or as many as ``basis`` has columns.
-        basis: known shapes, as a (points, factors) array; or "harmonic" for a constant, and then
-            cosines and sines, three in all by default. By default the shapes are learned.
+        basis: known shapes, as a (points, factors) array. By default they are learned.
         priors: the hyperparameters.
         carry_over: with several places, whether each place's last season predicts its next. If
             True, its effects are held near zero in mid-season with under ten seasons of history;
             with "always", they never are.
-        trend: whether to add a local trend, about one mean season.
+        trend: whether to add a local trend. With under ten seasons of history it varies about one
+            mean season, and the default basis is three harmonics; with more, its memory is short.
         outliers: whether a count may be an outlier, which says nothing of its neighbours.
         late_reports: whether to allow for revisions of the newest counts, as the data's
             ``releases`` show them. Without releases it does nothing.
@@ -104,7 +104,7 @@ class Model:
 
     family: str = "negative_binomial"
     factors: int | None = None
-    basis: ArrayLike | Literal["harmonic"] | None = field(default=None, kw_only=True, repr=False)
+    basis: ArrayLike | None = field(default=None, kw_only=True, repr=False)
     priors: Priors = field(default_factory=Priors, kw_only=True)
     carry_over: bool | Literal["always"] = field(default=True, kw_only=True)
     trend: bool = field(default=False, kw_only=True)
@@ -123,10 +123,7 @@ class Model:
         for name in _SWITCHES:
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
-        if isinstance(self.basis, str):
-            if self.basis != "harmonic":
-                raise ValueError(f'basis must be an array, "harmonic" or None, not {self.basis!r}.')
-        elif self.basis is not None:
+        if self.basis is not None:
             basis = _checked_basis(self.basis, self.factors)
             object.__setattr__(self, "basis", basis)
             object.__setattr__(self, "factors", basis.shape[1])
@@ -135,11 +132,8 @@ class Model:
     def surveillance(
         cls, family: str = "negative_binomial", factors: int | None = None, **options: Any
     ) -> Self:
-        """The model for short or messy histories. It takes ``Model``'s arguments.
-
-        It has a trend, outliers and late reports, and its basis is harmonic.
-        """
-        defaults: dict[str, Any] = dict.fromkeys(_SWITCHES, True) | {"basis": "harmonic"}
+        """For short or messy histories: ``Model`` with a trend, outliers and late reports."""
+        defaults: dict[str, Any] = dict.fromkeys(_SWITCHES, True)
         return cls(family, factors, **defaults | options)
 
     def __eq__(self, other: object) -> bool:

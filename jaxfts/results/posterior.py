@@ -11,6 +11,7 @@ from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
 from jaxfts.model import Model
 from jaxfts.model.assembly import assemble
+from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.family import Family
 from jaxfts.model.inputs import seasons_of
 from jaxfts.model.parameters import Draws
@@ -61,6 +62,10 @@ class Posterior:
     @property
     def family(self) -> Family:
         return self.problem.one(Family)
+
+    @property
+    def learns_basis(self) -> bool:
+        return bool(self.problem.all(LearnedBasis))
 
     @cached_property
     def arrays(self) -> Draws:

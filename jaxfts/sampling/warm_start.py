@@ -96,7 +96,8 @@ def _check_alike(run: Run, old: Schema, new: Schema, curves: Curves, model: Mode
     same = {
         "another family": run.model.family == model.family,
         "another number of factors": old.sizes["factor"] == new.sizes["factor"],
-        "another basis": np.array_equal(np.asarray(run.model.basis), np.asarray(model.basis)),
+        "another basis": np.array_equal(np.asarray(run.model.basis), np.asarray(model.basis))
+        and old.parameters["basis"].rotates == new.parameters["basis"].rotates,
         "other points in a season": np.array_equal(run.data.points, curves.points),
         "none of these seasons": shared("season"),
         "none of these places": shared("place"),

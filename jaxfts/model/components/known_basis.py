@@ -1,4 +1,4 @@
-"""Seasonal shapes that the user gives, or harmonics. They need not be orthonormal."""
+"""Seasonal shapes that are not learned: the user's, which need not be orthonormal, or harmonics."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -25,10 +25,9 @@ class KnownBasis(Basis):
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self | None:
-        if inputs.model.basis is None:
+        if (given := inputs.model.basis) is None and not inputs.trend_leads:
             return None
-        is_harmonic = isinstance(inputs.model.basis, str)
-        basis = _harmonic(inputs) if is_harmonic else np.asarray(inputs.model.basis)
+        basis = _harmonic(inputs) if given is None else np.asarray(given)
         if len(basis) != (points := len(inputs.curves.points)):
             raise ValueError(
                 f"basis has {len(basis)} rows but a season has {points} points; give one row to a "

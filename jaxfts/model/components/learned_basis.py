@@ -42,7 +42,7 @@ class LearnedBasis(Basis):
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self | None:
-        if inputs.model.basis is not None:
+        if inputs.model.basis is not None or inputs.trend_leads:
             return None
         splines = ThinPlate.at(inputs.curves.points)
         factors = factor_count(inputs.model, len(splines.penalty))

@@ -1,4 +1,4 @@
-"""With a trend, one periodic curve for all seasons and places, to which the trend returns.
+"""With a trend and a short history, one periodic curve for all seasons and places.
 
 The curve bends at each of its knots by σ t_ν. Under those heavy tails it is smooth for most of the
 season, yet can turn sharply where every season does, as at a holiday. log σ has a normal prior.
@@ -39,7 +39,7 @@ class MeanSeason(CellTerm):
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self | None:
-        if not inputs.model.trend:
+        if not inputs.trend_leads:
             return None
         knots = min(len(inputs.curves.points), _MOST_KNOTS)
         apart = (phases(inputs.curves.points)[:, None] - np.arange(knots) / knots) % 1

@@ -1,7 +1,8 @@
 """The local trend: what does not repeat from season to season.
 
 It is the sum of a smooth part, which has momentum, and a rough part, whose heavy tails let a shift
-of level be one event. Each place has its own two, and several places share two more.
+of level be one event. Each place has its own two, and several places share two more. With a
+long history there are only the rough parts, and their memory is short.
 """
 
 from typing import Self
@@ -25,14 +26,16 @@ class _Part(Process):
                 "A trend runs from point to point, and points in a plane have no order; use "
                 "trend=False."
             )
-        priors = inputs.priors
-        root = np.exp(-1 / (priors.trend_length * len(inputs.curves.points)))
+        priors, points = inputs.priors, len(inputs.curves.points)
+        root = np.exp(-1 / (priors.trend_length * points))
         if cls.order == 1:
-            centre = np.log(_ROUGH_SHARE * priors.trend_scale), logit(root)
-            return cls(np.array(centre), np.ones(2))
+            scale = np.log(_ROUGH_SHARE * priors.trend_scale)
+            if inputs.trend_leads:
+                return cls(1.0, np.array([scale, logit(root)]))
+            return cls(root, np.array([scale, 0.0]))
         # A double root, as a Matérn 3/2 process has.
         centre = np.log(priors.trend_scale), logit(2 * root / (1 + root**2)), logit(1 - root**2)
-        return cls(np.array(centre), np.ones(3))
+        return cls(1.0, np.array(centre)) if inputs.trend_leads else None
 
 
 class Smooth(_Part):

@@ -62,7 +62,7 @@ def basis_at(posterior: Posterior, points: ArrayLike | None) -> xr.DataArray:
     basis = posterior.draws["basis"]
     if points is None:
         return basis
-    if posterior.model.basis is not None:
+    if not posterior.learns_basis:
         raise ValueError("a known basis has values only at the data's points: leave points= out")
     points = checked_points(posterior.data, points)
     splines = ThinPlate.at(posterior.data.points)
@@ -94,7 +94,7 @@ def checked_points(data: Curves, given: ArrayLike) -> np.ndarray:
 
 def _warn_if_factors_differ(posterior: Posterior) -> None:
     """Chains can agree on every curve and forecast, yet split them into different factors."""
-    if posterior.model.basis is not None:
+    if not posterior.learns_basis:
         return
     basis = posterior.draws["basis"].values
     # A smooth curve needs few points, and R-hat costs milliseconds for each.

@@ -21,7 +21,7 @@ def match_quality(posterior: Posterior) -> dict[str, xr.Variable]:
     """The coordinates `match`, `chance_match` and `weak`, along `factor`."""
     basis = posterior.draws["basis"].values
     factors = basis.shape[-1]
-    if posterior.model.basis is not None:
+    if not posterior.learns_basis:
         match, chance = np.ones(factors), 0.0
     else:
         splines = len(ThinPlate.at(posterior.data.points).penalty)
