@@ -71,7 +71,8 @@ CASES = {
     "poisson": {"family": "poisson"},
     "surveillance": SURVEILLANCE | {"places": 2, "padding": 1},
     "covariates alone": {"terms": ["covariates"], "basis": "planar"},
-    "one with a trend": {"terms": TERMS, "predictors": True},
+    "one with a trend": {"terms": TERMS, "basis": "known", "predictors": True},
+    "long history": {"terms": TERMS, "places": 2, "padding": 1, "long_history": True},
     "gaussian with a trend": SURVEILLANCE | {"family": "gaussian", "places": 3},
 }
 
@@ -142,6 +143,7 @@ class Case:
         priors=None,
         carry_over="always",
         terms=(),
+        long_history=False,
     ):
         rng, shape = np.random.default_rng(0), (places, SEASONS, POINTS)
         exposure = rng.uniform(500, 2000, shape)
@@ -158,7 +160,7 @@ class Case:
             given = {name: x if x is None else x[0] for name, x in given.items()}
         points = rng.random((POINTS, 2)) if basis == "planar" else None
         self.curves = jaxfts.Curves(**given, **inputs_for(terms, given["values"]), points=points)
-        known = {"known": rng.normal(0.1, 0.3, (POINTS, FACTORS)), "harmonic": "harmonic"}
+        known = {"known": rng.normal(0.1, 0.3, (POINTS, FACTORS)), "harmonic": None}
         self.model = jaxfts.Model(
             family,
             FACTORS,
@@ -168,8 +170,11 @@ class Case:
             **{name: name in terms for name in SWITCHES},
         )
         self.splines = None if basis in known else ThinPlate.at(self.curves.points)
-        self.job = Job.new(self.curves, self.model, Settings(), SEASONS + padding)
-        self.problem, self.padding = self.job.problem, padding
+        with pytest.MonkeyPatch.context() as patch:
+            if long_history:
+                patch.setattr("jaxfts.model.inputs.LONG_HISTORY", 1)
+            self.job = Job.new(self.curves, self.model, Settings(), SEASONS + padding)
+        self.problem, self.padding, self.long_history = self.job.problem, padding, long_history
 
     @cached_property
     def parameters(self):

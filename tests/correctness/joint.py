@@ -93,7 +93,9 @@ class Case:
     family: str = "negative_binomial"
     places: int = 1
     predictors: int = 0
-    basis: str = "learned"  # or "known", not orthonormal; "harmonic"; or "plane", in two dimensions
+    # Or "known", which is not orthonormal; "plane", in two dimensions; or "harmonic", which is what
+    # a trend has with a short history.
+    basis: str = "learned"
     padding: int = 0
     seasons: int = 5
     points: int = 7
@@ -125,11 +127,11 @@ class Case:
             trials=rng.integers(12, 60, shape),
             **inputs_for(self.terms, values),
         )
-        known = {"known": np.vander(points + 0.3, self.factors) / 2, "harmonic": "harmonic"}
+        known = np.vander(points + 0.3, self.factors) / 2 if self.basis == "known" else None
         model = jaxfts.Model(
             self.family,
             self.factors,
-            basis=known.get(self.basis),
+            basis=known,
             priors=self.priors,
             carry_over="always" if self.carry_over == "learned" else True,
             **{name: name in self.terms for name in SWITCHES},
@@ -286,7 +288,7 @@ def trend_statistics(job, draws, residuals):
         found[f"{name}_innovation"] = own[..., [0, 1, job.problem.data.points, -1]]
         found[f"{name}_energy"] = np.log1p(own**2).mean(axis=2)
         found[f"{name}_memory"] = (np.tanh(own) * np.tanh(lagged(own))).mean(axis=(1, 2))
-    if problem.all(Process):
+    if "bend" in draws:
         found["bend_standard"] = draws["bend"] / draws["sigma_bend"][:, None]
         found["bend_energy"] = np.log1p(found["bend_standard"] ** 2).mean(axis=1)
     for each in problem.all(Spikes):

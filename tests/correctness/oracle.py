@@ -57,6 +57,7 @@ class Oracle:
     dimensions: int = 1  # of a point
     held: bool = False  # whether the carry-over is held near zero, outside the horseshoe
     trend: bool = False
+    long_history: bool = False
     outliers: bool = False
     covariates: np.ndarray | None = None  # (places, seasons, points, q), in the user's units
     revisions: tuple | None = None  # the mean and variance of the report errors, (places, ages)
@@ -187,10 +188,12 @@ class Oracle:
             yield design @ x["delta"], prior
         if self.revisions is not None:
             yield self.late_reports(x["report_error"])
-        if self.trend:
+        if self.trend and not self.long_history:
             yield self.mean_season(x["bend"], x["sigma_bend"])
+        if self.trend:
+            kinds = ["rough"] if self.long_history else ["smooth", "rough"]
             for prefix in ["", "shared_"] if len(self.counts) > 1 else [""]:
-                for name in f"{prefix}smooth", f"{prefix}rough":
+                for name in (prefix + kind for kind in kinds):
                     yield x[name].reshape(-1, *shape[1:]), self.process(x, name)
 
     def late_reports(self, errors):
@@ -222,7 +225,9 @@ class Oracle:
 
         if name.endswith("rough"):
             psi, nu, usual = 0, ROUGH_DEGREES, ROUGH_SHARE * self.priors["trend_scale"]
-            density = logit_normal(phi, root)
+            density = (
+                logit_normal(phi / root, 0.5) if self.long_history else logit_normal(phi, root)
+            )
         else:  # at the medians, x_t = 2 root x_{t-1} - root² x_{t-2} + an innovation
             psi, nu, usual = x[f"psi_{name}"], SMOOTH_DEGREES, self.priors["trend_scale"]
             density = logit_normal(phi, 2 * root / (1 + root**2))

@@ -33,7 +33,7 @@ from tests.correctness.cases import (
 
 BASIS, THETA, *SPIKES = (coordinates.PREFIX + x for x in ("basis", "theta", "shock", "outlier"))
 NAMES = "one", "several", "binomial, known basis", "gaussian", "surveillance"
-SLOW = "one with a trend", "gaussian with a trend"
+SLOW = "one with a trend", "long history", "gaussian with a trend"
 
 
 class Atlas:

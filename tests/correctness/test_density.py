@@ -28,7 +28,7 @@ MORE_CASES = {
     "known basis, no carry-over": {"basis": "known", "places": 2, "carry_over": False},
     "padded binomial": {"family": "binomial", "places": 2, "padding": 2},
     "padded gaussian": {"family": "gaussian", "predictors": True, "padding": 1},
-    "trend alone": {"terms": ["trend"], "padding": 2},
+    "trend alone": {"terms": ["trend"], "basis": "harmonic", "padding": 2},
     "outliers alone": {"terms": ["outliers"], "padding": 1},
     "late reports alone": {"terms": ["late_reports"], "family": "binomial", "places": 2},
 }
@@ -51,6 +51,7 @@ def oracle_for(case, priors):
         case.curves.points.size // POINTS,
         case.model.carry_over is True,
         case.model.trend,
+        case.long_history,
         case.model.outliers,
         None if covariates is None else covariates.reshape(*given["values"].shape, -1),
         next(((each.mean, each.variance) for each in case.problem.all(LateReports)), None),

@@ -14,6 +14,7 @@ from jaxfts.model.assembly import assemble, scaling_for
 from jaxfts.model.components import carry_over_format_1, innovations, white_noise
 from jaxfts.model.components.carry_over import CarryOver
 from jaxfts.model.components.held_carry_over import HeldCarryOver
+from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.components.mean_season import MeanSeason
 from jaxfts.model.families import negative_binomial
 from jaxfts.random import sphere
@@ -57,19 +58,21 @@ ON_GPU = [
 ]
 
 SURVEILLANCE = Case(places=2, basis="harmonic", padding=1, seasons=3, terms=TERMS)
-ONE_PLACE = Case(seasons=4, terms=TERMS)
+ONE_PLACE = Case(basis="harmonic", seasons=4, terms=TERMS)
+LONG = Case(seasons=12, points=5, factors=2, terms=TERMS)
 WITH_TERMS = [
     slow("fast", SURVEILLANCE),
-    slow("fast", ONE_PLACE),
+    slow("fast", LONG),
     slow("fast", replace(SURVEILLANCE, family="gaussian")),
     slow("paper", replace(SURVEILLANCE, platform="gpu")),
-    slow("fast", replace(SURVEILLANCE, family="binomial", platform="gpu")),
-    slow("fast", replace(ONE_PLACE, family="poisson", places=3, predictors=1)),
-    slow("paper", replace(ONE_PLACE, family="gaussian")),
-    slow("fast", replace(ONE_PLACE, basis="harmonic", priors=jaxfts.Priors())),
+    slow("fast", replace(SURVEILLANCE, family="binomial", basis="known", platform="gpu")),
+    slow("fast", replace(LONG, family="poisson", places=2, predictors=1)),
+    slow("paper", replace(LONG, family="gaussian")),
+    slow("fast", replace(ONE_PLACE, priors=jaxfts.Priors())),
     *(
-        slow(kernel, replace(ONE_PLACE, basis="harmonic", terms=(term,)))
-        for kernel, term in product(("fast", "paper"), TERMS)
+        slow(kernel, replace(ONE_PLACE, basis=basis, terms=(term,)))
+        for kernel in ("fast", "paper")
+        for term, basis in zip(TERMS, ("harmonic", "known", "known", "learned"), strict=True)
     ),
 ]
 
@@ -93,6 +96,11 @@ def assert_kept(scores, limit):
 @pytest.mark.parametrize(("kind", "term"), [("learned", CarryOver), ("held", HeldCarryOver)])
 def test_a_case_has_the_carry_over_that_it_names(kind, term, places):
     assert Case(places=places, carry_over=kind).job().problem.all(term)
+
+
+def test_a_long_history_learns_its_shapes():
+    assert LONG.job().problem.all(LearnedBasis)
+    assert SURVEILLANCE.job().problem.all(MeanSeason)
 
 
 def test_a_lane_has_the_predictors_of_a_fit_to_its_counts():

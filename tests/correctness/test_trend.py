@@ -41,8 +41,8 @@ from tests.correctness.test_moves import (
     with_laplace,
 )
 
-ONE, GAUSSIAN = "one with a trend", "gaussian with a trend"
-every_case = cases("surveillance", slow=[ONE, GAUSSIAN])
+ONE, LONG, GAUSSIAN = "one with a trend", "long history", "gaussian with a trend"
+every_case = cases("surveillance", slow=[ONE, LONG, GAUSSIAN])
 
 
 class Dense:
@@ -72,6 +72,8 @@ class Dense:
 
     def directions(self, name, follow, where=True, opposite=None):
         """One for each element: β moves with its terms, and θ follows its mean."""
+        if name not in self.start:  # a long history has no smooth part, and no mean season
+            return
         start, origin, mean = self.start, flat(self.start), self.mean(self.start)
         for index in map(tuple, np.argwhere(self.case.live(name) & where)):
             x = with_element(start, name, index, start[name][index] + 1)
@@ -154,8 +156,9 @@ def test_tail_weights_and_the_bends_scale(name):
         return state
 
     step = Step(case, update, {(mean_season, "slice_step"): spy_on_slice})
-    out = step()
-    moved = assert_slice(*out.seen["slice_step"], case.log_joint, case.state.position, "sigma_bend")
+    out, moved = step(), case.state.position
+    if "bend" in moved:
+        moved = assert_slice(*out.seen["slice_step"], case.log_joint, moved, "sigma_bend")
     assert_same(out.position, moved)
     expected = compiled(case.tail_conditionals)(moved)
     uniforms = (step.noise(key) for key in step.names("uniform") if key.startswith("update."))
@@ -186,32 +189,39 @@ def test_a_layer(name):
 
 
 def assert_collapsed_walk(step, dense, directions, prefix):
-    scales = [f"sigma_{prefix}{kind}" for kind in ("smooth", "rough")]
-    shares = [f"phi_{prefix}smooth", f"psi_{prefix}smooth", f"phi_{prefix}rough"]
     start, uniform, normal = dense.start, "_walk.uniform", "_walk.normal"
+    supports = {
+        key: each.support
+        for key, (each, _) in dense.case.parameters.items()
+        if key.partition("_")[2] in (f"{prefix}smooth", f"{prefix}rough") and not each.dims
+    }
+
+    def slope(value, support):
+        """Of a value in its log or its logit, up to a constant."""
+        return (value - support.low) * (support.high - value) if hasattr(support, "low") else value
 
     @cache
     def log_marginal(*values):
-        x = start | dict(zip(scales + shares, map(np.array, values), strict=True))
+        x = start | dict(zip(supports, map(np.array, values), strict=True))
         mode, precision = dense.gaussian(x, directions)
-        jacobian = np.prod([x[k] for k in scales] + [abs(x[k]) * (1 - abs(x[k])) for k in shares])
+        jacobian = np.prod([slope(x[key], support) for key, support in supports.items()])
         peak = dense.case.log_augmented(x) + dense.slope(flat(x)) @ (mode - flat(x)) / 2
         return peak - np.linalg.slogdet(precision)[1] / 2 + np.log(jacobian)
 
     def target(x):  # of the logs and logits
-        return log_marginal(*(float(x[key]) for key in scales + shares))
+        return log_marginal(*(float(x[key]) for key in supports))
 
     def reverse(site, before, after, alone, whole):
         return {normal: -step.noise(normal)}, 0
 
-    sites, others = range(len(step.noise(uniform))), start.keys() - {*scales, *shares}
+    sites, others = range(len(step.noise(uniform))), start.keys() - supports.keys()
     assert_walk(step, uniform, sites, {}, reverse, target, others)
     moved = step(None, {uniform: ACCEPT}).position
     between = moved | {key: start[key] for key in others}
     assert_same(moved, step(between, {uniform: REFUSE}).position)
 
 
-@cases("surveillance", slow=[GAUSSIAN])
+@cases("surveillance", slow=[LONG, GAUSSIAN])
 def test_the_split_between_the_layers(name):
     dense = dense_of(name)
     step = Step(dense.case, trend.split_trend)
@@ -220,16 +230,15 @@ def test_the_split_between_the_layers(name):
     assert_close(dense.memory(step, {}, directions, step.names("normal")), 0)
 
 
-@cases("surveillance", slow=[ONE])
+@cases("surveillance", slow=[ONE, LONG])
 def test_the_trend_with_theta_shifted(name):
     """A Crank-Nicolson step under the approximation, which each place accepts by its own error."""
     dense, uniform = dense_of(name), "move_trend.uniform"
     case, start = dense.case, dense.start
     step, directions = Step(case, with_laplace(trend.move_trend)), dense.trend(False, dense.follow)
     kept = dense.memory(step, {uniform: ACCEPT}, directions, step.names("normal"))
-    assert_close(
-        np.unique(np.diag(kept).round(8)), np.sort(1 - np.exp(case.state.tuning["trend_step"]))
-    )
+    remaining = 1 - np.exp(case.state.tuning["trend_step"])
+    assert_close(np.abs(np.linalg.eigvalsh(kept)[:, None] - remaining).min(axis=1), 0)
 
     error, ratios = approximated(case, case.log_joint)[1], []
     for seed, place in np.ndindex(4, len(start["theta"])):
@@ -246,7 +255,7 @@ def test_the_trend_with_theta_shifted(name):
     assert min(ratios) < 0
 
 
-@cases("surveillance", slow=[ONE, GAUSSIAN, "covariates alone"])
+@cases("surveillance", slow=[ONE, LONG, GAUSSIAN, "covariates alone"])
 def test_covariates(name):
     """The directions are the step's own choice. They must hold δ, and θ must follow its mean."""
     dense = dense_of(name)
