@@ -1,8 +1,8 @@
 """Is an odd count a spike, or a jump of the trend? The two are separate modes, so this jumps."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.stats import norm
 
 from jaxfts.model.components.trend import Rough
 from jaxfts.model.data import Data
@@ -12,6 +12,7 @@ from jaxfts.model.spikes import Spikes
 from jaxfts.model.state import Info, State
 from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.kalman import following, previous
+from jaxfts.numerics.special import log
 from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
 
@@ -57,7 +58,8 @@ def _exchange(
         later = rough.log_student((innovation - onward * (trend - old)) ** 2 / next_variance)
         density = rough.log_student((trend - expected) ** 2 / variance) + is_inner * later
         density += spikes.log_priors(spike, position[spikes.rate])
-        return density - jnp.where(spike == 0, 0, norm.logpdf(trend, centre, spread))
+        offered = (((trend - centre) / spread) ** 2 + log(2 * np.pi * spread**2)) / 2
+        return density + jnp.where(spike == 0, 0, offered)
 
     total, to_zero = old + spike, noise.uniform(old.shape) < 0.5
     new = jnp.where(to_zero, total, centre + spread * noise.normal(old.shape))
@@ -67,7 +69,7 @@ def _exchange(
 
     jump = jnp.where(time == last, new - old, 0).sum(axis=1, keepdims=True)
     lag = jnp.maximum(time - last, 0).astype(old.dtype)
-    tail = jnp.where(time > last, jump * jnp.exp(lag * jnp.log(phi[:, -1:])), 0)
+    tail = jnp.where(time > last, jump * jnp.exp(lag * log(phi[:, -1:])), 0)
     changes = {rough.name: new + tail, spikes.name: spike}
     changes = {name: values.reshape(position[name].shape) for name, values in changes.items()}
     return changes | {"theta": position["theta"] + tail}, acceptance

@@ -33,7 +33,7 @@ Cells = Float[Array, "S cells"]
 
 def companion(recursion: Recursion, weights: Cells, size: int) -> System:
     """A process with a state of its last so many values, of which the newest is observed."""
-    first, second, variance = (each[0, :, None] for each in recursion)
+    first, second, variance = (each.T for each in recursion)
     units = np.eye(size, dtype=weights.dtype)
     lower = np.eye(size, k=-1, dtype=weights.dtype)
     top = first * units[None, 0] + second * lower[None, :, 0]

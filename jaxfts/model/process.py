@@ -4,7 +4,8 @@
 
 φ and ψ are the partial autocorrelations, and σ is the scale of x itself. Of order one, ψ is zero.
 The first value is σ t_ν, and the second follows from it as if ψ were zero. Given a weight
-ξ ~ Gamma(ν/2, ν/2) an innovation is normal, with its variance divided by ξ.
+ξ ~ Gamma(ν/2, ν/2) an innovation is normal, with its variance divided by ξ. In a place's own
+process, σ is multiplied by exp v: see ``components/volatility.py``.
 """
 
 from collections.abc import Sequence
@@ -25,6 +26,7 @@ from jaxfts.numerics.kalman import previous
 from jaxfts.numerics.special import log, log1p
 from jaxfts.random.noise import Noise
 
+VOLATILITY = "volatility"
 _START_SPREAD = 0.2  # of the hyperparameters, about their prior's centre
 
 
@@ -91,10 +93,16 @@ class Process(CellTerm):
         scale, phi, *psi = (named[each.name] for each in self.hyperparameters())
         return scale, phi, psi[0] if psi else 0 * phi
 
+    def innovation_variance(self, draws: Draws) -> np.ndarray:
+        """Before its volatility and its ξ."""
+        return Recursion.of(*self._values(draws)).variance
+
     def recursion(self, position: Position, data: Data) -> Recursion:
-        """Each part is (1, cells). A cell of padding follows nothing, and nothing follows it."""
+        """For each cell. One of padding follows nothing, and nothing follows it."""
         scale, phi, psi = self._values(position)
         follows = previous(data.active_cells)[None]
+        if not self.is_shared:
+            scale = jnp.repeat(scale * jnp.exp(position[VOLATILITY]), data.points, axis=1)
         return Recursion.of(scale, phi * follows, psi * previous(follows, axis=1))
 
     def squared_innovations(self, position: Position, data: Data) -> Float[Array, "S cells"]:
@@ -125,15 +133,16 @@ class Process(CellTerm):
         rng: np.random.Generator | None,
         draws: Draws,
         season: Season,
-        before: np.ndarray | None,
+        before: np.ndarray | None = None,
+        volatility: np.ndarray | float = 0.0,
     ) -> np.ndarray:
         """A season's values at all its points, (..., S, points), given those of the one before."""
         if not season.is_new:
             values = draws[self.name][..., season.index, :]
             return values[..., None, :] if self.is_shared else values
         scale, phi, psi = (each[..., None] for each in self._values(draws))
-        rows = 1 if self.is_shared else len(season.exposure)
-        shape = (len(season.exists), *scale.shape[:-1], rows)
+        scale = scale if self.is_shared else scale * np.exp(volatility)
+        shape = len(season.exists), *scale.shape
         values = np.zeros(shape) if rng is None else rng.standard_t(self.degrees, shape)
         older, last = (0.0, 0.0) if before is None else (before[..., -2], before[..., -1])
         for point in range(len(values)):
@@ -145,7 +154,7 @@ class Process(CellTerm):
 
     def step(self, rng: np.random.Generator | None, draws: Draws, season: Season) -> np.ndarray:
         assert not season.is_new, "a new season goes on from the last: see Path"
-        return self.run(rng, draws, season, None)[..., season.exists]
+        return self.run(rng, draws, season)[..., season.exists]
 
     def start(
         self, noise: Noise, rough: RoughFit, position: Position, problem: Problem

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxfts.model.components.autoregression import Autoregression
+from jaxfts.model.components.volatility import Volatility
 from jaxfts.model.family import Family
 from jaxfts.model.inputs import Season
 from jaxfts.model.parameters import Draws
 from jaxfts.model.predictive import Predictive
 from jaxfts.model.problem import Component, Problem
-from jaxfts.model.process import Process
+from jaxfts.model.process import VOLATILITY, Process
 from jaxfts.model.scaling import Scaling
 from jaxfts.model.series import Series
 from jaxfts.model.terms import CellTerm, LinearTerm
@@ -31,6 +32,7 @@ class Path:
     Attributes:
         series: each autoregression's values, (..., S, K), by name.
         processes: each one's values at all the season's points, (..., S, points), by name.
+        volatility: of the places' own processes, (..., places).
         beta: (..., places, K).
     """
 
@@ -40,16 +42,19 @@ class Path:
         self._problem, self._scaling, self._draws, self._rng = problem, scaling, draws, rng
         self.series: Draws = {}
         self.processes: Draws = {}
+        self.volatility: np.ndarray | None = None
         self.season: Season | None = None
 
     def enter(self, season: Season) -> None:
         """Go to one of the data's seasons, as it was sampled, or draw the one after the present."""
         draws, own = self._draws, self._problem.one(Autoregression)
         self.season = season = replace(season, previous=self.season) if season.is_new else season
-        self.processes = {
-            each.name: each.run(self._rng, draws, season, self.processes.get(each.name))
-            for each in self._problem.all(Process)
-        }
+        for volatility in self._problem.all(Volatility):
+            self.volatility = scales = volatility.step(self._rng, draws, season, self.volatility)
+            self.processes = {
+                x.name: x.run(self._rng, draws, season, self.processes.get(x.name), scales)
+                for x in self._problem.all(Process)
+            }
         fixed: Any = sum(term.step(draws, season) for term in self._problem.all(LinearTerm))
         series = self._problem.all(Series)
         if season.is_new:
@@ -126,6 +131,7 @@ def draw_prior(
     draws = problem.in_users_units(draw_parameters(rng, problem, count))
     path, counts = Path(problem, scaling, draws, rng), []
     seasonal: dict[str, list[np.ndarray]] = {}
+    volatility = []
     for season in seasons:
         defined = np.isfinite(season.trials) | (not problem.one(Family).uses_trials)
         season = replace(season, index=None, trials=np.nan_to_num(season.trials))
@@ -136,6 +142,7 @@ def draw_prior(
         path.record(drawn := np.where(defined[:, season.exists], drawn, np.nan))
         counts.append(_spread(drawn, season, np.nan))
 
+        volatility += [] if path.volatility is None else [path.volatility]
         values = path.series | path.processes | {"beta": path.beta}
         terms = (each for each in problem.all(CellTerm) if not each.in_curve)
         for term, share in zip(terms, shares, strict=True):
@@ -144,6 +151,7 @@ def draw_prior(
             by_place = "place" in problem.parameters()[name].dims
             seasonal.setdefault(name, []).append(value if by_place else value[:, 0])
     stacked = {name: np.stack(values, axis=-2) for name, values in seasonal.items()}
+    stacked |= {VOLATILITY: np.stack(volatility, axis=-1)} if volatility else {}
     return draws | stacked, np.stack(counts, axis=-2)
 
 

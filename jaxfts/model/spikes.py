@@ -2,13 +2,13 @@
 is N(0, scale²).
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.stats import norm
 from jaxtyping import Float
 from scipy.ndimage import median_filter
 
@@ -20,6 +20,7 @@ from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.scaling import snap
 from jaxfts.model.state import Info, State
 from jaxfts.model.terms import CellNoise
+from jaxfts.numerics.special import log, log1p
 from jaxfts.random.gamma import gamma
 from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
@@ -71,8 +72,8 @@ class Spikes(CellNoise):
 
     def log_priors(self, spikes: Array, rate: Array) -> Array:
         """Of each cell's value."""
-        on = jnp.log(rate) + norm.logpdf(spikes, 0, self.scale)
-        return jnp.where(spikes == 0, jnp.log1p(-rate), on)
+        on = log(rate / (self.scale * math.sqrt(2 * math.pi))) - (spikes / self.scale) ** 2 / 2
+        return jnp.where(spikes == 0, log1p(-rate), on)
 
     def log_prior(self, position: Position, problem: Problem) -> Array:
         data, rate = problem.data, position[self.rate]

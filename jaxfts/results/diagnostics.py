@@ -3,7 +3,8 @@
 The verdict rests on the forecast's log mean and spread, in each place and in their total, on the
 effects of predictors and covariates, and on the overdispersion. The data say little of how that
 splits into r and σ_ε, or of how the factors are rotated, so those mix slowly at no cost to a
-forecast: they are tabulated, but not judged.
+forecast: they are tabulated, but not judged. A trend's innovations are one more such share,
+so with a trend the sum of them all is judged, as a spread.
 """
 
 import math
@@ -16,7 +17,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
-from jaxfts.model.process import Process
+from jaxfts.model.process import VOLATILITY, Process
 from jaxfts.results import arviz_compat
 from jaxfts.results.chain_statistics import rhat_and_ess
 from jaxfts.results.forecasts.moments import Moments, moments
@@ -28,7 +29,7 @@ MAX_RHAT = 1.01
 MIN_ESS = 400
 # A spread varies by about a seventh between draws. At these limits it moves an interval's ends by
 # less than a curve does at those above: 0.09 predictive standard deviations against 0.14.
-SPREADS = ("spread", "total_spread")
+SPREADS = ("spread", "total_spread", "noise")
 MAX_SPREAD_RHAT = 1.05
 MIN_SPREAD_ESS = 100
 # Past this the chains sit in different places, and more draws alone may not bring them together.
@@ -51,6 +52,7 @@ DESCRIPTIONS = {
     "regression": "a predictor's effect",
     "delta": "a covariate's effect",
     "overdispersion": "the overdispersion",
+    "noise": "the noise from point to point",
 }
 PARAMETERS = ("delta", "r", "sigma_eps", "phi", "nu")
 
@@ -227,8 +229,14 @@ def _parameter_quantities(posterior: Posterior) -> Iterator[Quantity]:
         effects = xr.dot(parameters["alpha"], parameters["basis"].isel(point=points), dim="factor")
         yield "regression", effects.transpose("chain", "draw", "predictor", "point")
     draws = {str(name): variable.values for name, variable in parameters.items()}
-    yield "overdispersion", parameters["sigma_eps"] ** 2 + posterior.family.overdispersion(draws)
-    trend = [x.name for each in posterior.problem.all(Process) for x in each.hyperparameters()]
+    variance = parameters["sigma_eps"] ** 2 + posterior.family.overdispersion(draws)
+    if processes := posterior.problem.all(Process):
+        own = sum(each.innovation_variance(draws) for each in processes if not each.is_shared)
+        scale = np.exp(2 * parameters[VOLATILITY].isel(season=-1, drop=True))
+        yield "noise", variance + scale * xr.DataArray(own, dims=("chain", "draw"))
+    else:
+        yield "overdispersion", variance
+    trend = [x.name for each in processes for x in each.hyperparameters()]
     yield from ((name, parameters[name]) for name in (*PARAMETERS, *trend) if name in parameters)
 
 

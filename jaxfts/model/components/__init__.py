@@ -21,6 +21,7 @@ COMPONENTS = [
     "trend.Rough",
     "trend.SharedSmooth",
     "trend.SharedRough",
+    "volatility.Volatility",
     "mean_season.MeanSeason",
     "shocks.Shocks",
     "outliers.Outliers",
