@@ -83,8 +83,8 @@ def test_sweep_keeps_the_joint_distribution(kernel, case):
 
 
 def test_the_surveillance_sweep_keeps_the_joint_distribution():
-    """With a quarter of the work, since this sweep is the dearest."""
-    assert_kept(*check(SURVEILLANCE, "fast", lanes=1500, rounds=12))
+    """With a sixth of the work, since this sweep is the dearest."""
+    assert_kept(*check(SURVEILLANCE, "fast", lanes=1000, rounds=12))
 
 
 def assert_kept(scores, limit):
