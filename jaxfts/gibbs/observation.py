@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxfts.model.components.white_noise import WhiteNoise
 from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.model.family import Family
+from jaxfts.model.laplace import Expansion
 from jaxfts.model.likelihood import Logistic
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
@@ -116,13 +117,27 @@ def update_some_theta(noise: Noise, state: State, problem: Problem) -> State:
     return state.moved({"theta": theta.reshape(places, -1)[:, :cells]})
 
 
+@fused
+def augment(noise: Noise, state: State, problem: Problem) -> Expansion:
+    """Step 3 alone. Given ω the likelihood is Gaussian, so θ can be integrated out exactly."""
+    family, position = problem.one(Family), state.position
+    if family.observes_theta:
+        return family.expand(position, problem.data, position["theta"])
+    exact = family.likelihood(position, problem.data)
+    omega = _draw_omega(noise, exact, position["theta"])
+    follow = 1 / (1 + omega * position["sigma_eps"][:, None] ** 2)
+    score = (exact.successes - exact.failures) / 2
+    return Expansion(omega * follow, score * follow, follow, exact.shift, None)
+
+
+def _draw_omega(noise: Noise, exact: Logistic, theta: Array) -> Array:
+    total = exact.successes + exact.failures
+    shape = jnp.where(total > 0, total, polya_gamma.LARGE_SHAPE)
+    return jnp.where(total > 0, polya_gamma.draw(noise, shape, theta - exact.shift), 0)
+
+
 def _draw_theta(noise: Noise, exact: Logistic, theta: Array, mean: Array, variance: Array) -> Array:
-    successes, failures, shift = exact
-    total = successes + failures
-    omega = polya_gamma.draw(
-        noise, jnp.where(total > 0, total, polya_gamma.LARGE_SHAPE), theta - shift
-    )
-    omega = jnp.where(total > 0, omega, 0)
+    (successes, failures, shift), omega = exact, _draw_omega(noise, exact, theta)
     slope = (successes - failures) / 2 - omega * (mean - shift)
     variance = variance / (1 + omega * variance)
     return mean + variance * slope + jnp.sqrt(variance) * noise.normal(mean.shape)

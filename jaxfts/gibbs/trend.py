@@ -1,14 +1,18 @@
 """The trend's moves. It and β explain the same curves, so they are drawn together."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfts.gibbs.layers import Cells, Layer, companion
-from jaxfts.model.laplace import Laplace
+from jaxfts.gibbs.layers import Layer, companion
+from jaxfts.gibbs.observation import augment
+from jaxfts.model.components.volatility import Volatility
+from jaxfts.model.laplace import Expansion, Laplace
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
-from jaxfts.model.process import Process
+from jaxfts.model.process import VOLATILITY, Process
 from jaxfts.model.state import Arrays, Info, State, combine
 from jaxfts.model.terms import linear_predictor
 from jaxfts.numerics.fusion import fused
@@ -18,65 +22,109 @@ from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
 
 _WALK = 5  # random-walk steps of a layer's hyperparameters in each sweep
+_SPANS, _SHIFT = (1, 2, 6), 0.35  # so many last seasons' volatility shifts, by this over √span
+_LogLikelihood = Callable[[Position], Array]  # of each row of a layer, after these changes
 
 
 def update_trend(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
-    """Each layer with its hyperparameters given θ, and the trend's split between the layers."""
-    infos = []
+    """Each layer with its hyperparameters given ω, and the trend's split between the layers."""
+    if not problem.all(Process):
+        return state, {}
+    infos, cells = [], augment(noise, state, problem)
     for layer in Layer.all(problem):
         if layer.is_shared:
             state = split_trend(noise, state, problem)
-        state, info = update_layer(noise, state, layer)
+        state, info = update_layer(noise, state, layer, cells)
         infos.append(info)
     return state, combine(*infos)
 
 
 @fused
-def update_layer(noise: Noise, state: State, layer: Layer) -> tuple[State, Info]:
-    """Only the observed cells' θ is held. Any other shifts with its mean."""
+def update_layer(noise: Noise, state: State, layer: Layer, cells: Expansion) -> tuple[State, Info]:
+    """``cells`` is an exactly Gaussian likelihood, so θ shifts along and nothing is refused."""
     position, problem = state.position, layer.problem
-    weight = problem.data.observed / position["sigma_eps"][:, None] ** 2
-    slope = weight * (position["theta"] - linear_predictor(position, problem))
+    weight, slope = cells.weight, cells.slope(linear_predictor(position, problem))
     part = layer._replace(is_whole=False)
     values, pooled = part.observations(position, weight, slope)
-    state, info = _walk(noise, state, part, values, part.with_noise(position, pooled))
+    pooled = part.with_noise(position, pooled)
+
+    def log_likelihood(changes: Position) -> Array:
+        system = part.system(state.moved(changes))
+        return run_filter(system, pooled.T, values.T[:, None]).log_likelihood()
+
+    changes, info = _walk(noise, state, part, log_likelihood)
+    if not layer.is_shared:
+        changes, info["volatility"] = _shift_volatility(
+            noise, position | changes, problem, log_likelihood
+        )
+    state = state.moved(changes)
     changes = layer.draw(noise, state, *layer.observations(position, weight, slope))
-    theta = position["theta"] + (1 - problem.data.observed) * layer.shift(position, changes)
+    theta = position["theta"] + cells.follow * layer.shift(position, changes)
     return state.moved(layer.changed(position, changes) | {"theta": theta}), info
 
 
 def _walk(
-    noise: Noise, state: State, layer: Layer, values: Cells, weight: Cells
-) -> tuple[State, Info]:
-    """Metropolis steps of the processes' hyperparameters, with the processes integrated out.
-
-    A first step that goes nowhere finds the density, so that the filter compiles once.
-    """
+    noise: Noise, state: State, layer: Layer, log_likelihood: _LogLikelihood
+) -> tuple[Position, Info]:
+    """Random-walk steps of the processes' hyperparameters, with the processes integrated out."""
     processes = layer.processes
     ends = np.cumsum([each.order + 1 for each in processes[:-1]])
 
-    def at(free: Array) -> tuple[State, Array]:
+    def at(free: Array) -> tuple[Position, Array]:
         changes: Position = {}
         density = jnp.zeros((), noise.dtype)
-        for each, own in zip(processes, jnp.split(free, ends), strict=True):
+        for each, own in zip(processes, jnp.split(free[0], ends), strict=True):
             changes |= each.constrained(own)
             density += each.log_prior_of_free(own)
-        return state.moved(changes), density
+        return changes, density
+
+    def log_density(free: Array) -> Array:
+        changes, density = at(free)
+        return density + log_likelihood(changes).sum(keepdims=True)
+
+    free = jnp.concatenate([each.free(state.position) for each in processes])[None]
+    normal = noise.normal((_WALK, free.size))
+    steps = (normal @ state.tuning[f"{layer.name}_walk"].T)[:, None]
+    free, acceptance = _metropolis(log_density, free, steps, noise.uniform((_WALK, 1)))
+    return at(free)[0], {f"{layer.name}_walk": acceptance[:, 0], f"_{layer.name}_walk": normal}
+
+
+def _shift_volatility(
+    noise: Noise, position: Position, problem: Problem, log_likelihood: _LogLikelihood
+) -> tuple[Position, Array]:
+    """The same for each place's volatility, from some season on. Forecasts turn on the last."""
+    data, prior = problem.data, problem.one(Volatility)
+
+    def log_density(values: Array) -> Array:
+        return prior.log_priors(values, data) + log_likelihood(position | {VOLATILITY: values})
+
+    spans = np.minimum(_SPANS, data.seasons)[:, None, None]
+    shapes = (np.arange(data.seasons)[::-1] < spans) * _SHIFT / spans**0.5
+    steps = shapes.astype(noise.dtype) * noise.normal((len(spans), data.places, 1))
+    uniform = noise.uniform(steps.shape[:2])
+    values, acceptance = _metropolis(log_density, position[VOLATILITY], steps, uniform)
+    return position | {VOLATILITY: values}, acceptance
+
+
+def _metropolis(
+    log_density: Callable[[Array], Array], start: Array, steps: Array, uniform: Array
+) -> tuple[Array, Array]:
+    """Independent walks, one to a row of ``start``. Returns their ends, and each step's chance.
+
+    A first step that goes nowhere finds the density, so that it compiles once.
+    """
 
     def move(old: Arrays, draw: Arrays) -> tuple[Arrays, Array]:
-        free = old[0] + draw[0]
-        moved, density = at(free)
-        density += run_filter(layer.system(moved), weight.T, values.T[:, None]).log_likelihood()
+        density = log_density(point := old[0] + draw[0])
         acceptance = probability(density - old[1])
-        pairs = zip((free, density), old, strict=True)
-        return tuple(jnp.where(draw[1] < acceptance, *pair) for pair in pairs), acceptance
+        taken = draw[1] < acceptance
+        new = jnp.where(taken[:, None], point, old[0]), jnp.where(taken, density, old[1])
+        return new, acceptance
 
-    free = jnp.concatenate([each.free(state.position) for each in processes])
-    normal = noise.normal((_WALK, len(free)))
-    steps = jnp.pad(normal @ state.tuning[f"{layer.name}_walk"].T, ((1, 0), (0, 0)))
-    start: Arrays = free, jnp.array(-jnp.inf, noise.dtype)
-    (free, _), acceptance = lax.scan(move, start, (steps, jnp.pad(noise.uniform((_WALK,)), (1, 0))))
-    return at(free)[0], {f"{layer.name}_walk": acceptance[1:], f"_{layer.name}_walk": normal}
+    draws = tuple(jnp.concatenate([0 * each[:1], each]) for each in (steps, uniform))
+    first: Arrays = start, jnp.full(len(start), -jnp.inf, start.dtype)
+    (end, _), acceptance = lax.scan(move, first, draws)
+    return end, acceptance[1:]
 
 
 @fused

@@ -43,10 +43,10 @@ class Filtered(NamedTuple):
     precision: Float[Array, "T S"]  # of those errors
     covariance: States  # of the state with the forecast
 
-    def log_likelihood(self) -> Array:
+    def log_likelihood(self) -> Float[Array, " S"]:
         """Of the first column, up to a constant."""
         determinant = log(jnp.where(self.precision > 0, self.precision, 1))
-        return (determinant - self.precision * self.errors[:, 0] ** 2).sum() / 2
+        return (determinant - self.precision * self.errors[:, 0] ** 2).sum(axis=0) / 2
 
 
 def run_filter(

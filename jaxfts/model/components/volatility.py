@@ -41,10 +41,13 @@ class Volatility(Component):
         phi = PERSISTENCE * previous(data.active)[None]
         return phi, 1 / (SPREAD**2 * (1 - phi**2))
 
-    def log_prior(self, position: Position, problem: Problem) -> Array:
-        values, (phi, precision) = position[VOLATILITY], self._transition(problem.data)
+    def log_priors(self, values: Float[Array, "P n"], data: Data) -> Float[Array, " P"]:
+        phi, precision = self._transition(data)
         innovations = values - phi * previous(values, axis=1)
-        return -(problem.data.active[None] * precision * innovations**2).sum() / 2
+        return -(data.active[None] * precision * innovations**2).sum(axis=1) / 2
+
+    def log_prior(self, position: Position, problem: Problem) -> Array:
+        return self.log_priors(position[VOLATILITY], problem.data).sum()
 
     def step(
         self,
