@@ -121,7 +121,7 @@ def _metropolis(
         new = jnp.where(taken[:, None], point, old[0]), jnp.where(taken, density, old[1])
         return new, acceptance
 
-    draws = tuple(jnp.concatenate([0 * each[:1], each]) for each in (steps, uniform))
+    draws = tuple(jnp.concatenate([jnp.zeros_like(x[:1]), x]) for x in (steps, uniform))
     first: Arrays = start, jnp.full(len(start), -jnp.inf, start.dtype)
     (end, _), acceptance = lax.scan(move, first, draws)
     return end, acceptance[1:]
