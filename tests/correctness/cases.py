@@ -224,7 +224,7 @@ class Case:
         (parameter, shape), data = self.parameters[name], self.problem.data
         active = True
         if "season" in parameter.dims:
-            active = data.active[:, None] > 0
+            active = (data.active if parameter.dims[-1] == "season" else data.active[:, None]) > 0
         if "cell" in parameter.dims:
             active = np.repeat(data.active, POINTS) > 0
         return np.broadcast_to(active, shape)

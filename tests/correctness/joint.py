@@ -282,6 +282,8 @@ def trend_statistics(job, draws, residuals):
             draws.get(f"{key}_{name}", np.zeros(lanes))[:, None, None]
             for key in ("sigma", "phi", "psi")
         )
+        if not each.is_shared:
+            scale = scale * np.exp(draws["volatility"]).repeat(problem.data.points, axis=2)
         phi, psi = phi * (time > 0), psi * (time > 1)
         raw = values - phi * (1 - psi) * lagged(values) - psi * lagged(lagged(values))
         standard[name] = own = raw / (scale * np.sqrt((1 - phi**2) * (1 - psi**2)))

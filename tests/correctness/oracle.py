@@ -34,6 +34,7 @@ DEFAULT_PRIORS = {
     "covariate_scale": 1,
 }
 SMOOTH_DEGREES, ROUGH_DEGREES = 7, 3
+VOLATILITY_PERSISTENCE, VOLATILITY_SPREAD = 0.9, 0.4
 ROUGH_SHARE, USUAL_BEND = 0.4, 0.5  # prior medians, over the trend's scale
 
 
@@ -191,6 +192,10 @@ class Oracle:
         if self.trend and not self.long_history:
             yield self.mean_season(x["bend"], x["sigma_bend"])
         if self.trend:
+            covariance = VOLATILITY_SPREAD**2 * linalg.toeplitz(
+                VOLATILITY_PERSISTENCE ** np.arange(shape[1])
+            )
+            yield 0, stats.multivariate_normal.logpdf(x["volatility"], cov=covariance)
             kinds = ["rough"] if self.long_history else ["smooth", "rough"]
             for prefix in ["", "shared_"] if len(self.counts) > 1 else [""]:
                 for name in (prefix + kind for kind in kinds):
@@ -235,7 +240,9 @@ class Oracle:
         density += stats.lognorm.logpdf(scale, 1, scale=usual)
 
         correlation = linalg.toeplitz([1, phi, phi**2 + psi * (1 - phi**2)])
+        scales = scale * np.exp(x["volatility"] * (not name.startswith("shared")))[: len(values)]
         for time in range(values.shape[1]):
+            scale = scales[:, time // self.counts.shape[-1]]
             lags = min(time, 2)
             row = np.linalg.inv(correlation[: lags + 1, : lags + 1])[-1]
             centre = -values[:, time - lags : time] @ row[:-1] / row[-1]

@@ -63,6 +63,7 @@ CHECKS = {
     "move_trend": terms.test_the_trend_with_theta_shifted,
     "move_covariates": terms.test_covariates,
     "update_trend": terms.test_the_steps_are_chained,
+    "augment": terms.test_the_likelihood_given_omega,
     "update_layer": terms.test_a_layer,
     "split_trend": terms.test_the_split_between_the_layers,
     "exchange_spikes": terms.test_exchange,
@@ -85,6 +86,7 @@ CHECKS = {
     "LearnedBasis.move": moves.test_the_basis_with_theta_shifted,
     "Spikes.move": terms.test_outliers,
     "LateReports.move": terms.test_late_reports,
+    "Volatility.update": terms.test_volatility,
     "Process.update": terms.test_tail_weights_and_the_bends_scale,
     "MeanSeason.update": terms.test_tail_weights_and_the_bends_scale,
 }

@@ -61,6 +61,8 @@ def oracle_for(case, priors):
 def unpadded(case, position):
     cells = (name for name, (each, _) in case.parameters.items() if "cell" in each.dims)
     kept = {name: position[name][..., -SEASONS * POINTS :] for name in cells}
+    if "volatility" in position:
+        kept["volatility"] = position["volatility"][:, -SEASONS:]
     for name in {"beta", "season_effect"} & {*position}:
         kept[name] = position[name][..., -SEASONS:, :]
     return position | kept

@@ -11,9 +11,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy import linalg, stats
 
-from jaxfts.gibbs import components, covariates, exchange, sweep, trend
+from jaxfts.gibbs import components, covariates, exchange, observation, sweep, trend
 from jaxfts.gibbs.layers import Layer
-from jaxfts.model.components import mean_season
+from jaxfts.model.components import mean_season, volatility
 from jaxfts.model.components.late_reports import LateReports
 from jaxfts.model.components.outliers import Outliers
 from jaxfts.model.density import log_joint
@@ -29,7 +29,7 @@ from tests.correctness.cases import (
     named,
 )
 from tests.correctness.harness import ACCEPT, REFUSE, Step, spy_on_slice, with_element
-from tests.correctness.test_conditionals import assert_slice
+from tests.correctness.test_conditionals import assert_slice, polya_gamma_spy, update_of
 from tests.correctness.test_moves import (
     OUTER,
     approximated,
@@ -170,55 +170,117 @@ def test_tail_weights_and_the_bends_scale(name):
 
 
 @every_case
+def test_volatility(name):
+    case = named(name)
+    spies = {(volatility, "slice_step"): spy_on_slice}
+    out, x = Step(case, update_of(volatility.Volatility), spies)(), case.state.position
+    live, seasons = case.live("volatility"), np.arange(case.problem.data.seasons)
+    for parity, (old, new, gain) in zip(range(2), out.seen["slice_step"], strict=True):
+        assert_close(old, x["volatility"])
+        for site in map(tuple, np.argwhere(live & (seasons % 2 == parity))):
+            x, before = with_element(x, "volatility", site, new[site]), x
+            assert_close(gain[site], case.log_augmented(x) - case.log_augmented(before))
+        x = x | {"volatility": np.where(seasons % 2 == parity, new, old)}
+    assert_same(out.position, x)
+
+
+@cases("surveillance", slow=[ONE])
+def test_the_likelihood_given_omega(name):
+    """With PG(ω; h, z)'s tilt, the density is the expansion's whatever θ's residual is."""
+    case, dense = named(name), dense_of(name)
+
+    def augment(noise, state, problem):
+        return state, {"cells": observation.augment(noise, state, problem)}
+
+    out, start, seen = (
+        Step(case, augment, polya_gamma_spy())(),
+        dense.start,
+        case.problem.data.observed,
+    )
+    ((h, z, omega),), cells = out.seen["draw"], out.info["cells"]
+
+    def target(theta, shift):
+        data, tilt = case.problem.data, z + theta - start["theta"]
+        problem = case.problem.replace(data=data.replace(offset=data.offset + shift))
+        extra = seen * (h * np.log(np.cosh(tilt / 2)) - omega * tilt**2 / 2)
+        return case.log_joint(start | {"theta": theta}, problem) + extra.sum()
+
+    for residual, shift in np.random.default_rng(0).normal(0, 0.5, (3, 2, *seen.shape)):
+        theta = start["theta"] + residual
+        gain = shift * (cells.slope(dense.mean(start)) - cells.weight * shift / 2)
+        assert_close(target(theta + cells.follow * shift, shift) - target(theta, 0), gain.sum())
+
+
+@every_case
 def test_a_layer(name):
-    """The hyperparameters walk with the trend integrated out. Then the whole layer is drawn."""
+    """The hyperparameters walk with the trend integrated out. Then the whole layer is drawn.
+
+    Any Gaussian likelihood will do, so it is given the Laplace approximation.
+    """
     dense = dense_of(name)
-    gaps, several = 1 - dense.case.problem.data.observed, "place_mean" in dense.start
+    follow, several = dense.follow, "place_mean" in dense.start
     for is_shared in (False, True)[: 1 + several]:
 
         def update(noise, state, problem, is_shared=is_shared):
-            return trend.update_layer(noise, state, Layer(problem, is_shared))
+            cells = components.approximate(state, problem).cells
+            return trend.update_layer(noise, state, Layer(problem, is_shared), cells)
 
-        step, state = Step(dense.case, update), dense.trend(is_shared, gaps)
-        assert_collapsed_walk(step, dense, state, "shared_" * is_shared)
+        step, state = Step(dense.case, update), dense.trend(is_shared, follow)
+        refused = dict.fromkeys(step.names("uniform"), REFUSE)
+        assert_collapsed_walks(step, dense, state, "shared_" * is_shared, refused)
         means = ["place_mean"] if several and not is_shared else ["mu", "bend"]
         rest = [*means, "season_effect" if is_shared else "beta"]
-        directions = [*state, *(x for key in rest for x in dense.directions(key, gaps))]
-        normals = [key for key in step.names("normal") if key != "_walk.normal"]
-        assert_close(dense.memory(step, {"_walk.uniform": REFUSE}, directions, normals), 0)
+        directions = [*state, *(x for key in rest for x in dense.directions(key, follow))]
+        normals = [x for x in step.names("normal") if x.replace("normal", "uniform") not in refused]
+        assert_close(dense.memory(step, refused, directions, normals), 0)
 
 
-def assert_collapsed_walk(step, dense, directions, prefix):
-    start, uniform, normal = dense.start, "_walk.uniform", "_walk.normal"
+def assert_collapsed_walks(step, dense, directions, prefix, refused):
+    """Of the hyperparameters' logs and logits, and then of any volatility."""
+    start = dense.start
     supports = {
         key: each.support
         for key, (each, _) in dense.case.parameters.items()
         if key.partition("_")[2] in (f"{prefix}smooth", f"{prefix}rough") and not each.dims
     }
+    others = start.keys() - {*supports, "volatility"}
 
     def slope(value, support):
         """Of a value in its log or its logit, up to a constant."""
         return (value - support.low) * (support.high - value) if hasattr(support, "low") else value
 
     @cache
-    def log_marginal(*values):
-        x = start | dict(zip(supports, map(np.array, values), strict=True))
+    def log_marginal(values):
+        x = dense.named(np.frombuffer(values))
         mode, precision = dense.gaussian(x, directions)
         jacobian = np.prod([slope(x[key], support) for key, support in supports.items()])
         peak = dense.case.log_augmented(x) + dense.slope(flat(x)) @ (mode - flat(x)) / 2
         return peak - np.linalg.slogdet(precision)[1] / 2 + np.log(jacobian)
 
-    def target(x):  # of the logs and logits
-        return log_marginal(*(float(x[key]) for key in supports))
+    def held(x):
+        return x | {key: start[key] for key in others}
 
-    def reverse(site, before, after, alone, whole):
-        return {normal: -step.noise(normal)}, 0
+    between = start
+    for uniform in refused:
+        normal = uniform.replace("uniform", "normal")
 
-    sites, others = range(len(step.noise(uniform))), start.keys() - supports.keys()
-    assert_walk(step, uniform, sites, {}, reverse, target, others)
-    moved = step(None, {uniform: ACCEPT}).position
-    between = moved | {key: start[key] for key in others}
-    assert_same(moved, step(between, {uniform: REFUSE}).position)
+        def reverse(site, before, after, alone, whole, normal=normal):
+            return {normal: -step.noise(normal)}, 0
+
+        sites = list(np.ndindex(step.noise(uniform).shape))
+        assert_walk(
+            step,
+            uniform,
+            sites,
+            refused,
+            reverse,
+            lambda x: log_marginal(flat(x).tobytes()),
+            others,
+        )
+        between = held(step(between, refused | {uniform: 0.3}).position)
+
+    # Each goes on from where the last ended, and so does the draw.
+    assert_same(step(None, dict.fromkeys(refused, 0.3)).position, step(between, refused).position)
 
 
 @cases("surveillance", slow=[LONG, GAUSSIAN])
@@ -352,6 +414,7 @@ def test_the_steps_are_chained(monkeypatch):
 
     def record(name):
         def spy(noise, state, _, *laplace):
+            laplace = () if name == "update_layer" else laplace
             left = state.replace(), *(object() for _ in laplace)
             calls.append((name, (state, *laplace), left))
             return left[0] if name == "split_trend" else (*left, {})
@@ -359,6 +422,7 @@ def test_the_steps_are_chained(monkeypatch):
         return spy
 
     monkeypatch.setattr(sweep, "approximate", lambda state, problem: None)
+    monkeypatch.setattr(trend, "augment", lambda noise, state, problem: None)
     for module, names in steps.items():
         for name in names:
             monkeypatch.setattr(module, name, record(name))

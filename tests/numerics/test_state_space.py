@@ -26,7 +26,7 @@ def test_a_sum_of_systems_with_gaps_and_inputs():
         system = System.sum_of(parts)
         filtered = run_filter(system, weight, columns, inputs)
         smoothed = smooth(system, filtered, filtered.errors[:, 0], inputs)
-        return filtered, filtered.log_likelihood(), *smoothed
+        return filtered, filtered.log_likelihood().sum(), *smoothed
 
     with jax.enable_x64(True):
         filtered, log_likelihood, states, residuals = jax.device_get(jax.jit(run)())
