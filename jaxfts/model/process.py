@@ -56,7 +56,8 @@ class Process(CellTerm):
     has_moves = in_curve = True
     name: ClassVar[str]
     order: ClassVar[int]
-    degrees: ClassVar[int]  # ν; an odd number, so that ξ is a sum of exponential variates
+    # ν: an odd number, so that ξ is a sum of exponential variates; or None for normal innovations.
+    degrees: ClassVar[int | None]
     is_shared: ClassVar[bool]  # by the places, or else each has its own
     most: Any
     centre: Any
@@ -112,6 +113,8 @@ class Process(CellTerm):
         return data.active_cells[None] / recursion.variance * squares
 
     def log_student(self, squares: Array) -> Array:
+        if self.degrees is None:
+            return -squares / 2
         return -(self.degrees + 1) / 2 * log1p(squares / self.degrees)
 
     def log_prior(self, position: Position, problem: Problem) -> Array:
@@ -143,7 +146,9 @@ class Process(CellTerm):
         scale, phi, psi = (each[..., None] for each in self._values(draws))
         scale = scale if self.is_shared else scale * np.exp(volatility)
         shape = len(season.exists), *scale.shape
-        values = np.zeros(shape) if rng is None else rng.standard_t(self.degrees, shape)
+        values = np.zeros(shape)
+        if rng is not None:
+            values = rng.standard_t(self.degrees, shape) if self.degrees else rng.normal(size=shape)
         older, last = (0.0, 0.0) if before is None else (before[..., -2], before[..., -1])
         for point in range(len(values)):
             lags = point if before is None else 2
@@ -166,6 +171,8 @@ class Process(CellTerm):
     def update(self, noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
         """ξ ~ Gamma((ν + 1)/2, (ν + the squared innovation)/2). See also ``gibbs/trend.py``."""
         squares = self.squared_innovations(state.position, problem.data)
-        uniform = noise.uniform(((self.degrees + 1) // 2, *squares.shape))
-        weights = -2 * log(uniform.prod(axis=0)) / (self.degrees + squares)
+        weights = jnp.ones_like(squares)
+        if self.degrees is not None:
+            uniform = noise.uniform(((self.degrees + 1) // 2, *squares.shape))
+            weights = -2 * log(uniform.prod(axis=0)) / (self.degrees + squares)
         return state.replace(tail_weights=state.tail_weights | {self.name: weights}), {}

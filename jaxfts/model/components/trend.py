@@ -39,15 +39,17 @@ class _Part(Process):
 
 
 class Smooth(_Part):
-    name, order, degrees, is_shared = "smooth", 2, 7, False
+    """Its innovations are normal, so that one wild count cannot give it momentum."""
+
+    name, order, degrees, is_shared = "smooth", 2, None, False
 
 
 class Rough(_Part):
     name, order, degrees, is_shared = "rough", 1, 3, False
 
 
-class SharedSmooth(Smooth):
-    name, is_shared = "shared_smooth", True
+class SharedSmooth(_Part):
+    name, order, degrees, is_shared = "shared_smooth", 2, 7, True
 
 
 class SharedRough(Rough):

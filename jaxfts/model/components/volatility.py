@@ -66,7 +66,10 @@ class Volatility(Component):
         return PERSISTENCE * before + np.sqrt(1 - PERSISTENCE**2) * drawn
 
     def update(self, noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
-        """v | the trend and its weights ξ, by slice sampling: the even seasons, then the odd."""
+        """v | the trend and its weights ξ, by slice sampling: the even seasons, then the odd.
+
+        Last, every v falls by as much as each log σ rises, which leaves the trend's prior as it is.
+        """
         data, present = problem.data, state.position[VOLATILITY]
         own = [each for each in problem.all(Process) if not each.is_shared]
         squares = (
@@ -88,4 +91,14 @@ class Volatility(Component):
             drawn, found = slice_step(noise, log_density, values, _WIDTH)
             values = jnp.where(np.arange(data.seasons)[None] % 2 == parity, drawn, values)
             infos.append({"slice": found})
-        return state.moved({VOLATILITY: values}), combine(*infos)
+
+        weight = data.active[None] * precision * (1 - phi)
+        linear = (weight * (values - phi * previous(values, axis=1))).sum()
+        linear += sum(each.centre[0] - each.free(state.position)[0] for each in own)
+        spread = (data.places * (weight * (1 - phi)).sum() + len(own)) ** -0.5
+        rise = spread * (spread * linear + noise.normal())
+        scales = (each.hyperparameters()[0].name for each in own)
+        changes = {name: state.position[name] * jnp.exp(rise) for name in scales}
+        return state.moved(changes | {VOLATILITY: values - rise * data.active[None]}), combine(
+            *infos
+        )
