@@ -242,7 +242,8 @@ class Case:
         for each in self.problem.all(Process | MeanSeason):
             shape = x[each.name].shape
             shape = (1, *shape) if getattr(each, "is_shared", False) else shape
-            weights[each.name] = rng.gamma(4, 1 / 4, shape)
+            is_normal = getattr(each, "degrees", 1) is None
+            weights[each.name] = np.ones(shape) if is_normal else rng.gamma(4, 1 / 4, shape)
         if "trend_step" in tuning:
             tuning["trend_step"] = np.log(rng.uniform(0.3, 0.9, tuning["trend_step"].shape))
         return state.replace(tuning=tuning, tail_weights=weights)
@@ -262,7 +263,7 @@ class Case:
         """The shape and rate of each ξ given the position."""
         problem = self.problem
         laws = {k.name: (x["nu"], k.squared_innovations(x, problem)) for k in problem.all(Series)}
-        for each in problem.all(Process):
+        for each in (each for each in problem.all(Process) if each.degrees):
             laws[each.name] = each.degrees, each.squared_innovations(x, problem.data)
         if "bend" in x:
             laws["bend"] = 1, (x["bend"] / x["sigma_bend"]) ** 2

@@ -33,7 +33,12 @@ DEFAULT_PRIORS = {
     "trend_length": 0.1,
     "covariate_scale": 1,
 }
-SMOOTH_DEGREES, ROUGH_DEGREES = 7, 3
+INNOVATIONS = {
+    "smooth": stats.norm(),
+    "rough": stats.t(3),
+    "shared_smooth": stats.t(7),
+    "shared_rough": stats.t(3),
+}
 VOLATILITY_PERSISTENCE, VOLATILITY_SPREAD = 0.9, 0.4
 ROUGH_SHARE, USUAL_BEND = 0.4, 0.5  # prior medians, over the trend's scale
 
@@ -229,12 +234,12 @@ class Oracle:
             return stats.norm.logpdf(free, special.logit(median)) - np.log(value * (1 - value))
 
         if name.endswith("rough"):
-            psi, nu, usual = 0, ROUGH_DEGREES, ROUGH_SHARE * self.priors["trend_scale"]
+            psi, usual = 0, ROUGH_SHARE * self.priors["trend_scale"]
             density = (
                 logit_normal(phi / root, 0.5) if self.long_history else logit_normal(phi, root)
             )
         else:  # at the medians, x_t = 2 root x_{t-1} - root² x_{t-2} + an innovation
-            psi, nu, usual = x[f"psi_{name}"], SMOOTH_DEGREES, self.priors["trend_scale"]
+            psi, usual = x[f"psi_{name}"], self.priors["trend_scale"]
             density = logit_normal(phi, 2 * root / (1 + root**2))
             density += logit_normal(1 + psi, 1 - root**2)
         density += stats.lognorm.logpdf(scale, 1, scale=usual)
@@ -242,9 +247,10 @@ class Oracle:
         correlation = linalg.toeplitz([1, phi, phi**2 + psi * (1 - phi**2)])
         scales = scale * np.exp(x["volatility"] * (not name.startswith("shared")))[: len(values)]
         for time in range(values.shape[1]):
-            scale = scales[:, time // self.counts.shape[-1]]
             lags = min(time, 2)
             row = np.linalg.inv(correlation[: lags + 1, : lags + 1])[-1]
             centre = -values[:, time - lags : time] @ row[:-1] / row[-1]
-            density += stats.t.logpdf(values[:, time], nu, centre, scale / np.sqrt(row[-1])).sum()
+            spread = scales[:, time // self.counts.shape[-1]] / np.sqrt(row[-1])
+            standard = (values[:, time] - centre) / spread
+            density += (INNOVATIONS[name].logpdf(standard) - np.log(spread)).sum()
         return density

@@ -22,6 +22,7 @@ from jaxfts.model.terms import linear_predictor
 from jaxfts.random.noise import Noise
 from tests.correctness.cases import (
     assert_close,
+    assert_constant,
     assert_same,
     cases,
     compiled,
@@ -162,7 +163,8 @@ def test_tail_weights_and_the_bends_scale(name):
     assert_same(out.position, moved)
     expected = compiled(case.tail_conditionals)(moved)
     uniforms = (step.noise(key) for key in step.names("uniform") if key.startswith("update."))
-    for term, uniform in zip(terms, uniforms, strict=True):
+    assert all((out.tail_weights[x.name] == 1).all() for x in terms if x.name not in expected)
+    for term, uniform in zip((x for x in terms if x.name in expected), uniforms, strict=True):
         shape, rate = expected[term.name]
         standard = -np.log(uniform).reshape(-1, *rate.shape)
         assert len(standard) == shape
@@ -171,9 +173,11 @@ def test_tail_weights_and_the_bends_scale(name):
 
 @every_case
 def test_volatility(name):
+    """Two slice steps, and then a Gaussian draw along a line: v falls as each log σ rises."""
     case = named(name)
     spies = {(volatility, "slice_step"): spy_on_slice}
-    out, x = Step(case, update_of(volatility.Volatility), spies)(), case.state.position
+    step = Step(case, update_of(volatility.Volatility), spies)
+    out, x = step(), case.state.position
     live, seasons = case.live("volatility"), np.arange(case.problem.data.seasons)
     for parity, (old, new, gain) in zip(range(2), out.seen["slice_step"], strict=True):
         assert_close(old, x["volatility"])
@@ -181,7 +185,15 @@ def test_volatility(name):
             x, before = with_element(x, "volatility", site, new[site]), x
             assert_close(gain[site], case.log_augmented(x) - case.log_augmented(before))
         x = x | {"volatility": np.where(seasons % 2 == parity, new, old)}
-    assert_same(out.position, x)
+
+    scales, gaps = {"sigma_smooth", "sigma_rough"} & x.keys(), []
+    for normal in -1.0, 0.3, 2.0:
+        moved = step(None, {"update.normal": normal}).position
+        rise = np.log(moved["sigma_rough"] / x["sigma_rough"])
+        changes = {key: x[key] * np.exp(rise) for key in scales}
+        assert_same(moved, x | changes | {"volatility": x["volatility"] - rise * live})
+        gaps.append(case.log_augmented(moved) + len(scales) * rise + normal**2 / 2)
+    assert_constant(gaps)
 
 
 @cases("surveillance", slow=[ONE])
