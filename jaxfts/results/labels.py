@@ -23,7 +23,7 @@ def label(run: Run) -> tuple[xr.Dataset, xr.Dataset]:
         if run.data.places is not None:
             size = size.mean(axis=2)
         order, signs = match_factors(draws["basis"], size)
-        draws = _rearranged(draws, schema, order, signs)
+        draws = rearranged(draws, schema, order, signs)
         stats[_POSITION] = (["chain", "draw", "factor"], (order + 1).astype(np.int16))
     posterior = as_dataset(draws, schema)
     return posterior, xr.Dataset(
@@ -49,11 +49,11 @@ def unlabel(posterior: xr.Dataset, sample_stats: xr.Dataset, schema: Schema) -> 
     """The inverse of ``label``, up to the signs."""
     draws, stats = ({str(k): v.to_numpy() for k, v in d.items()} for d in (posterior, sample_stats))
     if _POSITION in stats:
-        draws = _rearranged(draws, schema, np.argsort(stats.pop(_POSITION), axis=-1))
+        draws = rearranged(draws, schema, np.argsort(stats.pop(_POSITION), axis=-1))
     return draws, stats
 
 
-def _rearranged(
+def rearranged(
     draws: Draws, schema: Schema, order: np.ndarray, signs: np.ndarray | None = None
 ) -> Draws:
     arranged = dict(draws)

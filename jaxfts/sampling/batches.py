@@ -9,6 +9,7 @@ import numpy as np
 from jaxfts.data.curves import Curves
 from jaxfts.memory import available_memory
 from jaxfts.model import Model
+from jaxfts.model.scaling import Scaling
 from jaxfts.sampling.checks import check_memory
 from jaxfts.sampling.driver import sample_batch
 from jaxfts.sampling.job import Job
@@ -26,9 +27,13 @@ def sample_many(
     seeds: Sequence[int],
     *,
     pad_to: int = 0,
+    scaling: Scaling | None = None,
     progress: bool = False,
 ) -> Iterator[tuple[int, Run | Exception]]:
-    """Yield each data set's index with its run, or with the error that stopped it."""
+    """Yield each data set's index with its run, or with the error that stopped it.
+
+    A ``scaling`` takes the place of each data set's own, so that they all have one prior.
+    """
     pads = settings.kernel != "nuts"  # its coordinates could not be cut back to the real seasons
     with progress_bar(progress, len(datas) * settings.sweeps) as bar:
         for indices in _by_shape(datas, model, pads):
@@ -37,9 +42,8 @@ def sample_many(
             layout, size = None, 1
             for index in indices:
                 try:
-                    job = Job.new(
-                        datas[index], model, replace(settings, seed=seeds[index]), seasons
-                    )
+                    own = replace(settings, seed=seeds[index])
+                    job = Job.new(datas[index], model, own, seasons, scaling=scaling)
                 except ValueError as error:
                     bar.tick(settings.sweeps)
                     yield index, error

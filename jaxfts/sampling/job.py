@@ -45,9 +45,10 @@ class Job:
         settings: Settings,
         seasons: int = 0,
         start: Run | None = None,
+        scaling: Scaling | None = None,
     ) -> "Job":
         check_fittable(curves, model, settings.precision)
-        scaling = scaling_for(curves, model)
+        scaling = scaling or scaling_for(curves, model)
         problem = assemble(curves, model, scaling, settings.precision, seasons)
         job = cls(curves, model, settings, scaling, problem)
         if start is not None:

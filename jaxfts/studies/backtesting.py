@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
-from jaxfts.studies import engine
+from jaxfts.studies import forecasting
 from jaxfts.studies.forecasters import Methods
 from jaxfts.studies.study import Study
 from jaxfts.studies.tasks import Origins
@@ -56,7 +56,7 @@ def backtest(
         history=None if history is None else whole_number("history", history, least=1),
         seed=whole_number("seed", seed, least=0),
     )
-    return engine.run(tasks, methods, level=level, out=out, client=client, progress=progress)
+    return forecasting.run(tasks, methods, level=level, out=out, client=client, progress=progress)
 
 
 def _origins(data: Curves, observed: int | Iterable[int] | None) -> tuple[int, ...]:

@@ -19,7 +19,7 @@ from jaxfts.sampling.run import Settings
 from jaxfts.studies.baselines import BASELINES
 from jaxfts.studies.identity import describe, name_of
 from jaxfts.studies.method import Method, Prediction, predict, tail
-from jaxfts.studies.tasks import Case, Tasks, small_seed
+from jaxfts.studies.tasks import Case, Shaped, Tasks, small_seed
 
 FTS_NAMES = {
     "negative_binomial": "NB-FTS",
@@ -66,12 +66,12 @@ class FTS:
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
             raise TypeError(f"model must be a jaxfts.Model, not {type(self.model).__name__}.")
-        Settings(**_sampler(self))  # refuses bad ones now, instead of in every task
+        Settings(**sampler_options(self))  # refuses bad ones now, instead of in every task
         if self.batch is not None:
             whole_number("batch", self.batch, least=1)
 
 
-def _sampler(method: FTS) -> dict[str, Any]:
+def sampler_options(method: FTS) -> dict[str, Any]:
     names = ("chains", "warmup", "draws", "thin", "kernel", "precision")
     return {name: getattr(method, name) for name in names}
 
@@ -89,14 +89,14 @@ class Sampled:
 
     def settings(self) -> dict[str, Any]:
         model = json.loads(to_json(self.method.model))
-        return {"model": model, "joint": self.method.joint, **_sampler(self.method)}
+        return {"model": model, "joint": self.method.joint, **sampler_options(self.method)}
 
-    def revision(self, tasks: Tasks) -> int:
+    def revision(self, tasks: Shaped) -> int:
         """It rises when the same settings come to mean another model, as the carry-over's did."""
         is_joint = self.method.joint and math.prod(tasks.shape[:-2]) > 1
         return Scaling.carry_over if is_joint and self.method.model.carry_over else 1
 
-    def tasks_per_job(self, tasks: Tasks) -> int:
+    def tasks_per_job(self, tasks: Shaped) -> int:
         """The fewest tasks whose chains leave none of the sampler's lanes idle."""
         if self.method.batch is not None:
             return self.method.batch
@@ -124,7 +124,7 @@ class Sampled:
         owners, datas, seeds = zip(*parts, strict=True)
         found: dict[int, dict[int, Outcome | Exception]] = {index: {} for index in cases}
         fits = iter_fits(
-            datas, self.method.model, seed=seeds, pad_to=seasons, **_sampler(self.method)
+            datas, self.method.model, seed=seeds, pad_to=seasons, **sampler_options(self.method)
         )
         for position, fit in fits:
             index = owners[position]

@@ -30,7 +30,7 @@ def comparison(scores_by: Callable[[list[str]], pd.DataFrame], unit: str, level:
     _lines(axes[1, 1], _by_method(scores_by, ["horizon"])["log_wis"], styles)
     axes[1, 1].set(title="Weighted interval score on log(1 + count)", xlabel="Horizon")
 
-    labels = [_literal(method) for method in styles]
+    labels = [literal(method) for method in styles]
     figure.legend(axes[0, 1].lines, labels, loc="outside lower center", ncols=5, frameon=False)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
@@ -42,12 +42,12 @@ def _by_method(scores_by: Callable[[list[str]], pd.DataFrame], by: list[str]) ->
     return scores.droplevel("scope") if "scope" in scores.index.names else scores
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
 def _name_rows(panel: Axes, methods: list[str]) -> None:
-    panel.set_yticks(range(len(methods)), [_literal(method) for method in methods])
+    panel.set_yticks(range(len(methods)), [literal(method) for method in methods])
     panel.invert_yaxis()
 
 

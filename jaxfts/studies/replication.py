@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxfts.data.validation import whole_number
 from jaxfts.memory import available_memory
-from jaxfts.studies import engine
+from jaxfts.studies import forecasting
 from jaxfts.studies.forecasters import Methods
 from jaxfts.studies.study import Study
 from jaxfts.studies.tasks import Generator, Replicates
@@ -38,11 +38,16 @@ def run_study(
             "generator must be a callable that takes a NumPy generator, such as "
             f"functools.partial(simulate, dispersion=10), not {type(generator).__name__}."
         )
+    count = checked_replicates(replicates)
+    tasks = Replicates(generator, count=count, seed=whole_number("seed", seed, least=0))
+    return forecasting.run(tasks, methods, level=level, out=out, client=client, progress=progress)
+
+
+def checked_replicates(replicates: int) -> int:
     count = whole_number("replicates", replicates, least=1)
     if count > (most := available_memory() // _LEAST_BYTES):
         raise MemoryError(
             f"The scores of {count:,} replicates would not fit in the free memory: ask for fewer "
             f"than `replicates={most}`."
         )
-    tasks = Replicates(generator, count=count, seed=whole_number("seed", seed, least=0))
-    return engine.run(tasks, methods, level=level, out=out, client=client, progress=progress)
+    return count

@@ -1,6 +1,8 @@
 """The simulation design of the paper's section 5."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,18 +14,38 @@ PERSISTENCE = 0.8
 ROOT_SIGNAL_TO_NOISE = 10.0
 
 
-class Simulation(NamedTuple):
-    """One replicate of a study.
+class _Triple(NamedTuple):
+    data: Curves
+    observed: int
+    expected: np.ndarray
+
+
+class Simulation(_Triple):
+    """One replicate of a study. It unpacks as ``(data, observed, expected)``.
 
     Attributes:
         data: All the counts, those to be forecast included.
         observed: How many points of the last season a method may see.
         expected: The true curves, the expected counts, shaped like ``data.values``.
+        truth: The true parameters by name, for `parameter_study`.
     """
 
-    data: Curves
-    observed: int
-    expected: np.ndarray
+    truth: Mapping[str, Any] = MappingProxyType({})
+
+    def __new__(
+        cls,
+        data: Curves,
+        observed: int,
+        expected: np.ndarray,
+        truth: Mapping[str, Any] | None = None,
+    ) -> Self:
+        simulation = super().__new__(cls, data, observed, expected)
+        simulation.truth = dict(truth or {})
+        return simulation
+
+    def _replace(self, **changes: Any) -> Self:
+        fields: dict[str, Any] = {**self._asdict(), "truth": self.truth, **changes}
+        return type(self)(**fields)
 
 
 def simulate(
@@ -55,7 +77,9 @@ def simulate(
 
     past = (seasons - 1) * points + observed
     counts.flat[rng.choice(past, round(missing * past), replace=False)] = np.nan
-    return Simulation(Curves(counts, points=grid), observed, np.exp(log_mean + noise_scale**2 / 2))
+    truth = {"r": dispersion, "sigma_eps": noise_scale, "phi": PERSISTENCE}
+    expected = np.exp(log_mean + noise_scale**2 / 2)
+    return Simulation(Curves(counts, points=grid), observed, expected, truth)
 
 
 def _polynomials(grid: np.ndarray) -> np.ndarray:

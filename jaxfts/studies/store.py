@@ -1,8 +1,10 @@
 """A study's folder: its settings, and one file for each method and task.
 
-study.json                     format version and settings
+study.json                     format version and settings, with a "kind" unless it is of forecasts
 methods/<method>/method.json   the method's name, settings and revision
 methods/<method>/000012.npz    task 12: a JSON header and two record arrays, with no pickle
+
+A parameter study has a method for each scenario. Its table, like a calibration's, is "forecasts".
 """
 
 import json
@@ -21,6 +23,8 @@ from jaxfts.studies.identity import digest
 
 FORMAT = "jaxfts-study"
 VERSION = 1
+PARAMETERS, CALIBRATION = "parameter study", "calibration"
+_READERS = {None: "load_study", PARAMETERS: "ParameterStudy.load", CALIBRATION: "Calibration.load"}
 _MAX_SLUG = 40
 _MAX_SHOWN = 120
 
@@ -56,7 +60,8 @@ class Store:
         if self.folder.is_file():
             raise ValueError(f"{self.folder} is a file: give a folder for the study.")
         if self._manifest.exists():
-            _refuse_changes(self.settings(), settings, f"The study in {self.folder}", "")
+            found = self.settings_of(settings.get("kind"))
+            _refuse_changes(found, settings, f"The study in {self.folder}", "")
         elif any(self.folder.glob("methods/*")):
             raise ValueError(f"{self.folder} has results but no study.json: use another folder.")
         stored = self._stored_methods()
@@ -86,6 +91,19 @@ class Store:
                 f"up to {VERSION}: upgrade jaxfts."
             )
         return manifest["settings"]
+
+    def settings_of(self, kind: str | None) -> dict[str, Any]:
+        settings = self.settings()
+        if (found := settings.get("kind")) != kind:
+            reader = _READERS.get(found, "a later jaxfts")
+            raise ValueError(
+                f"{self.folder} holds another kind of study, a {found or 'study of forecasts'}: "
+                f"use another folder, or open this one with {reader}."
+            )
+        return settings
+
+    def read_all(self) -> dict[str, dict[int, Record]]:
+        return {method: self.read(method) for method in self.methods()}
 
     def methods(self) -> list[str]:
         return list(self._stored_methods())

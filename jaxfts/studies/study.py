@@ -158,8 +158,8 @@ class Study:
 def load_study(folder: str | os.PathLike[str]) -> Study:
     """Read all that a study's folder holds so far, whichever calls put it there."""
     store = Store(folder)
-    level = store.settings()["level"]
-    return gather({method: store.read(method) for method in store.methods()}, level)
+    level = store.settings_of(None)["level"]
+    return gather(store.read_all(), level)
 
 
 def gather(records: Mapping[str, Mapping[int, Record]], level: float) -> Study:
@@ -175,14 +175,14 @@ def gather(records: Mapping[str, Mapping[int, Record]], level: float) -> Study:
         for labels, record in labelled
     ]
     return Study(
-        forecasts=_stacked([(labels, record.forecasts) for labels, record in labelled]),
-        peaks=_stacked([(labels, record.peaks) for labels, record in labelled]),
+        forecasts=stacked([(labels, record.forecasts) for labels, record in labelled]),
+        peaks=stacked([(labels, record.peaks) for labels, record in labelled]),
         runs=pd.DataFrame(runs, columns=None if runs else ["method", *run_columns]),
         level=level,
     )
 
 
-def _stacked(tables: list[tuple[dict[str, Any], pd.DataFrame]]) -> pd.DataFrame:
+def stacked(tables: list[tuple[dict[str, Any], pd.DataFrame]]) -> pd.DataFrame:
     tables = [(labels, table) for labels, table in tables if not table.empty]
     if not tables:
         return pd.DataFrame(columns=["method"])

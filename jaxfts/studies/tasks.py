@@ -37,14 +37,16 @@ class Case:
     seed: int
 
 
-class Tasks(Protocol):
-    """A numbered list of cases, each built only when it is needed."""
-
-    def __len__(self) -> int: ...
-
+class Shaped(Protocol):
     @property
     def shape(self) -> tuple[int, ...]:
         """``([places,] seasons, points)``. Fits with fewer seasons are padded to this many."""
+
+
+class Tasks(Shaped, Protocol):
+    """A numbered list of cases, each built only when it is needed."""
+
+    def __len__(self) -> int: ...
 
     def labels(self, index: int) -> dict[str, Any]:
         """The columns that name a task in the tables."""
@@ -122,16 +124,19 @@ class Replicates:
         return {"replicate": index}
 
     def case(self, index: int) -> Case:
-        rng = np.random.default_rng(_stream(self.seed, index, _DATA_STREAM))
-        data, observed, expected = _unpacked(self.generator(rng))
+        data, observed, expected = unpacked(self.generator(data_generator(self.seed, index)))
         return _cut(data, observed, expected, self.seed, index)
 
     def settings(self) -> dict[str, Any]:
         return {"generator": describe(self.generator), "replicates": self.count, "seed": self.seed}
 
 
-def _stream(seed: int, index: int, stream: int) -> np.random.SeedSequence:
-    return np.random.SeedSequence(seed, spawn_key=(index, stream))
+def data_generator(seed: int, index: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index, _DATA_STREAM)))
+
+
+def method_seed(seed: int, index: int) -> int:
+    return small_seed(np.random.SeedSequence(seed, spawn_key=(index, _METHOD_STREAM)))
 
 
 def small_seed(sequence: np.random.SeedSequence) -> int:
@@ -150,11 +155,11 @@ def _cut(data: Curves, observed: int, expected: np.ndarray | None, seed: int, in
         targets=targets,
         truth=data.values[..., -1, :][..., targets],
         expected=None if expected is None else expected[..., -1, :][..., targets],
-        seed=small_seed(_stream(seed, index, _METHOD_STREAM)),
+        seed=method_seed(seed, index),
     )
 
 
-def _unpacked(result: object) -> tuple[Curves, int, np.ndarray | None]:
+def unpacked(result: object) -> tuple[Curves, int, np.ndarray | None]:
     if not isinstance(result, tuple) or len(result) not in (2, 3):
         raise TypeError(
             "A generator must return (data, observed) or (data, observed, expected), "
