@@ -28,6 +28,8 @@ CLASSES = (
     Peak,
     LogDensity,
     studies.Study,
+    studies.ParameterStudy,
+    studies.Calibration,
     studies.Prediction,
     studies.FTS,
 )
@@ -39,6 +41,10 @@ def _short_runs(monkeypatch):
     for function in (jaxfts.fit, jaxfts.fit_many):
         short = function.__kwdefaults__ | {"warmup": Settings.warmup // 5, "draws": 100}
         monkeypatch.setattr(function, "__kwdefaults__", short)
+    for function in (studies.parameter_study, studies.calibrate):
+        monkeypatch.setitem(function.__kwdefaults__, "replicates", 1)
+    short = studies.FTS(warmup=50, draws=50)
+    monkeypatch.setitem(studies.parameter_study.__kwdefaults__, "methods", short)
     logger = logging.getLogger("jaxfts")
     monkeypatch.setattr(logging.root, "handlers", [])
     level = logger.level

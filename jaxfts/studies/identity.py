@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from jaxfts.data.curves import Curves
 
@@ -48,6 +49,8 @@ def describe(item: Any, depth: int = _MAX_DEPTH) -> Any:
         return name_of(item)
     if isinstance(item, pd.Series | pd.DataFrame):
         return digest(item.to_csv(lineterminator="\n"))
+    if isinstance(item, xr.Dataset):
+        return describe(dict(item.variables), depth)
     if hasattr(item, "__array__"):
         return digest(np.asarray(item))
     if isinstance(item, set | frozenset):

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxfts import Model, backtest
-from jaxfts.studies import FTS, run_study
+from jaxfts import Curves, Fit, Model, backtest
+from jaxfts.studies import FTS, calibrate, parameter_study, run_study
 from jaxfts.studies.baselines import BASELINES
 from tests.studies.toys import monthly
 
@@ -96,3 +96,59 @@ def test_a_place_that_cannot_be_fitted_is_named_and_other_tasks_go_on():
         study = backtest(data.replace(values=values), replace(SHORT, joint=False), **ORIGINS)
     assert study.failures["season"].tolist() == [2014, 2014]
     assert study.forecasts["season"].unique().tolist() == [2017]
+
+
+def trending(rng, effect):
+    """Poisson counts whose log mean rises by `effect` a season, in the shape of `data`."""
+    mean = np.exp(4 + np.sin(np.arange(12) / 2) + effect * np.arange(8)[:, None])
+    return with_trend(Curves(rng.poisson(mean))), {"effect": effect, "expected": mean}
+
+
+def parameters(method=SHORT, **options):
+    quantities = {"effect": Fit.regression_functions, "expected": "expected"}
+    grid = {"effect": [-0.2, 0.3]}
+    return parameter_study(trending, quantities, grid=grid, methods=method, replicates=2, **options)
+
+
+@pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+def test_a_parameter_study_finds_the_truth_and_compiles_nothing(study, caplog):
+    """The effect's standard error is near 0.01, and the scenarios lie 0.5 apart."""
+    with jax.log_compiles():
+        found, regrouped = parameters(), parameters(replace(SHORT, batch=1))
+    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+    pd.testing.assert_frame_equal(found.estimates, regrouped.estimates, check_exact=True)
+    assert (found.scores().loc["effect", "rmse"] < 0.1).all()
+    curves = found.estimates.query("quantity == 'expected'")
+    assert np.corrcoef(curves["estimate"], curves["truth"])[0, 1] > 0.95
+
+
+@pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+def test_a_calibration_keeps_the_designs_level_and_compiles_nothing(data, study, caplog):
+    """A level taken from each replicate would give each a prior that it was not drawn from."""
+    levels = []
+
+    def forecast(fit):
+        levels.append(float(fit._run.scaling.level))
+        return fit.forecast(predictors=[[8.0]]).log_mean[..., -1]
+
+    quantities = {"forecast": forecast, "shapes": "shapes", "curves": "curves"}
+    with jax.log_compiles():
+        calibration = calibrate(data, SHORT, quantities=quantities, replicates=2)
+    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+    assert calibration.scores()["replicates"].tolist() == [2] * 7
+    assert levels == [pytest.approx(np.log((data.values + 0.5) / data.exposure).mean())] * 5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning", "ignore::ResourceWarning")
+def test_a_cluster_gives_the_same_estimates_and_ranks(data, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        estimates = parameters(client=client).estimates
+        ranks = calibrate(data, SHORT, replicates=2, client=client).ranks
+    pd.testing.assert_frame_equal(estimates, parameters().estimates)
+    pd.testing.assert_frame_equal(ranks, calibrate(data, SHORT, replicates=2).ranks)

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from jaxfts import Curves, Model, backtest
 from jaxfts.studies import FTS, load_study, run_study
@@ -137,11 +138,12 @@ def with_lookup(data, rng, lookup):
         lambda value: pd.DataFrame({"weight": [1, value]}),
         lambda value: pd.Series([1, value]),
         lambda value: pd.Index([1, value]),
+        lambda value: xr.Dataset({"lookup": ("x", [1, value])}),
         lambda value: pd.Timestamp(2020, value, 1),
         lambda value: Path(f"{value}.csv"),
         lambda value: {"a", value},
     ],
-    ids=["frame", "series", "index", "date", "path", "set"],
+    ids=["frame", "series", "index", "dataset", "date", "path", "set"],
 )
 def test_a_bound_value_is_known_by_its_content(tmp_path, make):
     def run(lookup):

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -40,3 +41,22 @@ def dies_once(data, rng, *, season, marker):
         Path(marker).write_text(str(os.getpid()))
         os.kill(os.getpid(), signal.SIGKILL)
     return climatology(data, rng)
+
+
+def use_sampler(monkeypatch, draw):
+    """Let `draw(data, model, settings)`, a dict of (chain, draw, ...), stand in for the sampler."""
+    from jaxfts.model.assembly import scaling_for
+    from jaxfts.sampling.run import Run
+
+    def sample_many(datas, model, settings, seeds, *, pad_to, scaling):
+        for index, (data, seed) in enumerate(zip(datas, seeds, strict=True)):
+            own = replace(settings, seed=seed)
+            try:
+                draws = draw(data, model, own)
+            except RuntimeError as error:
+                yield index, error
+            else:
+                about = data, model, own, scaling or scaling_for(data, model)
+                yield index, Run(*about, draws, {}, {}, {}, own.sweeps)
+
+    monkeypatch.setattr("jaxfts.sampling.batches.sample_many", sample_many)
