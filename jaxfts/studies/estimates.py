@@ -114,6 +114,6 @@ def _measures(estimates: pd.DataFrame, keys: list[str], converged_only: bool) ->
     errors["coverage"] *= np.sqrt((count - 1).clip(lower=0) / count)  # √(p (1 - p) / n) for one
     table["rmse"] = np.sqrt(table["rmse"])
     errors["rmse"] /= 2 * table["rmse"].replace(0, 1)  # by the delta method
-    table = table.join(errors, rsuffix="_se", sort=False)
+    table = table.assign(**{f"{name}_se": errors[name] for name in MEASURES})
     unconverged = unconverged.groupby(level=keys, sort=False).sum()
     return table.assign(replicates=count, unconverged=unconverged)

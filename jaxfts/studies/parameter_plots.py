@@ -45,6 +45,7 @@ def performance(scores: pd.DataFrame, grid: list[str], level: float, note: str) 
             rows, number = rows.sort_values("x"), series.index(name)
             x = rows["x"] + _DODGE * ((number + 0.5) / len(series) - 0.5)
             style = {"color": f"C{number % _COLOURS}", "marker": _MARKERS[number % len(_MARKERS)]}
+            style["ls"] = "-" if grid else ""
             for panel, measure in zip(panels, titles, strict=True):
                 error = _Z * rows[f"{measure}_se"]
                 handles[name] = panel.errorbar(x, rows[measure], error, ms=4, lw=1, **style)
