@@ -9,6 +9,7 @@ import numpy as np
 from jaxfts.data.curves import Curves
 from jaxfts.model import Model
 from jaxfts.model.assembly import assemble, check_fittable, scaling_for
+from jaxfts.model.family import Family
 from jaxfts.model.inputs import Season, seasons_of
 from jaxfts.model.parameters import Draws
 from jaxfts.model.problem import Problem
@@ -75,6 +76,8 @@ class Design:
             for each in seasons_of(self.data)
         ]
         largest = max(_LARGEST_COUNT, _HEADROOM * np.abs(self.data.values[seen]).max())
+        # Trials that the family does not use put no bound on its counts.
+        trials = self.data.trials if problem.one(Family).uses_trials else None
         for turn in range(_ROUNDS):
             drawn, counts = draw_prior(rng, problem, self.scaling, seasons, _AT_A_TIME)
             for lane, values in enumerate(counts.reshape(-1, *seen.shape)):
@@ -84,7 +87,7 @@ class Design:
                         for name, each in drawn.items()
                         if not schema.parameters[name].latent
                     }
-                    data = self.data.replace(values=np.where(seen, values, np.nan))
+                    data = self.data.replace(values=np.where(seen, values, np.nan), trials=trials)
                     return PriorDraw(data, parameters, turn * _AT_A_TIME + lane)
         raise ValueError(
             f"{_ROUNDS * _AT_A_TIME} data sets from the prior were all zeros, or had a count above "

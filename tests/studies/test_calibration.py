@@ -127,9 +127,9 @@ def test_a_replicate_has_the_designs_gaps_and_its_carry_over_reads_no_others(mon
 
 
 def test_data_sets_too_large_to_fit_are_drawn_again_and_counted():
-    design = Design(DATA, Model(basis=np.full((4, 1), 50.0)))
+    design = Design(DATA.replace(trials=5), Model(basis=np.full((4, 1), 50.0)))  # unused trials
     drawn = [design.draw(np.random.default_rng(seed)) for seed in range(5)]
-    assert max(np.nanmax(each.data.values) for each in drawn) <= 1e6
+    assert 5 < max(np.nanmax(each.data.values) for each in drawn) <= 1e6
     assert sum(each.redrawn for each in drawn) > 0
 
 
