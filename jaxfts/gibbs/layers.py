@@ -142,7 +142,7 @@ class Layer(NamedTuple):
             columns = jnp.hstack([columns, design])
         filtered = run_filter(system, self.with_noise(position, weight).T, columns, inputs)
 
-        errors, changes = filtered.errors[:, 0], {}
+        errors, changes = filtered.errors[:, 0], Position()
         if means:
             changes, fitted = _regress(noise, state, means, filtered.errors, filtered.precision)
             errors -= fitted
@@ -160,10 +160,11 @@ class Layer(NamedTuple):
 
     def shift(self, position: Position, changes: Position) -> Cells:
         """What those changes add to θ's mean."""
-        shift = sum(changes[each.name] for each in (*self.processes, *self.noises))
+        shift = curves(self._of_beta(changes), position["basis"]) if self.is_whole else 0
         for season in (x for x in self.problem.all(MeanSeason) if x.name in changes):
             shift += season.share({season.name: changes[season.name][0]}, self.problem.data)
-        return shift + (curves(self._of_beta(changes), position["basis"]) if self.is_whole else 0)
+        names = [each.name for each in self.processes] + [each.name for each in self.noises]
+        return sum((changes[name] for name in names), jnp.asarray(shift))
 
     def changed(self, position: Position, changes: Position) -> Position:
         """The parameters after those changes. θ is not among them."""
@@ -172,9 +173,9 @@ class Layer(NamedTuple):
             moved |= each.shifted(position, changes[each.name])
         for name in [name for name in changes if name not in moved]:
             moved[name] = position[name] + changes[name].reshape(position[name].shape)
-        return moved | (
-            {"beta": position["beta"] + self._of_beta(changes)} if self.is_whole else {}
-        )
+        if self.is_whole:
+            moved["beta"] = position["beta"] + self._of_beta(changes)
+        return moved
 
     def _of_beta(self, changes: Position) -> Float[Array, "S n K"]:
         return changes[self.series.name] + changes[self.means()[0].name][:, None]
@@ -221,6 +222,8 @@ def _regress(
     prior = jnp.hstack([each.reshape(rows, -1) for each in priors])
     linear = gram[..., 0] - prior * jnp.hstack(old) + jnp.sqrt(prior) * noise.normal(prior.shape)
     change = draw_from_precision(gram[..., 1:] + diagonal(prior), linear, jnp.zeros_like(linear))
+    # Rounding can make the system singular. That depends only on what is held, so staying is exact.
+    change = jnp.where(jnp.isfinite(change).all(axis=1, keepdims=True), change, 0)
     parts = jnp.split(change, list(accumulate(each.shape[1] for each in old[:-1])), axis=1)
     changes = {each.name: part for each, part in zip(terms, parts, strict=True)}
     return changes, (errors[:, 1:] * change.T[None]).sum(axis=1)

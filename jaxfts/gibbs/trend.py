@@ -100,7 +100,7 @@ def _shift_volatility(
 
     spans = np.minimum(_SPANS, data.seasons)[:, None, None]
     shapes = (np.arange(data.seasons)[::-1] < spans) * _SHIFT / spans**0.5
-    steps = shapes.astype(noise.dtype) * noise.normal((len(spans), data.places, 1))
+    steps = jnp.asarray(shapes, noise.dtype) * noise.normal((len(spans), data.places, 1))
     uniform = noise.uniform(steps.shape[:2])
     values, acceptance = _metropolis(log_density, position[VOLATILITY], steps, uniform)
     return position | {VOLATILITY: values}, acceptance
@@ -133,7 +133,7 @@ def split_trend(noise: Noise, state: State, problem: Problem) -> State:
 
     The places' mean innovation is an observation of the shared process's last three values.
     """
-    position, data, changes = state.position, problem.data, {}
+    position, data, changes = state.position, problem.data, Position()
     pairs = (layer.processes for layer in Layer.all(problem))
     for own, shared in zip(*pairs, strict=True):
         total = own.share(position, data) + shared.share(position, data)

@@ -59,8 +59,8 @@ def _counts(
     if "revised" in cells:
         median, lower, upper = cells["revised"]
         spans = median - lower, upper - median
-        style = {"color": REVISED_COLOUR, "ms": 7, "lw": 1, "label": "count, once revised"}
-        axes.errorbar(time, median, spans, fmt="_", **style)
+        label = "count, once revised"
+        axes.errorbar(time, median, spans, fmt="_", color=REVISED_COLOUR, ms=7, lw=1, label=label)
     axes.set_yscale("symlog", linthresh=1, linscale=0.4)
     axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     # Far from any count the interval can span decades, and must not set the scale.
