@@ -25,7 +25,7 @@ MODELS = {
     "paper": Entry(Model),
     "paper-blanked": Entry(Model, incomplete=("2024-05-01..2024-11-02",)),
     "separate": Entry(Model, joint=False, sampler={"thin": 5}),
-    "surveillance": Entry(lambda: Model.surveillance()),
+    "surveillance": Entry(Model.surveillance),
     "no-trend": Entry(lambda: Model.surveillance(trend=False)),
     "no-outliers": Entry(lambda: Model.surveillance(outliers=False)),
     "no-late-reports": Entry(lambda: Model.surveillance(late_reports=False)),

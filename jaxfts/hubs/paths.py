@@ -75,12 +75,14 @@ class Forecaster:
     def settings(self) -> dict[str, Any]:
         """The arguments of `fit`. Without `draws` it converges, and keeps a draw for each path.
 
-        The draws of 50 places take most of the memory, and more of them would go unused.
+        The draws of 50 places take most of the memory, and more of them would go unused. With a
+        trend a draw holds every cell's, so each serves two paths.
         """
         if "draws" in self.sampler:
             return dict(self.sampler)
         chains = whole_number("chains", self.sampler.get("chains", Settings.chains), least=1)
-        defaults = {"ess": MIN_ESS, "draws": math.ceil(PATHS / chains), "max_sweeps": _MAX_SWEEPS}
+        kept = PATHS // 2 if isinstance(self.model, Model) and self.model.trend else PATHS
+        defaults = {"ess": MIN_ESS, "draws": math.ceil(kept / chains), "max_sweeps": _MAX_SWEEPS}
         return defaults | dict(self.sampler)
 
     def paths(self, known: Known, dates: np.ndarray, seed: int, count: int = PATHS) -> Paths:

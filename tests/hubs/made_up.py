@@ -44,11 +44,6 @@ def release(last, low="2022-07-20"):
     return counts.assign(US=counts.sum(axis=1))
 
 
-def usable(last):
-    """The places' counts, less those that FluSight's profile calls incomplete."""
-    return release(last)[PLACES].drop(weeks("2024-05-04", "2024-11-02"), errors="ignore")
-
-
 def long(counts):
     return counts.rename_axis("date").reset_index().melt("date", var_name="location")
 

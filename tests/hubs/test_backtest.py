@@ -22,7 +22,6 @@ from tests.hubs.made_up import (
     later,
     long,
     release,
-    usable,
     wandering,
     write,
 )
@@ -130,8 +129,8 @@ def test_no_later_release_leaks_in(tmp_path, layout):
     assert data.identical(after[0])
     assert forecasts.equals(after[1])
     np.testing.assert_equal(earlier, after[2])
-    assert np.nansum(data["values"]) == usable("2024-12-28").to_numpy().sum()
-    assert np.nansum(earlier) == usable("2024-12-21").to_numpy().sum()
+    assert np.nansum(data["values"]) == release("2024-12-28")[PLACES].to_numpy().sum()
+    assert np.nansum(earlier) == release("2024-12-21")[PLACES].to_numpy().sum()
     np.testing.assert_equal(data["releases"].values[-1], earlier)
     # The test can fail: the round's own release, of the deadline's day, does get in.
     with pytest.raises((AssertionError, ValueError)):
@@ -181,7 +180,8 @@ def test_a_round_is_run_again_if_an_earlier_release_changes(tmp_path):
 
 
 def test_a_note_is_given_once_and_only_if_it_holds_of_the_last_round(rivals, caplog):
-    hubs.backtest(rivals, wandering, exclude=["2024-12-28", "2030"])
+    profile = {"targets": {COUNT: {"incomplete": ["2024-05-01..2024-11-02"]}}}
+    hubs.backtest(rivals, wandering, exclude=["2024-12-28", "2030"], profile=profile)
     assert caplog.text.count("calls them incomplete") == 1
     assert caplog.text.count("left none out") == caplog.text.count("'2030'") == 1
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import typer
 
+from jaxfts import Model
 from jaxfts.cli import main
 from jaxfts.cli.hub import app
 from tests.hubs import made_up
@@ -48,7 +49,8 @@ def fits(monkeypatch):
 def test_forecast_draws_until_converged_and_says_what_it_did(run, fits, hub):
     status, out, err = run("forecast", hub, "--model-id a-b")
     (call,) = fits
-    assert (status, call["ess"], call["draws"]) == (0, 400, 1000)
+    assert (status, call["ess"], call["draws"]) == (0, 400, 500)
+    assert call["model"] == Model.surveillance()
     assert "Round 2025-01-11" in out
     assert "3 places, and US as their total" in out
     assert "Not converged" in out
@@ -60,14 +62,14 @@ def test_forecast_draws_until_converged_and_says_what_it_did(run, fits, hub):
 @pytest.mark.usefixtures("_no_plots")
 def test_forecast_takes_the_data_model_and_sampler_options(run, fits, hub):
     data = f"--location 01 --location 03 --separate --exclude 03:{LAST} --season-start 40"
-    model = "--family poisson --factors 3"
+    model = "--model paper --family poisson --factors 3"
     sampler = "--chains 2 --warmup 9 --draws 8 --thin 7 --kernel paper --precision float32"
     assert run("forecast", hub, f"--model-id a-b --round {ROUND}", data, model, sampler)[0] == 0
     assert [call["data"].name for call in fits] == ["01", "03"]
     data, model = fits[1]["data"], fits[1]["model"]
     assert str(data.dates[-1, 0]) == "2024-10-05"
     assert str(data.dates[np.isfinite(data.values)][-1]) == "2024-12-21"
-    assert (model.family, model.factors, "ess" in fits[1]) == ("poisson", 3, False)
+    assert (model, "ess" in fits[1]) == (Model("poisson", 3), False)
     names = ("chains", "warmup", "draws", "thin", "kernel", "precision")
     assert [fits[1][name] for name in names] == [2, 9, 8, 7, "paper", "float32"]
 
@@ -133,6 +135,7 @@ def test_backtest_writes_its_tables_and_resumes(run, fits, rivals):
         ("forecast", "--model-id jaxfts", 1, "--model-id must be TEAM-MODEL"),
         ("forecast", "--model-id a-b --round 2025-01-05", 1, "try 2025-01-04 or 2025-01-11"),
         ("forecast", "--model-id a-b --profile absent.toml", 1, "absent.toml"),
+        ("forecast", "--model-id a-b --model flu", 1, "paper or surveillance"),
         ("forecast", "--model-id a-b --draws 5 --max-sweeps 9", 1, "--draws fixes"),
         ("check", "absent.csv", 1, "absent.csv is not a file"),
         ("backtest", "--against nobody", 1, "no model 'nobody'"),

@@ -28,7 +28,6 @@ from tests.hubs.made_up import (
     required,
     submit,
     task,
-    usable,
     values,
     write,
     write_config,
@@ -64,7 +63,7 @@ def test_the_files_have_the_hubs_names_and_every_target(made):
 
 def test_the_model_sees_the_rounds_own_release_with_populations_and_no_nation(made):
     _, spy = made
-    pd.testing.assert_frame_equal(fitted(spy), usable(LAST).astype(float))
+    pd.testing.assert_frame_equal(fitted(spy), release(LAST)[PLACES].astype(float))
     assert spy.data.exposure[:, -1, 0].tolist() == [PEOPLE[place] for place in PLACES]
 
 
@@ -182,9 +181,11 @@ def test_once_every_round_is_over_the_default_is_the_last_with_its_own_release(t
     assert f"the past round {ROUND} is forecast" in caplog.text
 
 
-def test_a_profile_can_put_the_incomplete_counts_back(hub, tmp_path):
-    _, spy = submit(hub, out=tmp_path, profile={"targets": {COUNT: {"incomplete": []}}})
-    pd.testing.assert_frame_equal(fitted(spy), release(LAST)[PLACES].astype(float))
+def test_a_profile_can_leave_incomplete_counts_out(hub, tmp_path):
+    profile = {"targets": {COUNT: {"incomplete": ["2024-05-01..2024-11-02"]}}}
+    _, spy = submit(hub, out=tmp_path, profile=profile)
+    kept = release(LAST)[PLACES].drop(made_up.weeks("2024-05-04", "2024-11-02"))
+    pd.testing.assert_frame_equal(fitted(spy), kept.astype(float))
 
 
 def test_a_required_target_that_counts_cannot_give_is_reported_and_the_rest_kept(tmp_path):
