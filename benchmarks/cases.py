@@ -62,6 +62,14 @@ def places() -> tuple[Curves, Model]:
     return simulate(places=8, seasons=8, points=26, observed=13), Model(factors=3)
 
 
+def surveillance() -> tuple[Curves, Model]:
+    """With a covariate and an earlier release, so that every term plays a part."""
+    data = simulate(places=12, seasons=4)
+    covariate = np.random.default_rng(0).normal(size=data.values.shape)
+    earlier = data.until(data.seasons[-1], observed=9).values
+    return data.replace(covariates=covariate, releases=[earlier]), Model.surveillance()
+
+
 def small() -> tuple[Curves, Model]:
     """Small and noisy enough that even the published sweep mixes within seconds."""
     data = simulate(seasons=10, points=12, observed=8, typical_count=12.0, noise_scale=1.2)
@@ -88,5 +96,6 @@ CASES = {
     "sparse": sparse,
     "places": places,
     "short-places": short_places,
+    "surveillance": surveillance,
     "small": small,
 }

@@ -21,6 +21,14 @@ def tycho_dir():
     return Path(folder)
 
 
+@pytest.fixture(scope="session")
+def flusight():
+    folder = Path(os.environ.get("JAXFTS_DATA_DIR", ""), "flusight")
+    if not (folder / "hub-config").is_dir():
+        pytest.skip("needs a copy of the FluSight hub: put one in JAXFTS_DATA_DIR, as flusight")
+    return folder
+
+
 def short_fit(data, model=None):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxfts.ConvergenceWarning)

@@ -8,7 +8,7 @@ import jax
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-SLOW = ("own_term", "vaccine", "backtest")  # each compiles sweeps of its own
+SLOW = ("own_term", "vaccine", "backtest", "hub_submission")  # each compiles sweeps of its own
 RUNS = [pytest.param(x, marks=[pytest.mark.slow] * (x.stem in SLOW), id=x.stem) for x in NOTEBOOKS]
 
 
@@ -26,6 +26,7 @@ def test_it_is_valid_and_holds_no_outputs(path):
 
 @pytest.mark.parametrize("path", RUNS)
 @pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:The (last count|reports) of")
 def test_it_runs(path, request, monkeypatch, tmp_path):
     """The cells run in this process, which saves a kernel's start and shares compiled sweeps."""
     from matplotlib import pyplot as plt
@@ -33,6 +34,8 @@ def test_it_runs(path, request, monkeypatch, tmp_path):
     sources = ["".join(cell["source"]) for cell in code_cells(path)]
     if any("texas_measles" in source or "tycho" in source for source in sources):
         request.getfixturevalue("tycho_dir")
+    if any("FluSight" in source for source in sources):
+        monkeypatch.setenv("HUB", str(request.getfixturevalue("flusight").resolve()))
     monkeypatch.setenv("JAXFTS_QUICK", "1")
     monkeypatch.chdir(tmp_path)
     request.addfinalizer(partial(jax.config.update, "jax_enable_x64", jax.config.jax_enable_x64))

@@ -25,6 +25,7 @@ def gpu(plan: Plan) -> Findings:
         f"joint model, float32, {GPUS} GPUs": Request("places", CHAINS, "float32", True, gpus=GPUS),
         f"{case}, float64": Request(case, CHAINS, "float64", True),
         "joint model, paper kernel, float64": Request("places", CHAINS, "float64", True, "paper"),
+        "surveillance model, float64": Request("surveillance", CHAINS, "float64", True),
     }
     with unpacked() as release, ThreadPoolExecutor(len(CORES)) as pool:
         if release is None:

@@ -1,6 +1,3 @@
-import os
-from pathlib import Path
-
 import pytest
 from matplotlib import pyplot as plt
 
@@ -39,11 +36,3 @@ def rivals(tmp_path_factory):
 def _no_plots(monkeypatch):
     """The page of plots takes longer than all the rest of a small submission."""
     monkeypatch.setattr("jaxfts.hubs.plots.review_page", lambda *_: plt.figure(figsize=(0.1, 0.1)))
-
-
-@pytest.fixture(scope="session")
-def flusight():
-    folder = Path(os.environ.get("JAXFTS_DATA_DIR", ""), "flusight")
-    if not (folder / "hub-config").is_dir():
-        pytest.skip("needs a copy of the FluSight hub: put one in JAXFTS_DATA_DIR, as flusight")
-    return folder
