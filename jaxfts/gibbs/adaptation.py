@@ -49,7 +49,7 @@ def initial_state(position: Position, problem: Problem) -> State:
     }
     for layer in Layer.all(problem):
         tuning["trend_step"] = full(0, places)  # as for a season, but of a place's whole layer
-        size, rows = sum(x.order + 1 for x in layer.processes), 1 if layer.is_shared else places
+        size, rows = sum(len(x.centre) for x in layer.processes), 1 if layer.is_shared else places
         # Not a logarithm: the square root of the covariance of the hyperparameters' steps.
         tuning[f"{layer.name}_walk"] = jnp.diag(full(2 / (rows * theta.shape[1]) ** 0.5, size))
     return State(position, tuning, jnp.int32(0))

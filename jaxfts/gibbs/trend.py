@@ -68,7 +68,7 @@ def _walk(
 ) -> tuple[Position, Info]:
     """Random-walk steps of the processes' hyperparameters, with the processes integrated out."""
     processes = layer.processes
-    ends = np.cumsum([each.order + 1 for each in processes[:-1]])
+    ends = np.cumsum([len(each.centre) for each in processes[:-1]])
 
     def at(free: Array) -> tuple[Position, Array]:
         changes: Position = {}

@@ -5,7 +5,8 @@
 φ and ψ are the partial autocorrelations, and σ is the scale of x itself. Of order one, ψ is zero.
 The first value is σ t_ν, and the second follows from it as if ψ were zero. Given a weight
 ξ ~ Gamma(ν/2, ν/2) an innovation is normal, with its variance divided by ξ. In a place's own
-process, σ is multiplied by exp v: see ``components/volatility.py``.
+process, σ is multiplied by exp v: see ``components/volatility.py``. With waves, it is also
+multiplied by exp(a cos + b sin) of the point's place in its season.
 """
 
 from collections.abc import Sequence
@@ -15,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy.special import expit
 
 from jaxfts.model.data import Data
 from jaxfts.model.inputs import Season
-from jaxfts.model.parameters import Draws, Interval, Parameter, Position, Positive
+from jaxfts.model.parameters import Draws, Interval, Parameter, Position, Positive, Real
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.state import Info, State
 from jaxfts.model.terms import CellTerm
@@ -49,8 +51,9 @@ class Recursion(NamedTuple):
 class Process(CellTerm):
     """Attributes:
     most: φ's upper bound.
-    centre: of the independent priors of log σ, logit(φ / most) and logit(1 + ψ), which are normal
-        with a standard deviation of one.
+    centre: of the independent priors of log σ, logit(φ / most), logit(1 + ψ), a and b, which are
+        normal with a standard deviation of one.
+    waves: that cosine and sine, (2, points); or None.
     """
 
     has_moves = in_curve = True
@@ -61,14 +64,13 @@ class Process(CellTerm):
     is_shared: ClassVar[bool]  # by the places, or else each has its own
     most: Any
     centre: Any
+    waves: Any = None
 
     def hyperparameters(self) -> list[Parameter]:
-        supports = {
-            "sigma": Positive(),
-            "phi": Interval(0.0, self.most),
-            "psi": Interval(-1.0, 0.0),
-        }
-        return [Parameter(f"{k}_{self.name}", (), x) for k, x in supports.items()][: self.order + 1]
+        supports: dict[str, Real] = {"sigma": Positive(), "phi": Interval(0.0, self.most)}
+        supports |= {"psi": Interval(-1.0, 0.0)} if self.order > 1 else {}
+        supports |= {} if self.waves is None else dict.fromkeys(("cos", "sin"), Real())
+        return [Parameter(f"{kind}_{self.name}", (), each) for kind, each in supports.items()]
 
     def parameters(self) -> Sequence[Parameter]:
         dims = ("cell",) if self.is_shared else ("place", "cell")
@@ -91,11 +93,20 @@ class Process(CellTerm):
 
     def _values(self, named: Any) -> tuple[Any, Any, Any]:
         """σ, φ and ψ."""
-        scale, phi, *psi = (named[each.name] for each in self.hyperparameters())
-        return scale, phi, psi[0] if psi else 0 * phi
+        scale, phi = named[f"sigma_{self.name}"], named[f"phi_{self.name}"]
+        return scale, phi, named[f"psi_{self.name}"] if self.order > 1 else 0 * phi
+
+    def _swing(self, named: Any, point: Any = slice(None)) -> Any:
+        """a cos + b sin."""
+        if self.waves is None:
+            return 0.0
+        return (
+            named[f"cos_{self.name}"] * self.waves[0, point]
+            + named[f"sin_{self.name}"] * self.waves[1, point]
+        )
 
     def innovation_variance(self, draws: Draws) -> np.ndarray:
-        """Before its volatility and its ξ."""
+        """Before its volatility, its swing and its ξ."""
         return Recursion.of(*self._values(draws)).variance
 
     def recursion(self, position: Position, data: Data) -> Recursion:
@@ -104,6 +115,8 @@ class Process(CellTerm):
         follows = previous(data.active_cells)[None]
         if not self.is_shared:
             scale = jnp.repeat(scale * jnp.exp(position[VOLATILITY]), data.points, axis=1)
+        if self.waves is not None:
+            scale *= jnp.tile(jnp.exp(self._swing(position)), data.seasons)[None]
         return Recursion.of(scale, phi * follows, psi * previous(follows, axis=1))
 
     def squared_innovations(self, position: Position, data: Data) -> Float[Array, "S cells"]:
@@ -127,9 +140,9 @@ class Process(CellTerm):
     def draw_prior(
         self, rng: np.random.Generator, count: int, drawn: Draws, problem: Problem
     ) -> Draws:
-        free = np.exp(rng.normal(self.centre, 1, (count, self.order + 1))).T
-        values = free[0], self.most * free[1] / (1 + free[1]), -1 / (1 + free[-1])
-        return {each.name: x for each, x in zip(self.hyperparameters(), values, strict=False)}
+        free = rng.normal(self.centre, 1, (count, len(self.centre))).T
+        values = np.exp(free[0]), self.most * expit(free[1]), *(expit(free[2:3]) - 1), *free[3:]
+        return {each.name: x for each, x in zip(self.hyperparameters(), values, strict=True)}
 
     def run(
         self,
@@ -152,7 +165,8 @@ class Process(CellTerm):
         older, last = (0.0, 0.0) if before is None else (before[..., -2], before[..., -1])
         for point in range(len(values)):
             lags = point if before is None else 2
-            first, second, variance = Recursion.of(scale, phi * (lags > 0), psi * (lags > 1))
+            own = scale * np.exp(self._swing(draws, point))[..., None]
+            first, second, variance = Recursion.of(own, phi * (lags > 0), psi * (lags > 1))
             values[point] = first * last + second * older + np.sqrt(variance) * values[point]
             older, last = last, values[point]
         return np.moveaxis(values, 0, -1)

@@ -10,10 +10,12 @@ from typing import Self
 import numpy as np
 from scipy.special import logit
 
+from jaxfts.model.harmonics import harmonics
 from jaxfts.model.inputs import Inputs
 from jaxfts.model.process import Process
 
 _ROUGH_SHARE = 0.4  # of the smooth part's scale, in the prior
+_SWING = 0.4  # the prior standard deviation of a smooth part's log scale, round the season
 
 
 class _Part(Process):
@@ -35,7 +37,8 @@ class _Part(Process):
             return cls(root, np.array([scale, 0.0]))
         # A double root, as a Matérn 3/2 process has.
         centre = np.log(priors.trend_scale), logit(2 * root / (1 + root**2)), logit(1 - root**2)
-        return cls(1.0, np.array(centre)) if inputs.trend_leads else None
+        waves = _SWING * harmonics(inputs.curves.points, 3)[:, 1:].T
+        return cls(1.0, np.array([*centre, 0, 0]), waves) if inputs.trend_leads else None
 
 
 class Smooth(_Part):
