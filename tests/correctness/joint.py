@@ -284,6 +284,9 @@ def trend_statistics(job, draws, residuals):
         )
         if not each.is_shared:
             scale = scale * np.exp(draws["volatility"]).repeat(problem.data.points, axis=2)
+        if f"cos_{name}" in draws:
+            swing = np.column_stack([draws[f"cos_{name}"], draws[f"sin_{name}"]]) @ each.waves
+            scale = scale * np.exp(np.tile(swing, len(job.curves.seasons)))[:, None]
         phi, psi = phi * (time > 0), psi * (time > 1)
         raw = values - phi * (1 - psi) * lagged(values) - psi * lagged(lagged(values))
         standard[name] = own = raw / (scale * np.sqrt((1 - phi**2) * (1 - psi**2)))

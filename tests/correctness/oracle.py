@@ -39,6 +39,7 @@ INNOVATIONS = {
     "shared_smooth": stats.t(7),
     "shared_rough": stats.t(3),
 }
+SWING = 0.4
 VOLATILITY_PERSISTENCE, VOLATILITY_SPREAD = 0.9, 0.4
 ROUGH_SHARE, USUAL_BEND = 0.4, 0.5  # prior medians, over the trend's scale
 
@@ -227,7 +228,8 @@ class Oracle:
     def process(self, x, name):
         """Each value given the two before it, from the autocorrelations by Gaussian algebra."""
         values, scale, phi = np.atleast_2d(x[name]), x[f"sigma_{name}"], x[f"phi_{name}"]
-        root = np.exp(-1 / (self.priors["trend_length"] * self.counts.shape[-1]))
+        points, swing = self.counts.shape[-1], np.zeros(2)
+        root = np.exp(-1 / (self.priors["trend_length"] * points))
 
         def logit_normal(value, median):
             free = special.logit(value)
@@ -242,6 +244,8 @@ class Oracle:
             psi, usual = x[f"psi_{name}"], self.priors["trend_scale"]
             density = logit_normal(phi, 2 * root / (1 + root**2))
             density += logit_normal(1 + psi, 1 - root**2)
+            swing = SWING * np.array([x[f"cos_{name}"], x[f"sin_{name}"]])
+            density += stats.norm.logpdf(swing, 0, SWING).sum()
         density += stats.lognorm.logpdf(scale, 1, scale=usual)
 
         correlation = linalg.toeplitz([1, phi, phi**2 + psi * (1 - phi**2)])
@@ -250,7 +254,9 @@ class Oracle:
             lags = min(time, 2)
             row = np.linalg.inv(correlation[: lags + 1, : lags + 1])[-1]
             centre = -values[:, time - lags : time] @ row[:-1] / row[-1]
-            spread = scales[:, time // self.counts.shape[-1]] / np.sqrt(row[-1])
+            angle = 2 * np.pi * time / points
+            spread = scales[:, time // points] * np.exp(swing @ [np.cos(angle), np.sin(angle)])
+            spread = spread / np.sqrt(row[-1])
             standard = (values[:, time] - centre) / spread
             density += (INNOVATIONS[name].logpdf(standard) - np.log(spread)).sum()
         return density

@@ -17,6 +17,7 @@ from jaxfts.model.components import mean_season, volatility
 from jaxfts.model.components.late_reports import LateReports
 from jaxfts.model.components.outliers import Outliers
 from jaxfts.model.density import log_joint
+from jaxfts.model.parameters import Positive
 from jaxfts.model.process import Process
 from jaxfts.model.terms import linear_predictor
 from jaxfts.random.noise import Noise
@@ -259,7 +260,9 @@ def assert_collapsed_walks(step, dense, directions, prefix, refused):
 
     def slope(value, support):
         """Of a value in its log or its logit, up to a constant."""
-        return (value - support.low) * (support.high - value) if hasattr(support, "low") else value
+        if hasattr(support, "low"):
+            return (value - support.low) * (support.high - value)
+        return value if isinstance(support, Positive) else 1
 
     @cache
     def log_marginal(values):
