@@ -19,7 +19,14 @@ from jaxfts.results.forecast import Forecast
 from jaxfts.results.forecasts.seasons import checked_count, plan
 from jaxfts.results.forecasts.simulation import simulate_forecast
 from jaxfts.results.posterior import Posterior
-from jaxfts.results.summaries import cells, comparison, covariance, curves, predictive_checks
+from jaxfts.results.summaries import (
+    cells,
+    comparison,
+    covariance,
+    curves,
+    decomposition,
+    predictive_checks,
+)
 from jaxfts.sampling.lengthening import Goal
 from jaxfts.sampling.progress import progress_bar
 from jaxfts.sampling.run import Run, Settings
@@ -145,6 +152,28 @@ class Fit:
         """α_j(τ), the effect of one unit, by (predictor, point), as `basis_functions`."""
         return curves.regression_functions(self._posterior, points, level, interval)
 
+    def intercept_function(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        place: str | None = None,
+        level: float = 0.95,
+        interval: str = "equal_tailed",
+    ) -> xr.Dataset:
+        """θ's mean at unit exposure and zero predictors, by ([place,] point), with bands."""
+        return decomposition.intercept_function(self._posterior, points, place, level, interval)
+
+    def season_effects(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        place: str | None = None,
+        level: float = 0.95,
+        interval: str = "equal_tailed",
+    ) -> xr.Dataset:
+        """γ_i(τ), each season's own effect, by ([place,] season, point), with a band for each."""
+        return decomposition.season_effects(self._posterior, points, place, level, interval)
+
     def expected_counts(
         self,
         points: ArrayLike | None = None,
@@ -202,8 +231,8 @@ class Fit:
     ) -> "Figure":
         """Draw one of the fit's figures.
 
-        `what` is "data", "basis", "regression", "expected", "parts", "covariance", "check" or
-        "trace".
+        `what` is "data", "basis", "regression", "seasons", "expected", "parts", "covariance",
+        "check" or "trace".
         """
         from jaxfts.results.plots import figures
 

@@ -49,6 +49,26 @@ class Peak:
         mask = np.take_along_axis(needed, order.argsort(axis=-1), axis=-1)
         return self.probability.copy(data=mask).rename("region")
 
+    def joint_region(self, level: float = 0.8) -> xr.Dataset:
+        """Times and sizes that hold the peak together: `lower` and `upper` by ([place,] time).
+
+        The times are those of `region(√level)`, and the rest are NaN. The sizes are the
+        equal-tailed interval, given one of those times, that brings the probability to `level`.
+        """
+        intervals.check_level(level)
+        region = self.region(np.sqrt(level))
+        masks = np.atleast_2d(region.values)
+        times, sizes = (x.values.reshape(-1, len(masks)).T for x in (self.time, self.size))
+        ends = np.full((2, *masks.shape), np.nan)
+        for place, mask in enumerate(masks):
+            inside = sizes[place, np.isin(times[place], region["time"].values[mask])]
+            # Ties are broken at random, so a very few draws may all miss the likeliest times.
+            inside = np.sort(inside if inside.size else sizes[place])
+            spare = max(int((len(inside) - level * sizes.shape[1]) / 2 + ROUNDING), 0)
+            ends[:, place, mask] = inside[[spare, -1 - spare], None]
+        lower, upper = (region.copy(data=each.reshape(region.shape)) for each in ends)
+        return xr.Dataset({"lower": lower, "upper": upper}, attrs={"level": level})
+
     def summary(self, level: float = 0.95, interval: str = "equal_tailed") -> pd.DataFrame:
         """One row for each place: the size with its interval, the likeliest time and its region."""
         lower, upper = intervals.interval(self.size.values, level, interval)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import groupby
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
@@ -18,7 +20,11 @@ from jaxfts.results.forecasts.draws import ForecastDraws
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, PALE_BLUE, ORANGE, INK = "#0072B2", "#B8D7E9", "#D55E00", "#222222"
+PURPLE = "#AA3377"
 INNER_LEVELS = (0.8, 0.5)
+PEAK_LEVEL = 0.8  # of the peak's joint region, as in the paper
+# The region may stretch the axis to this many times the fan's height, and is cut off there.
+PEAK_HEADROOM = 2
 HISTOGRAM_BINS = 30
 # The histogram of the peak's size leaves out this much of each tail, which can be very long.
 HISTOGRAM_TAIL = 0.002
@@ -87,9 +93,10 @@ def _single(
     title = title or f"{subject} for {_seasons(forecast)}"
     axes["fan"].set_title(title, loc="left", fontweight="bold", parse_math=False)
     axes["fan"].set_ylabel("count")
-    figure.legend(loc="outside lower center", ncols=7, frameon=False, fontsize="small")
-
     peak = forecast.peak()
+    _peak_region(axes["fan"], forecast, peak.joint_region(min(level, PEAK_LEVEL)))
+    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+
     _peak_time(axes["time"], peak.probability, peak.region(level).values, level)
     _peak_size(axes["size"], peak.size.values, level, interval)
     happened = outcome.sel(time=peak.probability["time"])
@@ -141,6 +148,28 @@ def _fan(
     axes.grid(axis="y", color="0.92")
     axes.set_axisbelow(True)
     _time_axis(axes, cells["mean"], ticks)
+
+
+def _peak_region(axes: Axes, forecast: ForecastDraws, region: xr.Dataset) -> None:
+    """A box for each run of times, reaching halfway to the points on either side."""
+    cells, lower, upper = forecast.cells["mean"], region["lower"].min(), region["upper"].max()
+    x = _positions(cells).astype(float)
+    padded = np.pad(x, 1, "reflect", reflect_type="odd")
+    edges = (padded[:-1] + padded[1:]) / 2
+    inside, boxes = region["lower"].reindex(time=cells["time"]).notnull().values, []
+    for is_inside, run in groupby(range(len(x)), inside.__getitem__):
+        if is_inside:
+            points = list(run)
+            left, right = edges[points[0]], edges[points[-1] + 1]
+            boxes.append([(left, lower), (right, lower), (right, upper), (left, upper)])
+    label = f"peak to come, {_percent(region.attrs['level'])} region"
+    shapes = PolyCollection(
+        np.array(boxes), facecolor=(PURPLE, 0.08), edgecolor=PURPLE, label=label
+    )
+    bottom, top = axes.get_ylim()
+    axes.add_collection(shapes, autolim=False)
+    wanted = bottom + 1.03 * (upper.item() - bottom)
+    axes.set_ylim(top=np.clip(wanted, top, bottom + PEAK_HEADROOM * (top - bottom)))
 
 
 def _peak_time(axes: Axes, chance: xr.DataArray, region: np.ndarray, level: float) -> None:

@@ -20,6 +20,7 @@ from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import curves as summaries
 from jaxfts.results.summaries.cells import expected_counts
 from jaxfts.results.summaries.covariance import covariance
+from jaxfts.results.summaries.decomposition import intercept_function, season_effects
 from jaxfts.results.summaries.parts import parts
 from jaxfts.results.summaries.predictive_checks import replicate_statistics
 
@@ -28,6 +29,7 @@ INTERVAL = "equal_tailed"
 HISTOGRAM_BINS = 30
 REPLICATES = 500  # enough for a histogram
 MOST_COLUMNS = 3
+BANDED_SEASONS = 3  # the last ones get a panel each
 TRACED, TRACED_BY_FACTOR = ("r", "sigma_eps", "nu"), ("phi", "sigma_eta")
 POSITIVE = ("r", "sigma_eps", "nu", "sigma_eta")
 LOG_SCALE_RATIO = 15  # a trace that spans this ratio would lie flat between its spikes
@@ -62,6 +64,11 @@ def plot(posterior: Posterior, what: str, place: str | None, level: float) -> Fi
         ),
         "regression": lambda: regression_figure(
             posterior.data, summaries.regression_functions(posterior, None, level, INTERVAL)
+        ),
+        "seasons": lambda: seasons_figure(
+            data,
+            intercept_function(posterior, None, place, level, INTERVAL),
+            season_effects(posterior, None, place, level, INTERVAL),
         ),
         "expected": lambda: expected_figure(
             data, expected_counts(posterior, None, place, level, INTERVAL)["mean"]
@@ -132,6 +139,31 @@ def regression_figure(data: Curves, functions: xr.Dataset) -> Figure:
         finish(axes, str(name), "point in season", "")
     panels[0].set_ylabel(r"effect of one unit on $\theta$")
     return titled(with_legend(figure), "Regression functions", data)
+
+
+def seasons_figure(data: Curves, intercept: xr.Dataset, effects: xr.Dataset) -> Figure:
+    """The intercept beside every season's mean effect, above the last few with their bands."""
+    figure = plt.figure(figsize=(9, 6), layout="constrained")
+    last, points = data.seasons[-BANDED_SEASONS:], _points(data)
+    above, below = figure.subfigures(2, height_ratios=(3, 2))
+    left, right = above.subplots(1, 2)
+    _ribbon(left, points, intercept, zero=False)
+    finish(left, "Intercept function", "point in season", r"$\theta$")
+
+    colours = ScalarMappable(Normalize(-0.5, len(data.seasons) - 0.5), "viridis")
+    order = np.argsort(points)
+    for season, values in enumerate(effects["mean"].values[:, order]):
+        right.plot(points[order], values, color=colours.to_rgba(np.array(season)), lw=0.9)
+    right.margins(x=0)
+    finish(right, "Each season's mean effect", "point in season", r"effect on $\theta$")
+    season_ticks(above.colorbar(colours, ax=right).ax.yaxis, data)
+
+    panels = below.subplots(1, len(last), sharey=True, squeeze=False)[0]
+    for axes, label in zip(panels, last, strict=True):
+        _ribbon(axes, points, effects.sel(season=label))
+        finish(axes, f"Season {label}", "point in season", "")
+    panels[0].set_ylabel(r"effect on $\theta$")
+    return titled(with_legend(figure), "The intercept and the seasons' own effects", data)
 
 
 def expected_figure(data: Curves, expected: xr.DataArray) -> Figure:
@@ -211,14 +243,15 @@ def _thin(posterior: Posterior) -> int:
     return max(posterior.draws["nu"].size // REPLICATES, 1)
 
 
-def _ribbon(axes: Axes, x: np.ndarray, summary: xr.Dataset) -> None:
+def _ribbon(axes: Axes, x: np.ndarray, summary: xr.Dataset, *, zero: bool = True) -> None:
     order, percent = np.argsort(x), f"{100 * summary.attrs['level']:g}%"
     x, y = x[order], {name: values.values[order] for name, values in summary.items()}
     band, pointwise = f"{percent} simultaneous band", f"{percent} pointwise interval"
     axes.fill_between(x, y["band_lower"], y["band_upper"], color=BAND_COLOUR, lw=0, label=band)
     axes.fill_between(x, y["lower"], y["upper"], color=PALE_BLUE, lw=0, label=pointwise)
     axes.plot(x, y["mean"], color=BLUE, label="posterior mean")
-    axes.axhline(0, color="0.3", lw=0.7, linestyle="--")
+    if zero:
+        axes.axhline(0, color="0.3", lw=0.7, linestyle="--")
     axes.margins(x=0)
 
 
