@@ -12,6 +12,7 @@ from typing import Any
 _ARGUMENT = re.compile(r"`(\w+)=([^`]*)`")
 _FLAGS = {
     "dayfirst=False": "--monthfirst",
+    "integer=False": "--real",
     "predictors": "--predictor",
     "covariates": "--covariate",
 }

@@ -58,9 +58,8 @@ class Results:
         if self.forecasts[0].places:
             total = self.forecasts[0].total()
             tables["total.csv"] = total.summary(self.wanted.level, self.wanted.interval)
-        tables = {
-            name: table.round({"mean": 3, "probability": 4}) for name, table in tables.items()
-        }
+        decimals = {"probability": 4} | ({"mean": 3} if truth.integer else {})
+        tables = {name: table.round(decimals) for name, table in tables.items()}
         if output.hub:
             tables["hub.csv"] = self._hub_table(output)
         fits = dict(zip(self._fit_names(), self.fits, strict=True))

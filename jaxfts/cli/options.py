@@ -27,7 +27,7 @@ _sampler = functools.partial(option, "Sampler", metavar="N")
 class ModelOptions:
     model: Annotated[str, _model(_MODELS, metavar="NAME")] = "paper"
     family: Annotated[
-        str, _model("negative_binomial, poisson, gaussian or binomial.", metavar="NAME")
+        str, _model("negative_binomial, poisson, gaussian, binomial or normal.", metavar="NAME")
     ] = "negative_binomial"
     factors: Annotated[
         int | None,

@@ -1,5 +1,6 @@
 """The short summary that `jaxfts forecast` prints."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -38,28 +39,29 @@ def show(results: Results, paths: list[Path]) -> None:
 
 
 def _one_place(results: Results, percent: str) -> list[str]:
-    table = results.table
+    table, (number, span) = results.table, _formats(results)
+    noun = "count" if results.fits[0].data.integer else "value"
     shown = table.iloc[np.unique(np.linspace(0, len(table) - 1, MAX_ROWS).round().astype(int))]
     columns = {
         "season": shown["season"],
         "point": shown["point"],
         "date": shown["date"].dt.strftime("%Y-%m-%d"),
-        "mean": shown["mean"].map(_number),
-        "median": shown["median"].map(_number),
-        f"{percent} interval": map(_range, shown["lower"], shown["upper"]),
+        "mean": shown["mean"].map(number),
+        "median": shown["median"].map(number),
+        f"{percent} interval": map(span, shown["lower"], shown["upper"]),
     }
-    name = console.printable(results.forecasts[0].name or "the counts")
+    name = console.printable(results.forecasts[0].name or f"the {noun}s")
     lines = [f"Forecast of {name}, {len(shown)} of {len(table)} points:", "", _grid(columns), ""]
     passed = passed_peaks(results.forecasts[0])
     for peak in passed.itertuples():
         lines.append(
-            f"Peak so far in {peak.season}: {_number(peak.size)} at {_when(peak)}. "
-            f"The chance of a higher count to come is {_chance(peak.chance)}."
+            f"Peak so far in {peak.season}: {number(peak.size)} at {_when(peak)}. "
+            f"The chance of a higher {noun} to come is {_chance(peak.chance)}."
         )
     for peak in results.peaks[~results.peaks["season"].isin(passed["season"])].itertuples():
         lines.append(
-            f"Peak to come in {peak.season}: {_number(peak.size_median)} "
-            f"({percent}: {_range(peak.size_lower, peak.size_upper)}), "
+            f"Peak to come in {peak.season}: {number(peak.size_median)} "
+            f"({percent}: {span(peak.size_lower, peak.size_upper)}), "
             f"most likely at {_when(peak)}."
         )
     return lines
@@ -67,7 +69,7 @@ def _one_place(results: Results, percent: str) -> list[str]:
 
 def _places(results: Results, percent: str) -> list[str]:
     peaks = results.peaks.drop_duplicates("place")
-    count = len(peaks)
+    count, (number, span) = len(peaks), _formats(results)
     passed = pd.concat(
         passed_peaks(each).assign(place=each.name) if results.is_separate else passed_peaks(each)
         for each in results.forecasts
@@ -80,8 +82,8 @@ def _places(results: Results, percent: str) -> list[str]:
         columns = {
             "place": shown["place"].map(console.printable),
             "season": shown["season"],
-            "peak": shown["size_median"].map(_number),
-            f"{percent} interval": map(_range, shown["size_lower"], shown["size_upper"]),
+            "peak": shown["size_median"].map(number),
+            f"{percent} interval": map(span, shown["size_lower"], shown["size_upper"]),
             "likeliest point": shown["point"],
             "date": shown["date"].dt.strftime("%Y-%m-%d"),
         }
@@ -91,7 +93,7 @@ def _places(results: Results, percent: str) -> list[str]:
         columns = {
             "place": shown["place"].map(console.printable),
             "season": shown["season"],
-            "peak so far": shown["size"].map(_number),
+            "peak so far": shown["size"].map(number),
             "point": shown["point"],
             "date": shown["date"].dt.strftime("%Y-%m-%d"),
             "chance of a higher": shown["chance"].map(_chance),
@@ -125,9 +127,11 @@ def _grid(columns: dict) -> str:
     return table.to_string(index=False, col_space={name: len(name) + 2 for name in table})
 
 
-def _range(lower: float, upper: float) -> str:
-    return f"{_number(lower)} to {_number(upper)}"
+def _formats(results: Results) -> tuple[Callable[[float], str], Callable[[float, float], str]]:
+    """Of a number, and of an interval."""
+    number = _count if results.fits[0].data.integer else "{:.5g}".format
+    return number, lambda lower, upper: f"{number(lower)} to {number(upper)}"
 
 
-def _number(value: float) -> str:
+def _count(value: float) -> str:
     return f"{value:,.0f}" if 10 <= value < 1e9 else f"{value:.2g}"

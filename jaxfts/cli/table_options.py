@@ -18,7 +18,7 @@ _column = functools.partial(_table, metavar="COL")
 
 @dataclass(frozen=True)
 class TableOptions:
-    """The arguments of `read_counts`, under the same names."""
+    """The arguments of `read_counts`, under the same names; but `real` is `integer=False`."""
 
     file: Annotated[
         Path | None,
@@ -74,6 +74,7 @@ class TableOptions:
     line_list: Annotated[
         str | None, _table("Each row is a case: count by day, week or month.", metavar="PERIOD")
     ] = None
+    real: Annotated[bool, _table("Real values, for --family normal.", "--real")] = False
     as_of: Annotated[str | None, _table("Use no later release of the counts.", metavar="DATE")] = (
         None
     )
@@ -98,7 +99,8 @@ class TableOptions:
                 given[name] = given[name][0]
 
         if file is not None:
-            data = read_table(file, Options(all_places=True, **given))
+            integer = not given.pop("real", False)
+            data = read_table(file, Options(all_places=True, integer=integer, **given))
         elif extra := [name for name in given if name != "exclude"]:
             raise ValueError(f"`{extra[0]}=` says how to read a table: name the file too")
         else:

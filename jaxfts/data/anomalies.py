@@ -41,6 +41,8 @@ def recent_anomalies(curves: Curves, *, name_place: bool = False) -> list[str]:
     Args:
         name_place: Put a single series' name in the `exclude`, as for one place among several.
     """
+    if not curves.integer:
+        return []
     cells = np.flatnonzero(curves.exists)
     values = curves.values.reshape(-1, curves.exists.size)[:, cells]
     sizes = curves.trials if curves.trials is not None else curves.exposure

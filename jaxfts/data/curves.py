@@ -47,6 +47,7 @@ class Curves:
         covariate_names: Names for the last axis of an array of covariates.
         releases: The counts as earlier releases gave them, oldest first: (releases, *values.shape),
             NaN where a release had none.
+        integer: False for real values of any sign, which the normal family fits as they are.
     """
 
     values: np.ndarray
@@ -64,6 +65,7 @@ class Curves:
     dates: np.ndarray | None
     exists: np.ndarray
     name: str | None
+    integer: bool
     _calendar: Calendar | None
 
     def __init__(
@@ -82,13 +84,15 @@ class Curves:
         covariates: Any = None,
         covariate_names: Sequence[str] | None = None,
         releases: Any = None,
+        integer: bool = True,
         _calendar: Calendar | None = None,
     ) -> None:
         values = validation.as_values(values)
         shape = values.shape
         seasons = validation.as_seasons(seasons, shape[-2])
         axes = validation.Axes(shape, seasons, validation.as_places(places, shape))
-        validation.check_counts(values, axes, "values")
+        validation.check_kind(integer, exposure=exposure, trials=trials)
+        validation.check_values(values, axes, "values", integer)
         dates = None if dates is None else validation.as_dates(dates, shape[-2:])
         exists = np.ones(shape[-2:], bool) if dates is None else ~np.isnat(dates)
         axes.refuse(~np.isnan(values) & ~exists, values, "values", "its date is NaT, so use NaN")
@@ -112,10 +116,11 @@ class Curves:
             predictor_names=names,
             covariates=covariates,
             covariate_names=labels,
-            releases=None if releases is None else validation.as_releases(releases, exists, axes),
+            releases=validation.as_releases(releases, exists, axes, integer),
             dates=dates,
             exists=exists,
             name=None if name is None else str(name),
+            integer=integer,
             _calendar=_calendar,
         )
 
@@ -218,7 +223,7 @@ class Curves:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        earlier = {"covariates": None, "covariate_names": (), "releases": None}
+        earlier = {"covariates": None, "covariate_names": (), "releases": None, "integer": True}
         self._freeze(**earlier | state)
 
     def _freeze(self, **fields: Any) -> None:

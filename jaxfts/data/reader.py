@@ -58,6 +58,7 @@ def read_counts(
     as_of: str | datetime.date | None = None,
     exclude: str | Sequence[Any] | None = None,
     line_list: str | None = None,
+    integer: bool = True,
 ) -> Curves:
     """Read counts from delimited text, an .xlsx workbook, Parquet, a DataFrame or a Series.
 
@@ -95,6 +96,7 @@ def read_counts(
         exclude: Periods to leave missing: [("2024-05-01", "2024-11-02")], each perhaps with a
             place as its third item, or texts such as "Ohio:2024-05-01..2024-11-02".
         line_list: Each row is one case; count them by "day", "week" or "month".
+        integer: False for real values of any sign, in place of counts.
     """
     options = Options(
         count=count,
@@ -123,6 +125,7 @@ def read_counts(
         as_of=as_of,
         exclude=exclude,
         line_list=line_list,
+        integer=integer,
     )
     curves = read_table(source, options)
     note_if_past_open_season(curves)
@@ -139,7 +142,7 @@ def read_table(source: Source, options: Options) -> Curves:
     if options.line_list:
         table, time = line_list.tally(table, time, options)
         options = replace(options, absent_as_zero=True)
-    else:
+    elif options.integer:
         line_list.refuse_if_one(table, time, options)
     series = choose_series(table, time, options)
     rows = spans.rows_of_one_period(table, time, series.owners[:, 0] >= 0, options)
@@ -164,7 +167,7 @@ def _assemble(grid: Grid, options: Options) -> Curves:
     if options.exposure is not None:
         exposure, carried = read_exposure(grid, values, options)
         kept &= _keep_places(grid, np.isfinite(exposure).any(axis=(1, 2)), "exposure", kept)
-    elif unused := grid.table.with_role("exposure"):
+    elif options.integer and (unused := grid.table.with_role("exposure")):
         logger.warning("%s is not used unless `exposure=` names it.", grid.table.listing(unused))
     first = int(np.isfinite(values[kept]).any(axis=(0, 2)).argmax())
     if carried is not None:
@@ -184,6 +187,7 @@ def _assemble(grid: Grid, options: Options) -> Curves:
         trials=cut(trials),
         dates=None if grid.dates is None else grid.dates[first:],
         name=None if grid.series.many else names[0],
+        integer=options.integer,
         _calendar=grid.whole.calendar,
     )
 
@@ -192,7 +196,7 @@ def _keep_parts(grid: Grid, values: np.ndarray, kept: np.ndarray, options: Optio
     """Leave out a total of other places, unless it was asked for by name."""
     places = np.flatnonzero(kept)
     names = [grid.series.names[place] for place in places]
-    totals = total_places(names, values[kept]) if len(names) > 1 else []
+    totals = total_places(names, values[kept]) if len(names) > 1 and options.integer else []
     if not totals:
         return kept
     listed = words.listing([names[index] for index in totals])
@@ -259,10 +263,11 @@ def _summary(curves: Curves, grid: Grid) -> str:
     if curves.covariates is not None:  # the rows of their future values lack nothing
         covered = covered & (np.arange(covered.size) <= last).reshape(covered.shape)
     missing = (~observed & covered).sum()
+    kind = "counts" if curves.integer else "values"
     when = "" if curves.dates is None else f", {curves.dates[season, point]}"
     return (
         f"{grid.table.origin}: read {what} by {unit}{rule} from "
         f"{grid.table.listing(grid.time.columns)}; {words.counted(len(curves.seasons), 'season')}, "
-        f"{curves.seasons[0]} to {curves.seasons[-1]}; {observed.sum():,} counts, {missing:,} "
+        f"{curves.seasons[0]} to {curves.seasons[-1]}; {observed.sum():,} {kind}, {missing:,} "
         f"missing; the last is {unit} {point + 1} of {curves.seasons[season]}{when}."
     )

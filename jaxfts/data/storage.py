@@ -35,6 +35,7 @@ def to_dataset(arguments: dict[str, Any]) -> xr.Dataset:
         **{dim: list(arguments[key]) for dim, key in _LABELS.items() if arguments[key]},
     }
     about = {"name": arguments["name"], "calendar": calendar and asdict(calendar)}
+    about |= {} if arguments["integer"] else {"integer": False}
     return xr.Dataset(variables, coords, {"curves": json.dumps(about)})
 
 
@@ -54,5 +55,6 @@ def from_dataset(dataset: xr.Dataset) -> dict[str, Any]:
         "seasons": arrays["season"],
         "dates": dates,
         "name": about["name"],
+        "integer": about.get("integer", True),
         "_calendar": about["calendar"] and Calendar(**about["calendar"]),
     }

@@ -13,6 +13,7 @@ logger = logging.getLogger("jaxfts")
 
 # Above this, float64 can no longer hold every whole number.
 LARGEST_COUNT = 2.0**53
+LARGEST_VALUE = 1e100  # of a real value, so that sums of squares are finite
 # A table or a hub gives no more earlier releases than this: each is a copy of all the counts.
 MOST_RELEASES = 30
 
@@ -93,10 +94,31 @@ def as_values(given: Any) -> np.ndarray:
     return values
 
 
-def check_counts(array: np.ndarray, axes: Axes, argument: str) -> None:
-    axes.refuse(array < 0, array, argument, "a count can't be negative; use NaN if it is unknown")
+def check_kind(integer: Any, **of_counts: Any) -> None:
+    """Refuse, beside real values, any of these options that only counts can have."""
+    if not isinstance(integer, bool):
+        raise TypeError(f"integer must be True or False, not {integer!r}.")
+    for name, value in of_counts.items():
+        if not integer and value is not None and value is not False:
+            raise ValueError(
+                f"`{name}=` is for counts, and `integer=False` takes values as they are. Work out "
+                "the rates or differences first, or leave one of the two out."
+            )
+
+
+def check_values(array: np.ndarray, axes: Axes, argument: str, integer: bool) -> None:
+    if integer:
+        check_counts(array, axes, argument, "; for real values, add `integer=False`")
+    else:
+        rule = f"a value must be finite and below {LARGEST_VALUE:g}; use NaN if it is unknown"
+        axes.refuse(np.abs(array) > LARGEST_VALUE, array, argument, rule)
+
+
+def check_counts(array: np.ndarray, axes: Axes, argument: str, cure: str = "") -> None:
+    rule = "a count can't be negative; use NaN if it is unknown"
+    axes.refuse(array < 0, array, argument, rule + cure)
     axes.refuse(array > LARGEST_COUNT, array, argument, "a count must be finite and below 2**53")
-    axes.refuse(array % 1 > 0, array, argument, "a count must be a whole number")
+    axes.refuse(array % 1 > 0, array, argument, "a count must be a whole number" + cure)
 
 
 def as_seasons(given: Any, count: int) -> np.ndarray:
@@ -207,7 +229,9 @@ def as_trials(given: Any, values: np.ndarray, axes: Axes) -> np.ndarray:
     return trials
 
 
-def as_releases(given: Any, exists: np.ndarray, axes: Axes) -> np.ndarray | None:
+def as_releases(given: Any, exists: np.ndarray, axes: Axes, integer: bool) -> np.ndarray | None:
+    if given is None:
+        return None
     releases = numbers(given, "releases")
     if releases.shape[:1] == (0,):
         return None
@@ -218,7 +242,7 @@ def as_releases(given: Any, exists: np.ndarray, axes: Axes) -> np.ndarray | None
         )
     for index, release in enumerate(releases):
         argument = f"releases[{index}]"
-        check_counts(release, axes, argument)
+        check_values(release, axes, argument, integer)
         axes.refuse(~np.isnan(release) & ~exists, release, argument, "its date is NaT, so use NaN")
     return releases
 

@@ -27,6 +27,14 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
         )
     if not isinstance(model, Model):
         raise TypeError(f"model must be a jaxfts.Model, not {type(model).__name__}.")
+    if data.integer != family_class(model.family).integer:
+        raise ValueError(
+            "The normal family is for real values, and these are counts; to take them as real, "
+            "read or make the curves with `integer=False`."
+            if data.integer
+            else f"The {model.family} family is for counts, and these values are real; use "
+            '`family="normal"`.'
+        )
     seen = np.isfinite(data.values)
     least = _MIN_SEASONS_WITH_TREND if model.trend else _MIN_SEASONS
     if (seasons := int(by_place(seen).any(axis=(0, 2)).sum())) < least:
@@ -35,7 +43,7 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
             f"The data have counts in {seasons} season(s), and learning how seasons vary needs "
             f"at least {least}; give more history{cure}."
         )
-    if not data.values[seen].any():
+    if data.integer and not data.values[seen].any():
         raise ValueError(
             "Every observed count is zero, which says nothing of level or shape; give a series "
             "with at least one case."
@@ -73,7 +81,8 @@ def scaling_for(curves: Curves, model: Model) -> Scaling:
     if curves.predictors is not None:
         rows = curves.predictors.reshape(-1, curves.predictors.shape[-1])
         centre, scale = rows.mean(axis=0), rows.std(axis=0)
-    return Scaling(level, root_scale, centre, scale, family.uses_exposure)
+    origin = family.origin(by_place(linked)).reshape(places)
+    return Scaling(level, root_scale, centre, scale, family.uses_exposure, origin=origin)
 
 
 def assemble(

@@ -30,6 +30,7 @@ class Given(NamedTuple):
     exposure: np.ndarray
     trials: np.ndarray
     root_scale: np.ndarray
+    origin: np.ndarray
 
     @property
     def noise_scale(self) -> np.ndarray:
@@ -46,6 +47,7 @@ class Family(Component):
     uses_exposure: ClassVar[bool] = True
     uses_trials: ClassVar[bool] = False
     observes_theta: ClassVar[bool] = False
+    integer: ClassVar[bool] = True  # as that of the curves that it fits
 
     @classmethod
     def check(cls, curves: Curves, precision: str) -> None:
@@ -60,6 +62,11 @@ class Family(Component):
     def centre_and_scale(linked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each place's ``Scaling.level`` and ``root_scale``, from (places, seasons, points)."""
         return levels(linked), np.ones(len(linked))
+
+    @staticmethod
+    def origin(linked: np.ndarray) -> np.ndarray:
+        """Each place's ``Scaling.origin``, from the same."""
+        return np.zeros(len(linked))
 
     def observations(self, inputs: Inputs) -> np.ndarray:
         """What the sampler reads as ``Data.counts``."""

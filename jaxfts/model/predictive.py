@@ -25,11 +25,12 @@ class Predictive:
         exposure: ArrayLike = 1.0,
         trials: ArrayLike = np.nan,
         root_scale: ArrayLike = 1.0,
+        origin: ArrayLike = 0.0,
     ) -> "Predictive":
         """An axis of points is added to the draws of σ_ε and of the family's parameters."""
         names = "sigma_eps", *(each.name for each in family.parameters())
         parameters = {name: np.asarray(draws[name], float)[..., None] for name in names}
-        cells = (np.asarray(each, float) for each in (exposure, trials, root_scale))
+        cells = (np.asarray(each, float) for each in (exposure, trials, root_scale, origin))
         return cls(family, Given(parameters, *cells))
 
     def mean(self, linear: np.ndarray) -> np.ndarray:
@@ -43,6 +44,11 @@ class Predictive:
         """Draw ε and then the counts, as floats, since a count may pass the largest integer."""
         theta = linear + self.given.noise_scale * rng.standard_normal(np.shape(linear))
         return finite(np.asarray(self.family.draw(rng, finite(theta), self.given), float))
+
+    def draw_as_data(self, linear: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The same, but whole if the data are. The Gaussian family's draws are not."""
+        drawn = self.draw(linear, rng)
+        return np.rint(drawn) if self.family.integer else drawn
 
     def log_probability(self, linear: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return self.family.log_probability(counts, linear, self.given)

@@ -1,7 +1,7 @@
 """Constants taken from the data so that no result depends on the user's units."""
 
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -16,11 +16,12 @@ class Scaling:
     """Attributes:
     level: added to log E so that the mean observed log rate is zero; () or (places,). For the
         binomial family it centres the logit, and exposure plays no part.
-    root_scale: the standard deviation of √(Z/E), which the Gaussian family divides by;
-        () or (places,). One for the other families.
+    root_scale: the standard deviation of √(Z/E), which the Gaussian family divides by, or of
+        the normal family's values; () or (places,). One for the other families.
     predictor_centre, predictor_scale: each predictor's mean and standard deviation, (p,).
     uses_exposure: whether log E is part of the offset.
     carry_over: the number of the carry-over's definition, which a saved fit keeps.
+    origin: the mean that the normal family subtracts, () or (places,). Zero for the others.
     """
 
     level: np.ndarray
@@ -29,6 +30,7 @@ class Scaling:
     predictor_scale: np.ndarray
     uses_exposure: bool
     carry_over: int = 2
+    origin: np.ndarray = field(default_factory=lambda: np.zeros(()))
 
     def offset(self, exposure: np.ndarray) -> np.ndarray:
         """What is added to μ(τ), for exposure of any shape that leads with the places, if any."""
@@ -40,7 +42,7 @@ class Scaling:
         return snap((predictors - self.predictor_centre) / self.predictor_scale)
 
     def to_json(self) -> str:
-        names = (each.name for each in fields(self))
+        names = (each.name for each in fields(self) if each.name != "origin" or self.origin.any())
         return json.dumps({name: np.asarray(getattr(self, name)).tolist() for name in names})
 
     @classmethod

@@ -96,6 +96,7 @@ class Path:
             exposure=season.exposure[:, points],
             trials=season.trials[:, points],
             root_scale=np.reshape(self._scaling.root_scale, (-1, 1)),
+            origin=np.reshape(self._scaling.origin, (-1, 1)),
         )
 
     @property
@@ -138,7 +139,7 @@ def draw_prior(
         path.enter(season)
         shares = path.cell_terms()
         linear = np.clip(path.curve(), -_LARGEST_CURVE, _LARGEST_CURVE) + sum(shares)
-        drawn = np.rint(path.counts(season, season.exists).draw(linear, rng))
+        drawn = path.counts(season, season.exists).draw_as_data(linear, rng)
         path.record(drawn := np.where(defined[:, season.exists], drawn, np.nan))
         counts.append(_spread(drawn, season, np.nan))
 

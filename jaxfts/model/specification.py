@@ -87,7 +87,8 @@ class Model:
     """An integer-valued functional time series model.
 
     Attributes:
-        family: "negative_binomial", "poisson", "gaussian" or "binomial".
+        family: "negative_binomial", "poisson", "gaussian" or "binomial" for counts, or "normal"
+            for real values.
         factors: K, the number of seasonal shapes. By default 6, or fewer if a season is too short
             to carry 6, or as many as ``basis`` has columns.
         basis: known shapes, as a (points, factors) array. By default they are learned.

@@ -38,7 +38,10 @@ class Forecast:
 
     @property
     def log_mean(self) -> xr.DataArray:
-        """Draws of the smooth curve log E + μ(τ), shaped like `draws`."""
+        """Draws of the smooth curve log E + μ(τ), shaped like `draws`.
+
+        For real values no logarithm is taken: it is the smooth curve in their own units.
+        """
         return self._draws.future["log_mean"]
 
     @property
@@ -74,7 +77,9 @@ class Forecast:
         """Quantiles of the counts, (quantile, [place,] time), less that axis for one level."""
         values = intervals.quantiles(self.draws.values, np.atleast_1d(levels))
         result = self.mean.expand_dims(quantile=np.atleast_1d(levels)).copy(data=values)
-        return (result if np.ndim(levels) else result[0]).rename("count")
+        return (result if np.ndim(levels) else result[0]).rename(
+            "count" if self._draws.integer else "value"
+        )
 
     def summary(self, level: float = 0.95, interval: str = "equal_tailed") -> pd.DataFrame:
         """A row for each forecast point: [place,] season, point, date, mean, median, lower, upper.

@@ -52,7 +52,9 @@ class Posterior:
         if seed is not None:
             return np.random.default_rng(whole_number("seed", seed, least=0))
         # Fits of different data often share a seed. Shared noise would widen their forecasts' sum.
-        counts = zlib.crc32(np.nan_to_num(self.data.values, nan=-1).tobytes())
+        # Real values are read without their units, and with no sign on a zero.
+        values = self.data.values if self.data.integer else self.problem.data.counts + 0.0
+        counts = zlib.crc32(np.nan_to_num(values, nan=-1).tobytes())
         return np.random.default_rng([abs(self.settings.seed), counts])
 
     @cached_property

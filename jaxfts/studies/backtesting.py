@@ -11,7 +11,7 @@ from jaxfts.data.validation import whole_number
 from jaxfts.studies import forecasting
 from jaxfts.studies.forecasters import Methods
 from jaxfts.studies.study import Study
-from jaxfts.studies.tasks import Origins
+from jaxfts.studies.tasks import Origins, check_scorable
 
 DEFAULT_METHODS = ("NB-FTS", "Mean-FDA", "RW-FDA")
 DEFAULT_SEASONS = 5
@@ -60,6 +60,7 @@ def backtest(
 
 
 def _origins(data: Curves, observed: int | Iterable[int] | None) -> tuple[int, ...]:
+    check_scorable(data)
     given = data.values.shape[-1] // 4 if observed is None else observed
     return tuple(whole_number("observed", each, least=0) for each in _listed(given, "observed"))
 

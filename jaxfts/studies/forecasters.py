@@ -26,6 +26,7 @@ FTS_NAMES = {
     "poisson": "Pois-FTS",
     "gaussian": "Gauss-FTS",
     "binomial": "Bin-FTS",
+    "normal": "Normal-FTS",
 }
 # Bounds what a kill can lose.
 _MOST_FITS_IN_A_JOB = 64

@@ -29,6 +29,7 @@ def digest(item: Curves | np.ndarray | str) -> str:
     """
     if isinstance(item, Curves):
         fields = _CURVES_FIELDS + (() if item.covariates is None else ("covariates",))
+        fields += () if item.integer else ("integer",)
         item = " ".join(digest(np.asarray(getattr(item, name))) for name in fields)
     text = item if isinstance(item, str) else repr(item.tolist())
     return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]

@@ -144,7 +144,16 @@ def small_seed(sequence: np.random.SeedSequence) -> int:
     return int(sequence.generate_state(1)[0] >> 1)
 
 
+def check_scorable(data: Curves) -> None:
+    if not data.integer:
+        raise ValueError(
+            "The baselines and the log score are for counts, and these values are real: forecast "
+            "from data.until(season, observed), and score with weighted_interval_score."
+        )
+
+
 def _cut(data: Curves, observed: int, expected: np.ndarray | None, seed: int, index: int) -> Case:
+    check_scorable(data)
     season = data.seasons[-1]
     known = data.until(season, observed=observed)
     targets = observed + np.flatnonzero(data.exists[-1, observed:])

@@ -153,13 +153,16 @@ class Case:
         counts[0, 0, 5] = counts[-1, 2, 3] = counts[0, 1] = np.nan
         counts[:, -1, 6:] = counts[0, -1, 4:] = np.nan
         given = {"values": counts, "exposure": exposure, "trials": trials, "predictors": None}
+        if family == "normal":
+            given |= {"values": 0.37 * counts - 4, "exposure": None}
         if predictors:
             given["predictors"] = rng.normal([3, -40], [0.1, 20], (places, SEASONS, 2))
         self.given = given
         if places == 1:
             given = {name: x if x is None else x[0] for name, x in given.items()}
         points = rng.random((POINTS, 2)) if basis == "planar" else None
-        self.curves = jaxfts.Curves(**given, **inputs_for(terms, given["values"]), points=points)
+        given = given | inputs_for(terms, given["values"])
+        self.curves = jaxfts.Curves(**given, points=points, integer=family != "normal")
         known = {"known": rng.normal(0.1, 0.3, (POINTS, FACTORS)), "harmonic": None}
         self.model = jaxfts.Model(
             family,
@@ -203,7 +206,7 @@ class Case:
         if "bend" in x:  # each of them moves the whole curve
             x["bend"], x["sigma_bend"] = x["bend"] / POINTS, x["sigma_bend"] / POINTS
         x["theta"] = x["theta"] + self.mean(x)
-        if self.model.family == "gaussian":
+        if self.model.family in ("gaussian", "normal"):
             x["theta"] = np.where(problem.data.observed, problem.data.counts, x["theta"])
         return x
 

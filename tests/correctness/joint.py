@@ -83,6 +83,7 @@ OBSERVE = {
     "poisson": lambda rng, x, given: _negative_binomial(rng, x, POISSON_DISPERSION),
     "binomial": lambda rng, x, given: rng.binomial(given.trials.astype(int), special.expit(x)),
     "gaussian": lambda rng, x, given: given.exposure * (given.root_scale * x) ** 2,
+    "normal": lambda rng, x, given: given.origin + given.root_scale * x,
 }
 
 
@@ -127,6 +128,10 @@ class Case:
             trials=rng.integers(12, 60, shape),
             **inputs_for(self.terms, values),
         )
+        if self.family == "normal":
+            releases = None if curves.releases is None else curves.releases / 3 - 2
+            real = {"values": values / 3 - 2, "releases": releases, "integer": False}
+            curves = curves.replace(**real, exposure=None, trials=None)
         known = np.vander(points + 0.3, self.factors) / 2 if self.basis == "known" else None
         model = jaxfts.Model(
             self.family,

@@ -118,6 +118,10 @@ class Oracle:
             roots = np.sqrt(self.counts / self.exposure)
             roots = on_grid(roots / np.nanstd(roots, axis=(1, 2), keepdims=True))
             return 0 if np.allclose(theta[seen], roots[seen], rtol=0, atol=1e-12) else -np.inf
+        if self.family == "normal":
+            scores = [stats.zscore(x, axis=None, nan_policy="omit") for x in self.counts]
+            scores = on_grid(np.array(scores))
+            return 0 if np.allclose(theta[seen], scores[seen], rtol=0, atol=1e-12) else -np.inf
         if self.family == "binomial":
             return stats.binom.logpmf(counts, self.trials[seen], special.expit(theta[seen]))
         r, prior = np.full(len(theta), 1000.0), 0

@@ -28,6 +28,7 @@ MORE_CASES = {
     "known basis, no carry-over": {"basis": "known", "places": 2, "carry_over": False},
     "padded binomial": {"family": "binomial", "places": 2, "padding": 2},
     "padded gaussian": {"family": "gaussian", "predictors": True, "padding": 1},
+    "normal": {"family": "normal", "places": 2, "terms": ["late_reports"], "basis": "known"},
     "trend alone": {"terms": ["trend"], "basis": "harmonic", "padding": 2},
     "outliers alone": {"terms": ["outliers"], "padding": 1},
     "late reports alone": {"terms": ["late_reports"], "family": "binomial", "places": 2},

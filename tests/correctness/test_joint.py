@@ -64,6 +64,7 @@ WITH_TERMS = [
     slow("fast", SURVEILLANCE),
     slow("fast", LONG),
     slow("fast", replace(SURVEILLANCE, family="gaussian")),
+    slow("fast", replace(SURVEILLANCE, family="normal")),
     slow("paper", replace(SURVEILLANCE, platform="gpu")),
     slow("fast", replace(SURVEILLANCE, family="binomial", basis="known", platform="gpu")),
     slow("fast", replace(LONG, family="poisson", places=2, predictors=1)),

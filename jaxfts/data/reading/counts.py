@@ -19,7 +19,9 @@ _FLAG = re.compile(r"\bflags?$")
 def read_cells(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray | None]:
     """The counts and their trials, places by seasons by points."""
     try:
-        counts = numbers.read_whole_numbers(grid.table, grid.series.columns, options.decimal)
+        counts = numbers.read_values(
+            grid.table, grid.series.columns, options.decimal, options.integer
+        )
     except ValueError as error:
         # The cell may be of another measure, such as a rate, that shares the column.
         offer = grid.offer_keys(grid.series.columns[0])
@@ -34,19 +36,20 @@ def read_cells(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray | N
     if options.cumulative:
         values = running_totals.differences(grid, values, absent & options.absent_as_zero)
     else:
-        running_totals.note_if_any(grid, values)
+        if options.integer:
+            running_totals.note_if_any(grid, values)
         _note_codes(grid, values)
     if options.absent_as_zero:
         values[absent] = 0
         if not options.line_list:
             logger.info("Took %s for zero.", words.counted(absent.sum(), "absent row"))
-    elif _seem_to_be_zeros(absent, values):
+    elif options.integer and _seem_to_be_zeros(absent, values):
         logger.warning(
             "%s have no row and were left missing, but there are ones and no zeros. If no row "
             "means no cases, add `absent_as_zero=True`.",
             words.counted(absent.sum(), grid.whole.unit),
         )
-    else:
+    elif options.integer:
         _note_yearly_totals(grid, values)
     if options.trials is None:
         return values, None
@@ -90,7 +93,7 @@ def _with_empty_cells(grid: Grid, values: np.ndarray, options: Options) -> np.nd
             to_come &= empty.any(axis=0) if empty.any() else True
             empty = dashes & np.isnan(values)
     if not options.empty_as_zero:
-        if _seem_to_be_zeros(empty, values):
+        if options.integer and _seem_to_be_zeros(empty, values):
             logger.warning(
                 "%s are empty and were left missing, but there are ones and no zeros. If empty "
                 "means no cases, add `empty_as_zero=True`.",

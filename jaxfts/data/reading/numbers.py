@@ -44,9 +44,12 @@ def is_fraction(cell: str) -> bool:
 
 
 def read_numbers(
-    table: Table, columns: list[int], decimal: str | None, whole: bool = False
+    table: Table, columns: list[int], decimal: str | None, whole: bool = False, coded: bool = False
 ) -> np.ndarray:
-    """Rows by columns, with NaN where a cell is missing. All share one decimal mark."""
+    """Rows by columns, with NaN where a cell is missing. All share one decimal mark.
+
+    Among whole or `coded` numbers, one that is a mark of `missing` is missing.
+    """
     cells = table.cells[:, columns]
 
     marked = {parse(mark, ".") for mark in table.marks} - {_UNREADABLE}
@@ -56,7 +59,7 @@ def read_numbers(
 
     def read(cell: str, mark: str) -> float:
         number = np.nan if table.is_missing(cell) else parse(cell, mark)
-        return np.nan if whole and is_marked(number) else number
+        return np.nan if (whole or coded) and is_marked(number) else number
 
     readings = {mark: each(partial(read, mark=mark), cells, float) for mark in _PATTERNS}
     values = readings[decimal or _decimal_mark(table, columns, readings, whole)]
@@ -67,12 +70,23 @@ def read_numbers(
     return values
 
 
-def read_whole_numbers(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
+def read_values(table: Table, columns: list[int], decimal: str | None, integer: bool) -> np.ndarray:
+    """The curves' own: counts, or real values."""
+    if not integer:
+        return read_numbers(table, columns, decimal, coded=True)
+    return read_whole_numbers(table, columns, decimal, " For real values, add `integer=False`.")
+
+
+def read_whole_numbers(
+    table: Table, columns: list[int], decimal: str | None, cure: str = ""
+) -> np.ndarray:
     values = read_numbers(table, columns, decimal, whole=True)
     for column, counts in zip(columns, values.T, strict=True):
         offer = _offer(table, np.array(["negative"]))
-        table.refuse(counts < 0, column, f"is negative. Correct it.{offer}")
-        table.refuse(counts % 1 > 0, column, "is not a whole number. Give counts, not rates.")
+        table.refuse(counts < 0, column, f"is negative. Correct it.{offer}{cure}")
+        table.refuse(
+            counts % 1 > 0, column, f"is not a whole number. Give counts, not rates.{cure}"
+        )
         table.refuse(counts > LARGEST_COUNT, column, "is too large to be a count.")
     return values
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxfts.data.calendars import JANUARY_WEEKS, WEEK_RULES
+from jaxfts.data.validation import check_kind
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,11 @@ class Options:
     as_of: Any = None
     exclude: Any = None
     line_list: str | None = None
+    integer: bool = True
 
     def __post_init__(self) -> None:
+        of_counts = "exposure", "trials", "cumulative", "line_list"
+        check_kind(self.integer, **{name: getattr(self, name) for name in of_counts})
         if self.calendar not in (None, *WEEK_RULES, *JANUARY_WEEKS):
             raise ValueError(
                 f"`calendar=` must be mmwr, iso, date, january or january52; got {self.calendar!r}."

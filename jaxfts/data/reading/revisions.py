@@ -12,8 +12,8 @@ from jaxfts.data.reading.options import Options
 from jaxfts.data.reading.releases import Archive
 from jaxfts.data.validation import MOST_RELEASES, logger
 
-# In place of a count, where a release has no row, or an empty cell.
-_ABSENT, _EMPTY = -1.0, -2.0
+# In place of a count, where a release has no row, or an empty cell. Both are below any value.
+_ABSENT, _EMPTY = -np.inf, np.finfo(float).min
 
 
 def with_releases(curves: Curves, grid: Grid, archive: Archive | None, options: Options) -> Curves:
@@ -39,11 +39,13 @@ def _releases(grid: Grid, archive: Archive, options: Options) -> list[np.ndarray
     own, groups = np.split(both.groups(archive.keys), [len(latest.rows)])
     wanted = np.isin(groups, own)
     table, groups, issued = archive.table.take(wanted), groups[wanted], archive.issued[wanted]
-    counts = numbers.read_whole_numbers(table, columns, options.decimal)
+    counts = numbers.read_values(table, columns, options.decimal, options.integer)
     counts[table.cells[:, columns] == ""] = _EMPTY
     # Of two rows that one release has for a period, a count beats none; two counts give none.
     by_release = pd.DataFrame(counts).groupby([issued.astype(int), groups])
-    differ = pd.DataFrame(counts).where(counts >= 0).groupby([issued.astype(int), groups]).nunique()
+    differ = (
+        pd.DataFrame(counts).where(counts > _EMPTY).groupby([issued.astype(int), groups]).nunique()
+    )
     rows = by_release.max().mask(differ > 1)
     days, groups = (rows.index.get_level_values(level).to_numpy() for level in (0, 1))
 
@@ -59,7 +61,7 @@ def _releases(grid: Grid, archive: Archive, options: Options) -> list[np.ndarray
 def _in_cells(grid: Grid, rows: np.ndarray, options: Options) -> np.ndarray:
     """Unwritten zeros reach no further than the release's own last count."""
     columns = grid.series.columns
-    cells = grid.by_cell(np.where(rows >= 0, rows, np.nan), columns)
+    cells = grid.by_cell(np.where(rows > _EMPTY, rows, np.nan), columns)
 
     def having(test: np.ndarray) -> np.ndarray:
         return grid.by_cell(np.where(test, 1.0, np.nan), columns) == 1

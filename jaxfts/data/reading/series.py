@@ -103,7 +103,7 @@ def _count_columns(table: Table, taken: set[int], place: int | None, options: Op
     numeric = [c for c in free if c in cases or _holds_numbers(table, c)]
     numeric = [column for column in numeric if table.headers[column]] or numeric
     whole = [c for c in numeric if c in cases or table.share(c, numbers.is_fraction) < 0.5]
-    found = whole or numeric
+    found = whole if whole and options.integer else numeric
     running = [column for column in found if words.names_running_total(table.headers[column])]
     found = [c for c in found if (c in running) == options.cumulative] or found
     if not found:

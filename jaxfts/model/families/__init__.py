@@ -5,5 +5,6 @@ FAMILIES = {
     "negative_binomial": "negative_binomial.NegativeBinomial",
     "poisson": "poisson.Poisson",
     "gaussian": "gaussian.Gaussian",
+    "normal": "normal.Normal",
     "binomial": "binomial.Binomial",
 }

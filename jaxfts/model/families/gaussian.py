@@ -14,11 +14,26 @@ from jaxfts.model.parameters import Position
 from jaxfts.model.scaling import observed_mean, snap
 
 
-class Gaussian(Family):
-    """Its "counts" are not whole numbers."""
+class ObservedTheta(Family):
+    """A family whose data give θ itself, as ``Data.counts``."""
 
     uses_exposure = False
     observes_theta = True
+
+    def guess_theta(self, data: Data) -> np.ndarray:
+        return np.asarray(data.counts, float)
+
+    def log_likelihood(self, position: Position, data: Data) -> Array:
+        """Nothing: the density of θ is that of the data."""
+        return jnp.zeros_like(data.counts)
+
+    def expand(self, position: Position, data: Data, anchor: Array) -> Expansion:
+        weight = data.observed / position["sigma_eps"][:, None] ** 2
+        return Expansion(weight, jnp.zeros_like(anchor), 1 - data.observed, data.counts, None)
+
+
+class Gaussian(ObservedTheta):
+    """Its "counts" are not whole numbers."""
 
     @classmethod
     def check(cls, curves: Curves, precision: str) -> None:
@@ -45,17 +60,6 @@ class Gaussian(Family):
     def observations(self, inputs: Inputs) -> np.ndarray:
         roots = np.sqrt(inputs.curves.values / inputs.curves.exposure)
         return snap(roots / inputs.scaling.root_scale[..., None, None])
-
-    def guess_theta(self, data: Data) -> np.ndarray:
-        return np.asarray(data.counts, float)
-
-    def log_likelihood(self, position: Position, data: Data) -> Array:
-        """Nothing: the density of θ is that of the data."""
-        return jnp.zeros_like(data.counts)
-
-    def expand(self, position: Position, data: Data, anchor: Array) -> Expansion:
-        weight = data.observed / position["sigma_eps"][:, None] ** 2
-        return Expansion(weight, jnp.zeros_like(anchor), 1 - data.observed, data.counts, None)
 
     def mean(self, linear: np.ndarray, given: Given) -> np.ndarray:
         return given.exposure * given.root_scale**2 * (linear**2 + given.noise_scale**2)

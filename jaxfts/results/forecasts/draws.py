@@ -23,12 +23,14 @@ class ForecastDraws:
             or less.
         date_before: the data's last date before the first of these seasons.
         totals: the places whose counts include those of others, as a nation's do its states'.
+        integer: False for real values, whose `log_mean` is the smooth curve in their own units.
     """
 
     cells: xr.Dataset
     name: str | None
     date_before: np.datetime64
     totals: tuple[str, ...] = ()
+    integer: bool = True
 
     @cached_property
     def future(self) -> xr.Dataset:
@@ -66,7 +68,7 @@ class ForecastDraws:
         # An observed cell's mean is its count.
         seen = np.atleast_2d(np.where(cells["observed"], cells["mean"], -np.inf))
         at, size = seen.argmax(axis=-1), seen.max(axis=-1)
-        to_come = cells["draws"].values.max(axis=-1, where=cells["ahead"].values, initial=0)
+        to_come = cells["draws"].values.max(axis=-1, where=cells["ahead"].values, initial=-np.inf)
         columns = {
             "season": season,
             "size": size,
@@ -75,7 +77,7 @@ class ForecastDraws:
             "chance": (to_come.reshape(-1, len(size)) > size).mean(axis=0),
         }
         table = pd.DataFrame(({"place": self.places} if self.places else {}) | columns)
-        return table[(table["size"] > 0) & (table["chance"] < 0.5)]
+        return table[(table["size"] > (0 if self.integer else -np.inf)) & (table["chance"] < 0.5)]
 
     def place(self, name: str) -> "ForecastDraws":
         self._check_places([name])
@@ -96,7 +98,7 @@ class ForecastDraws:
             cells[["draws", "mean"]]
             .sum("place")
             .assign(
-                log_mean=cells["log_mean"].reduce(logsumexp, "place"),
+                log_mean=cells["log_mean"].reduce(logsumexp if self.integer else np.sum, "place"),
                 observed=cells["observed"].all("place"),
                 capped=cells["capped"].any("place"),
                 ahead=cells["ahead"].any("place"),

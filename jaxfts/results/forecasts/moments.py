@@ -36,8 +36,9 @@ class Moments:
     curve: np.ndarray
 
     def total(self, points: np.ndarray) -> np.ndarray:
-        """The log of the sum of the places' means, (chain, draw, point)."""
-        return logsumexp(self._log_means(points), axis=2)
+        """The log of the sum of the places' means, (chain, draw, point); no log for real values."""
+        add = logsumexp if self.posterior.data.integer else np.sum
+        return add(self._log_means(points), axis=2)
 
     def spread(self, points: np.ndarray) -> np.ndarray:
         """How far the innovations to come may move any one place's curve, (chain, draw, point)."""
@@ -45,6 +46,9 @@ class Moments:
 
     def total_spread(self, points: np.ndarray) -> np.ndarray:
         """That of the total, to first order: the places' own innovations partly cancel."""
+        if not self.posterior.data.integer:
+            scales = self.posterior.scaling.root_scale
+            return self._spread(points, np.square(scales / scales.sum()).sum())
         shares = softmax(self._log_means(points), axis=2)
         return self._spread(points, np.square(shares).sum(axis=2))
 

@@ -36,10 +36,9 @@ def simulate_forecast(
         draw=posterior.draws["draw"].values,
     )
     cells = cells.assign_coords(place=list(data.places)) if data.places else cells.isel(place=0)
-    totals = (
-        [data.places[at] for at in total_places(data.places, data.values)] if data.places else []
-    )
-    return ForecastDraws(cells, data.name, _date_before(posterior, cells), tuple(totals))
+    names = data.places if data.places and data.integer else ()
+    totals = tuple(names[at] for at in total_places(names, data.values)) if names else ()
+    return ForecastDraws(cells, data.name, _date_before(posterior, cells), totals, data.integer)
 
 
 def _predict(
@@ -56,7 +55,10 @@ def _predict(
     linear = sum(path.cell_terms(), curve)[..., first:]
     draws[..., first:] = counts.draw(linear, rng)
     capped = np.zeros_like(observed)
-    mean[..., first:], capped[..., first:] = _mean(counts.mean(linear), draws[..., first:])
+    if posterior.data.integer:
+        mean[..., first:], capped[..., first:] = _mean(counts.mean(linear), draws[..., first:])
+    else:
+        mean[..., first:] = counts.mean(linear).mean(axis=(0, 1))
     for predicted in (draws, mean):
         np.copyto(predicted, values, where=observed)
 

@@ -17,6 +17,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from jaxfts.data.curves import Curves
 from jaxfts.results import intervals
 from jaxfts.results.forecasts.draws import ForecastDraws
+from jaxfts.results.plots.layout import noun
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, PALE_BLUE, ORANGE, INK = "#0072B2", "#B8D7E9", "#D55E00", "#222222"
@@ -74,7 +75,7 @@ def _panels(
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=7, frameon=False)
-    figure.supylabel("count", fontsize="medium")
+    figure.supylabel(noun(forecasts[0].integer), fontsize="medium")
     figure.suptitle(title, parse_math=False)
     return figure
 
@@ -92,13 +93,13 @@ def _single(
     subject = f"{forecast.name}: forecast" if forecast.name else "Forecast"
     title = title or f"{subject} for {_seasons(forecast)}"
     axes["fan"].set_title(title, loc="left", fontweight="bold", parse_math=False)
-    axes["fan"].set_ylabel("count")
+    axes["fan"].set_ylabel(noun(forecast.integer))
     peak = forecast.peak()
     _peak_region(axes["fan"], forecast, peak.joint_region(min(level, PEAK_LEVEL)))
     figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize="small")
 
-    _peak_time(axes["time"], peak.probability, peak.region(level).values, level)
-    _peak_size(axes["size"], peak.size.values, level, interval)
+    _peak_time(axes["time"], peak.probability, peak.region(level).values, level, forecast.integer)
+    _peak_size(axes["size"], peak.size.values, level, interval, forecast.integer)
     happened = outcome.sel(time=peak.probability["time"])
     if happened.notnull().any():
         top = happened.isel(time=[int(np.nanargmax(happened.values))])
@@ -141,10 +142,11 @@ def _fan(
         axes.add_artist(line)
     if outcome.notnull().any():
         dots(x, outcome.values, color=ORANGE, label="outcome")
-    axes.set_ylim(bottom=0)
     axes.margins(x=0.01)
-    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(FuncFormatter(_count))
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=forecast.integer, steps=[1, 2, 5, 10]))
+    if forecast.integer:
+        axes.set_ylim(bottom=0)
+        axes.yaxis.set_major_formatter(FuncFormatter(_count))
     axes.grid(axis="y", color="0.92")
     axes.set_axisbelow(True)
     _time_axis(axes, cells["mean"], ticks)
@@ -172,18 +174,23 @@ def _peak_region(axes: Axes, forecast: ForecastDraws, region: xr.Dataset) -> Non
     axes.set_ylim(top=np.clip(wanted, top, bottom + PEAK_HEADROOM * (top - bottom)))
 
 
-def _peak_time(axes: Axes, chance: xr.DataArray, region: np.ndarray, level: float) -> None:
+def _peak_time(
+    axes: Axes, chance: xr.DataArray, region: np.ndarray, level: float, integer: bool
+) -> None:
     x = _positions(chance)
     width = 0.85 * np.diff(x).min() if len(x) > 1 else 1
     axes.bar(x, chance.values, width, color=np.where(region, BLUE, PALE_BLUE))
-    _heading(axes, f"Highest count to come: when ({_percent(level)} set dark)")
+    _heading(axes, f"Highest {noun(integer)} to come: when ({_percent(level)} set dark)")
     axes.set_ylabel("probability")
     _time_axis(axes, chance, 5)
 
 
-def _peak_size(axes: Axes, sizes: np.ndarray, level: float, kind: str) -> None:
+def _peak_size(axes: Axes, sizes: np.ndarray, level: float, kind: str, integer: bool) -> None:
     low, high = intervals.quantiles(sizes, [HISTOGRAM_TAIL, 1 - HISTOGRAM_TAIL])
-    if low > HISTOGRAM_BINS / 3 and high > LOG_SCALE_RATIO * low:
+    if not integer:
+        edges = np.histogram_bin_edges(sizes, HISTOGRAM_BINS, (float(low), float(high)))
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+    elif low > HISTOGRAM_BINS / 3 and high > LOG_SCALE_RATIO * low:
         edges = np.geomspace(low, high, HISTOGRAM_BINS + 1)
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(numticks=6))
@@ -199,8 +206,10 @@ def _peak_size(axes: Axes, sizes: np.ndarray, level: float, kind: str) -> None:
     chance = np.histogram(sizes, edges)[0] / sizes.size
     colours = np.where(inside, BLUE, PALE_BLUE)
     axes.bar(edges[:-1], chance, 0.85 * np.diff(edges), align="edge", color=colours)
-    _heading(axes, f"Its size ({_percent(level)} interval {_count(lower)} to {_count(upper)})")
-    axes.xaxis.set_major_formatter(FuncFormatter(_count))
+    ends = (_count(end) if integer else f"{end:.5g}" for end in (lower, upper))
+    _heading(axes, f"Its size ({_percent(level)} interval {' to '.join(ends)})")
+    if integer:
+        axes.xaxis.set_major_formatter(FuncFormatter(_count))
     axes.spines[["top", "right"]].set_visible(False)
 
 

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxfts.data.curves import Curves
 from jaxfts.results.plots.fan import BLUE, ORANGE, PALE_BLUE
-from jaxfts.results.plots.layout import finish, season_ticks, titled, with_legend
+from jaxfts.results.plots.layout import finish, noun, season_ticks, titled, with_legend
 from jaxfts.results.plots.parts import parts_figure
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import curves as summaries
@@ -34,8 +34,6 @@ TRACED, TRACED_BY_FACTOR = ("r", "sigma_eps", "nu"), ("phi", "sigma_eta")
 POSITIVE = ("r", "sigma_eps", "nu", "sigma_eta")
 LOG_SCALE_RATIO = 15  # a trace that spans this ratio would lie flat between its spikes
 MOST_CHAINS = 8  # more traces than this hide one another
-# Stands in the title for the name of data that has none.
-UNNAMED = "Counts"
 
 
 def plot(posterior: Posterior, what: str, place: str | None, level: float) -> Figure:
@@ -102,9 +100,9 @@ def data_figure(data: Curves) -> Figure:
         curves.plot(points[order], values, **style)
     season_ticks(series.xaxis, data)
     season_ticks(figure.colorbar(colours, ax=[series, curves], aspect=40).ax.yaxis, data)
-    finish(series, "As a time series", "season", "count")
-    finish(curves, "As a curve for each season", "point in season", "count")
-    return titled(figure, data.name or UNNAMED)
+    finish(series, "As a time series", "season", noun(data.integer))
+    finish(curves, "As a curve for each season", "point in season", noun(data.integer))
+    return titled(figure, _name(data))
 
 
 def basis_figure(data: Curves, basis: xr.Dataset, coefficients: xr.Dataset) -> Figure:
@@ -170,8 +168,10 @@ def expected_figure(data: Curves, expected: xr.DataArray) -> Figure:
     """The counts, blank where missing, beside the expected counts."""
     figure, panels = plt.subplots(1, 2, figsize=(9, 5.5), sharey=True, layout="constrained")
     # The mean of a season without data can dwarf every count, and must not set the scale.
-    largest = np.nanmax(data.values if np.isfinite(data.values).any() else expected.values)
-    norm = SymLogNorm(1, linscale=0.4, vmin=0, vmax=max(largest, 1))
+    known = data.values if np.isfinite(data.values).any() else expected.values
+    norm = Normalize(np.nanmin(known), np.nanmax(known))
+    if data.integer:
+        norm = SymLogNorm(1, linscale=0.4, vmin=0, vmax=max(np.nanmax(known), 1))
     points, seasons = _points(data), np.arange(len(data.seasons))
     order = np.argsort(points)
     grids = {"Observed": data.values, "Expected": expected.values}
@@ -180,8 +180,9 @@ def expected_figure(data: Curves, expected: xr.DataArray) -> Figure:
         finish(axes, title, "point in season", "")
     panels[0].set_ylabel("season")
     season_ticks(panels[0].yaxis, data)
-    figure.colorbar(mesh, ax=panels, label="count", aspect=40, format="{x:,.0f}")
-    return titled(figure, data.name or UNNAMED)
+    ticks = "{x:,.0f}" if data.integer else None
+    figure.colorbar(mesh, ax=panels, label=noun(data.integer), aspect=40, format=ticks)
+    return titled(figure, _name(data))
 
 
 def covariance_figure(data: Curves, within: xr.DataArray, lagged: xr.DataArray) -> Figure:
@@ -237,6 +238,10 @@ def trace_figure(data: Curves, draws: xr.Dataset) -> Figure:
     chains = draws.sizes["chain"]
     shown = f" of the first {MOST_CHAINS} of {chains:,} chains" if chains > MOST_CHAINS else ""
     return titled(with_legend(figure, columns=MOST_CHAINS), f"Traces{shown}", data)
+
+
+def _name(data: Curves) -> str:
+    return data.name or f"{noun(data.integer).title()}s"
 
 
 def _thin(posterior: Posterior) -> int:

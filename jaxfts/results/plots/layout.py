@@ -8,6 +8,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from jaxfts.data.curves import Curves
 
 
+def noun(integer: bool) -> str:
+    return "count" if integer else "value"
+
+
 def season_ticks(axis: Axis, data: Curves) -> None:
     """Label positions 0, 1, ... with the seasons, which may be any text."""
     labels = {index: str(label).replace("$", r"\$") for index, label in enumerate(data.seasons)}

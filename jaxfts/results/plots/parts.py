@@ -9,7 +9,7 @@ from matplotlib.ticker import StrMethodFormatter
 
 from jaxfts.data.curves import Curves
 from jaxfts.results.plots.fan import BLUE, ORANGE, PALE_BLUE
-from jaxfts.results.plots.layout import finish, season_ticks, titled, with_legend
+from jaxfts.results.plots.layout import finish, noun, season_ticks, titled, with_legend
 
 PANELS = {"seasonal": "Season", "trend": "Trend", "covariates": "Covariates"}
 MOST_SEASONS = 6  # the last ones; with more, single counts cannot be seen
@@ -33,7 +33,7 @@ def parts_figure(data: Curves, parts: xr.Dataset) -> Figure:
         sharex=True,
         layout="constrained",
     )
-    _counts(top, time, counts, cells, f"{100 * parts.attrs['level']:g}%")
+    _counts(top, time, counts, cells, f"{100 * parts.attrs['level']:g}%", data.integer)
     for axes, name in zip(panels, names, strict=True):
         _band(axes, time, cells[name])
         axes.axhline(0, color="0.3", lw=0.7, linestyle="--")
@@ -50,20 +50,29 @@ def _band(axes: Axes, time: np.ndarray, summary: np.ndarray, percent: str = "") 
 
 
 def _counts(
-    axes: Axes, time: np.ndarray, counts: np.ndarray, cells: dict[str, np.ndarray], percent: str
+    axes: Axes,
+    time: np.ndarray,
+    counts: np.ndarray,
+    cells: dict[str, np.ndarray],
+    percent: str,
+    integer: bool,
 ) -> None:
     _band(axes, time, cells["expected"], percent)
-    axes.plot(time, counts, "k.", ms=3, label="count")
+    axes.plot(time, counts, "k.", ms=3, label=noun(integer))
     if (odd := (cells["outlier"] > 0.5) & np.isfinite(counts)).any():
         axes.plot(time[odd], counts[odd], "o", color=ORANGE, mfc="none", label="probable outlier")
     if "revised" in cells:
         median, lower, upper = cells["revised"]
         spans = median - lower, upper - median
-        label = "count, once revised"
+        label = f"{noun(integer)}, once revised"
         axes.errorbar(time, median, spans, fmt="_", color=REVISED_COLOUR, ms=7, lw=1, label=label)
-    axes.set_yscale("symlog", linthresh=1, linscale=0.4)
-    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     # Far from any count the interval can span decades, and must not set the scale.
     known = np.concatenate([counts, cells["expected"][0]])
-    axes.set_ylim(np.nanmin(known) / 2 - 0.15, 3 * np.nanmax(known) + 1)
-    finish(axes, "Counts, and what was expected of them", "", "count")
+    low, high = np.nanmin(known), np.nanmax(known)
+    if integer:
+        axes.set_yscale("symlog", linthresh=1, linscale=0.4)
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+        axes.set_ylim(low / 2 - 0.15, 3 * high + 1)
+    else:
+        axes.set_ylim(low - (high - low) / 5, high + (high - low) / 5)
+    finish(axes, f"{noun(integer).title()}s, and what was expected of them", "", noun(integer))

@@ -61,6 +61,7 @@ class Surface:
             exposure=self.exposure[cells],
             trials=self.trials[cells],
             root_scale=np.ravel(posterior.scaling.root_scale)[place],
+            origin=np.broadcast_to(posterior.scaling.origin, len(self.offset))[place],
         )
         beta = self.draws["beta"][:, :, place, season, :, None]
         curve = self.offset[cells] + (self.basis.values @ beta)[:, :, mask, 0]
@@ -109,7 +110,7 @@ def draw_counts(
     rng = posterior.generator(seed)
 
     def draw(distribution: Predictive, linear: np.ndarray, _: np.ndarray) -> np.ndarray:
-        return np.rint(distribution.draw(linear, rng))  # the Gaussian family's are not whole
+        return distribution.draw_as_data(linear, rng)
 
     return map_cells(posterior, draw, observed=observed, thin=thin)
 

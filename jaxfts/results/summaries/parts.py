@@ -39,7 +39,12 @@ def parts(posterior: Posterior, place: int, level: float) -> xr.Dataset:
                 draws[name] = sum(surface.share(each, place, index, mask) for each in terms)
         draws["seasonal"] -= draws.get("trend", 0) + draws.get("covariates", 0)
         if (error := draws.pop("error", None)) is not None:
-            revised = season.values[place, mask] * draws["expected"] / counts.mean(curve + error)
+            seen, final, early = (
+                season.values[place, mask],
+                draws["expected"],
+                counts.mean(curve + error),
+            )
+            revised = seen * final / early if posterior.data.integer else seen + final - early
             draws["revised"] = np.where(error.any(axis=(0, 1)), revised, np.nan)
         for name, values in draws.items():
             limits = np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2], axis=(0, 1))

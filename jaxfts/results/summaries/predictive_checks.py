@@ -16,9 +16,9 @@ from jaxfts.results.summaries import cells
 Statistic = Callable[[np.ndarray], float]
 
 
-def _roughness(counts: np.ndarray) -> float:
-    """The mean change of log(1 + count) from one point to the next."""
-    change = np.abs(np.diff(np.log1p(counts)))
+def _roughness(values: np.ndarray) -> float:
+    """The mean change from one point to the next."""
+    change = np.abs(np.diff(values))
     return float(np.nansum(change) / max(np.isfinite(change).sum(), 1))
 
 
@@ -28,6 +28,13 @@ STATISTICS: dict[str, Statistic] = {
     "maximum": np.nanmax,
     "share of zeros": lambda counts: np.sum(counts == 0) / np.isfinite(counts).sum(),
     # Too little noise in the model shows as a small p, and noise with memory as a large one.
+    "roughness": lambda counts: _roughness(np.log1p(counts)),
+}
+REAL_STATISTICS: dict[str, Statistic] = {
+    "mean": np.nanmean,
+    "standard deviation": np.nanstd,
+    "maximum": np.nanmax,
+    "minimum": np.nanmin,
     "roughness": _roughness,
 }
 
@@ -36,7 +43,8 @@ def replicate_statistics(
     posterior: Posterior, statistics: Mapping[str, Statistic] | None, thin: int, seed: int | None
 ) -> xr.Dataset:
     """Each statistic of each place: `observed`, and `replicated` by (chain, draw)."""
-    statistics = STATISTICS if statistics is None else statistics
+    if statistics is None:
+        statistics = STATISTICS if posterior.data.integer else REAL_STATISTICS
     if not (
         isinstance(statistics, Mapping) and statistics and all(map(callable, statistics.values()))
     ):
