@@ -55,7 +55,7 @@ def impute_counts(noise: Noise, state: State, problem: Problem) -> Problem:
 @fused
 def update_dispersion(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
     """Step 2: r | Z, θ, by slice sampling."""
-    if not problem.all(NegativeBinomial):
+    if not problem.all(NegativeBinomial) or "r" in problem.fixed():
         return state, {}
     family, position = problem.one(NegativeBinomial), state.position
 
@@ -146,6 +146,8 @@ def _draw_theta(noise: Noise, exact: Logistic, theta: Array, mean: Array, varian
 @fused
 def update_noise_scale(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
     """σ_ε | θ, μ over the observed cells, by slice sampling. Any other θ must be drawn again."""
+    if "sigma_eps" in problem.fixed():
+        return state, {}
     position, observed = state.position, problem.data.observed
     squares = (observed * (position["theta"] - linear_predictor(position, problem)) ** 2).sum(1)
     cells = observed.sum(axis=1)

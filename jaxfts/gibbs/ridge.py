@@ -30,19 +30,22 @@ def update_ridge(noise: Noise, state: State, problem: Problem) -> tuple[State, I
     """Random-walk moves of (r, σ_ε): one along the ridge, and one across it.
 
     θ follows with its residuals held fixed, and the level with exp(μ + σ_ε²/2) held fixed. Every
-    unobserved cell's θ is drawn afresh.
+    unobserved cell's θ is drawn afresh. If the model fixes one of the two, the move across
+    the ridge changes the other alone.
     """
     family, position, data = problem.one(Family), state.position, problem.data
     if family.observes_theta:
         state, info = update_noise_scale(noise, state, problem)
         return update_theta(noise, state, problem), info
-    dispersed = family if isinstance(family, NegativeBinomial) else None
+    dispersed = family if isinstance(family, NegativeBinomial) and family.fixed is None else None
+    noisy = "sigma_eps" not in problem.fixed()
     mean, (lift, lifted) = linear_predictor(position, problem), _lift(position, problem)
     term = problem.one(PlaceMeans) if problem.all(PlaceMeans) else problem.one(Mean)
     level, precision = term.values(position), term.precision(position)
 
     def named(point: Array) -> Position:
-        return {"sigma_eps": jnp.exp(point[1])} | ({"r": jnp.exp(point[0])} if dispersed else {})
+        scale = jnp.exp(point[1]) if noisy else position["sigma_eps"]
+        return {"sigma_eps": scale} | ({"r": jnp.exp(point[0])} if dispersed else {})
 
     def rise(scale: Array) -> Array:
         return (position["sigma_eps"] ** 2 - scale**2)[:, None] / 2
@@ -63,6 +66,8 @@ def update_ridge(noise: Noise, state: State, problem: Problem) -> tuple[State, I
     point = jnp.log(jnp.stack([position["r" if dispersed else "sigma_eps"], position["sigma_eps"]]))
     cells, normaliser, density = at(point)
     residual, theta, weight = _refresh_residuals(noise, cells, position["theta"])
+    if not (dispersed or noisy):
+        return state.moved({"theta": theta}), {}
     weight += normaliser
 
     def move(now: _Chain, drawn: tuple[Array, Array]) -> tuple[_Chain, Array]:
@@ -82,7 +87,7 @@ def update_ridge(noise: Noise, state: State, problem: Problem) -> tuple[State, I
     shape = log_step.shape
     size = _STEP_SPREAD * noise.normal(shape) + jnp.sign(noise.uniform(shape) - 0.5) * _STEP_MODE
     steps = jnp.eye(2, dtype=size.dtype)[..., None] * (size * jnp.exp(log_step))[None]
-    first = 0 if dispersed else 1
+    first = 0 if dispersed and noisy else 1
     drawn = steps[first:], noise.uniform(shape)[first:]
     (point, theta, _), acceptance = scan(move, (point, theta, density), drawn)
 

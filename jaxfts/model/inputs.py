@@ -90,6 +90,10 @@ class Inputs:
     def priors(self) -> Priors:
         return self.model.priors
 
+    def fixed(self, name: str) -> float | None:
+        """The value at which the model holds a parameter, if it does."""
+        return (self.model.fixed or {}).get(name)
+
     @property
     def places(self) -> int:
         return len(by_place(self.curves.values))

@@ -10,6 +10,7 @@ from jax import Array
 # Parameters by name. A position is one chain's, in JAX; draws have leading axes, in NumPy.
 Position = dict[str, Array]
 Draws = dict[str, np.ndarray]
+_FLOAT32_ROUNDING = 1e-6
 
 
 class Real:
@@ -60,6 +61,23 @@ class Interval(Real):
 
     def __str__(self) -> str:
         return f"between {self.low:g} and {self.high:g}"
+
+
+class Fixed(Real):
+    """One value. Such a parameter starts there, is drawn there, and has no move and no chart."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def contains(self, value: Any) -> Any:
+        return abs(value - self.value) <= _FLOAT32_ROUNDING * abs(self.value)
+
+    def __str__(self) -> str:
+        return f"{self.value:g}, at which the model fixes it"
+
+
+def unless_fixed(value: Any, support: Real) -> Real:
+    return support if value is None else Fixed(value)
 
 
 class Parameter(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxfts.data.curves import Curves
 from jaxfts.model.data import Data
 from jaxfts.model.inputs import Inputs
-from jaxfts.model.parameters import Draws, Parameter, Position
+from jaxfts.model.parameters import Draws, Fixed, Parameter, Position
 from jaxfts.model.state import Info, State
 from jaxfts.numerics.record import Record
 from jaxfts.random.noise import Noise
@@ -99,6 +99,11 @@ class Problem(Record):
 
     def parameters(self) -> dict[str, Parameter]:
         return {each.name: each for part in self.components for each in part.parameters()}
+
+    def fixed(self) -> dict[str, Any]:
+        """The value of each parameter that the model holds."""
+        supports = ((name, each.support) for name, each in self.parameters().items())
+        return {name: support.value for name, support in supports if isinstance(support, Fixed)}
 
     def sizes(self) -> dict[str, int]:
         data = self.data

@@ -8,13 +8,14 @@ Given a weight ξ ~ Gamma(ν/2, ν/2), an innovation is N(0, σ²/ξ).
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxfts.model.data import Data
-from jaxfts.model.parameters import Draws, Interval, Parameter, Position
+from jaxfts.model.parameters import Draws, Interval, Parameter, Position, unless_fixed
 from jaxfts.model.problem import Component, Problem, RoughFit
 from jaxfts.model.state import Info, State
 from jaxfts.numerics.kalman import previous
@@ -51,6 +52,7 @@ class Series(Component):
     is_shared: ClassVar[bool]  # by the places, or else each has its own
     phi_a: Any
     phi_b: Any
+    fixed: Any = eqx.field(default=None, kw_only=True)  # φ, if the model holds it
 
     def errors(self, position: Position, problem: Problem) -> Float[Array, "S n K"]:
         raise NotImplementedError
@@ -60,7 +62,9 @@ class Series(Component):
         return 1 if self.is_shared else places
 
     def parameters(self) -> Sequence[Parameter]:
-        return [Parameter(self.persistence, ("factor",), Interval(-1.0, 1.0))]
+        return [
+            Parameter(self.persistence, ("factor",), unless_fixed(self.fixed, Interval(-1.0, 1.0)))
+        ]
 
     def transition(self, position: Position, data: Data) -> Transition:
         """A padding season follows nothing and nothing follows it, so it affects nothing."""
@@ -111,6 +115,8 @@ class Series(Component):
 
     def update(self, noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
         """φ | x, ξ, σ, by slice sampling; the stationary first season makes it non-Gaussian."""
+        if self.fixed is not None:
+            return state, {}
         position, data = state.position, problem.data
         errors, follows = self.errors(position, problem), previous(data.active)[None, :, None]
         lagged = previous(errors, axis=1) * follows

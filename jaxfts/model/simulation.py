@@ -117,8 +117,10 @@ class Path:
 def draw_parameters(rng: np.random.Generator, problem: Problem, count: int) -> Draws:
     """Prior draws of every parameter that belongs to no season, in the sampler's units."""
     drawn: Draws = {}
+    fixed = problem.fixed()
     for component in problem.components:
         drawn |= component.draw_prior(rng, count, drawn, problem)
+        drawn |= {name: np.full_like(drawn[name], fixed[name]) for name in fixed if name in drawn}
     return drawn
 
 

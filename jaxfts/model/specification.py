@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any, Literal, Self
@@ -15,9 +16,12 @@ from jaxfts.model.families import FAMILIES
 DEFAULT_FACTORS = 6  # the paper's K
 DEFAULT_HARMONICS = 3  # a level, and one wave's size and timing
 _SWITCHES = "trend", "outliers", "late_reports"
+# What may be fixed, and the values between which it must lie.
+_FIXABLE = {"r": (0, math.inf), "sigma_eps": (0, math.inf), "phi": (-1, 1), "nu": (0, math.inf)}
 # Stored studies know a model by its JSON, so these are written only where they are not the default.
 _OPTIONAL = (
     *_SWITCHES,
+    "fixed",
     *("outlier_a", "outlier_b", "outlier_scale", "trend_scale", "trend_length", "covariate_scale"),
 )
 
@@ -101,6 +105,8 @@ class Model:
         outliers: whether a count may be an outlier, which says nothing of its neighbours.
         late_reports: whether to allow for revisions of the newest counts, as the data's
             ``releases`` show them. Without releases it does nothing.
+        fixed: values at which to hold any of "r", "sigma_eps", "phi" and "nu", in place of their
+            priors. Each is one number, for all places and factors.
     """
 
     family: str = "negative_binomial"
@@ -111,6 +117,7 @@ class Model:
     trend: bool = field(default=False, kw_only=True)
     outliers: bool = field(default=False, kw_only=True)
     late_reports: bool = field(default=False, kw_only=True)
+    fixed: Mapping[str, float] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.family not in tuple(FAMILIES):
@@ -124,6 +131,7 @@ class Model:
         for name in _SWITCHES:
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        object.__setattr__(self, "fixed", _checked_fixed(self.fixed, self.family))
         if self.basis is not None:
             basis = _checked_basis(self.basis, self.factors)
             object.__setattr__(self, "basis", basis)
@@ -163,6 +171,27 @@ def to_json(model: Model) -> str:
 def from_json(text: str) -> Model:
     stored = json.loads(text)
     return Model(**{**stored, "priors": Priors(**stored["priors"])})
+
+
+def _checked_fixed(given: Any, family: str) -> dict[str, float] | None:
+    """A copy in one order, so that equal models have the same JSON."""
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        raise TypeError(f'fixed must be a dict such as {{"r": 20}}, not {given!r}.')
+    for name, value in given.items():
+        if name not in _FIXABLE:
+            raise ValueError(f"{name!r} cannot be fixed; choose from {', '.join(_FIXABLE)}.")
+        low, high = _FIXABLE[name]
+        if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+            raise ValueError(
+                f"fixed[{name!r}] must be one number above {low} and below {high}, not {value!r}."
+            )
+    if "r" in given and family != "negative_binomial":
+        raise ValueError(
+            f'The {family} family has no r to fix; leave it out, or use "negative_binomial".'
+        )
+    return {name: float(given[name]) for name in _FIXABLE if name in given} or None
 
 
 def _checked_basis(given: ArrayLike, factors: int | None) -> np.ndarray:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfts.model.family import Family
-from jaxfts.model.parameters import Draws, Position
+from jaxfts.model.parameters import Draws, Fixed, Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.scaling import snap
 from jaxfts.model.terms import Basis, CellTerm
@@ -53,4 +53,6 @@ def starting_position(noise: Noise, problem: Problem, rough: RoughFit, given: Po
         for name, _, support, *_ in component.parameters():
             value = given.get(name, own[name])
             position[name] = jnp.where(support.contains(value), value, own[name])
+            if isinstance(support, Fixed):
+                position[name] = jnp.full_like(own[name], support.value)
     return position | {"theta": problem.one(Family).pin(position["theta"], problem.data)}

@@ -36,10 +36,12 @@ def _atlas(problem: Problem) -> dict[str, Callable[[Position, Problem, Guide], C
     """The charts in their order. A parameter that has none of its own is mapped elementwise."""
     special: dict = {}
     taken = {"basis", "beta", "theta", *(term.name for term in problem.all(CoefficientTerm))}
+    taken |= problem.fixed().keys()  # these stay at the guide's centre
     if has_orders(problem):
         special["shapes"] = charts.gamma_shapes
         taken |= {each.shapes for each in problem.all(Shrunk)}
-    if problem.all(NegativeBinomial) and problem.one(WhiteNoise).maximum is None:
+    has_ridge = problem.all(NegativeBinomial) and taken.isdisjoint({"r", "sigma_eps"})
+    if has_ridge and problem.one(WhiteNoise).maximum is None:
         special["ridge"] = charts.ridge
         taken |= {"r", "sigma_eps"}
     if problem.all(LearnedBasis):

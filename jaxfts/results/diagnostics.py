@@ -230,14 +230,16 @@ def _parameter_quantities(posterior: Posterior) -> Iterator[Quantity]:
         yield "regression", effects.transpose("chain", "draw", "predictor", "point")
     draws = {str(name): variable.values for name, variable in parameters.items()}
     variance = parameters["sigma_eps"] ** 2 + posterior.family.overdispersion(draws)
+    fixed = set(posterior.problem.fixed())  # a constant has nothing to converge
     if processes := posterior.problem.all(Process):
         own = sum(each.innovation_variance(draws) for each in processes if not each.is_shared)
         scale = np.exp(2 * parameters[VOLATILITY].isel(season=-1, drop=True))
         yield "noise", variance + scale * xr.DataArray(own, dims=("chain", "draw"))
-    else:
+    elif not fixed >= {"sigma_eps", *posterior.family.names()}:
         yield "overdispersion", variance
     trend = [x.name for each in processes for x in each.hyperparameters()]
-    yield from ((name, parameters[name]) for name in (*PARAMETERS, *trend) if name in parameters)
+    names = (name for name in (*PARAMETERS, *trend) if name in parameters and name not in fixed)
+    yield from ((name, parameters[name]) for name in names)
 
 
 def _spaced(points: np.ndarray, most: int) -> np.ndarray:

@@ -251,10 +251,11 @@ class Fit:
         return diagnostics.tabulate(self._posterior)
 
     def summary(self) -> pd.DataFrame:
-        """ArviZ's summary of the parameters other than the basis and its coefficients."""
+        """ArviZ's summary of the parameters, but for the basis, its coefficients and any fixed."""
         names = [
             k for k, x in self.posterior.items() if not any(d <= set(x.dims) for d in _LONG_DIMS)
         ]
+        names = [name for name in names if name not in (self.model.fixed or ())]
         names.sort(key=lambda name: (*_FIRST_ROWS, name).index(name))
         return pd.DataFrame(arviz_compat.arviz().summary(self.idata, var_names=names))
 

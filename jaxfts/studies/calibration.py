@@ -14,6 +14,7 @@ import xarray as xr
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
 from jaxfts.model import Model
+from jaxfts.model.parameters import Fixed
 from jaxfts.model.predictive import Predictive
 from jaxfts.model.schema import Schema
 from jaxfts.results import labels
@@ -156,6 +157,7 @@ def _quantities(given: Quantities | None, schema: Schema) -> dict[str, str | Fun
     names = [name for name, each in schema.parameters.items() if not each.latent]
     if given is None:
         short = [x for x in names if not any(dims <= set(schema.dims(x)) for dims in _LONG_DIMS)]
+        short = [x for x in short if not isinstance(schema.parameters[x].support, Fixed)]
         is_learned = schema.parameters["basis"].rotates
         given = [*short, *(name for name in _DERIVED if name != "shapes" or is_learned)]
     wanted = reading.by_name(given)

@@ -61,6 +61,12 @@ _QUICK = {
 SWITCHES = "trend", "outliers", "late_reports"
 TERMS = (*SWITCHES, "covariates")  # those that the paper does not have
 SURVEILLANCE = {"terms": TERMS, "basis": "harmonic", "priors": OTHER_PRIORS}
+# Each lies beyond the bounds of the other priors.
+FIXED = {"r": 450.0, "sigma_eps": 13.0, "phi": -0.3, "nu": 1.5}
+FIXED_CASES = {
+    f"fixed {name}": {"places": 2, "priors": OTHER_PRIORS, "fixed": {name: value}}
+    for name, value in {"r": 7.0, "sigma_eps": 0.2, "phi": -0.3, "nu": 1.5}.items()
+} | {"all fixed": {"priors": OTHER_PRIORS, "fixed": FIXED}}
 CASES = {
     "one": {},
     "several": {"places": 3, "predictors": True, "padding": 1},
@@ -112,7 +118,7 @@ def cases(*names, slow=()):
 
 @cache
 def named(name):
-    return Case(**CASES[name])
+    return Case(**(CASES | FIXED_CASES)[name])
 
 
 def inputs_for(terms, counts):
@@ -144,6 +150,7 @@ class Case:
         carry_over="always",
         terms=(),
         long_history=False,
+        fixed=None,
     ):
         rng, shape = np.random.default_rng(0), (places, SEASONS, POINTS)
         exposure = rng.uniform(500, 2000, shape)
@@ -170,6 +177,7 @@ class Case:
             basis=known.get(basis),
             priors=jaxfts.Priors(**(priors or {})),
             carry_over=carry_over,
+            fixed=fixed,
             **{name: name in terms for name in SWITCHES},
         )
         self.splines = None if basis in known else ThinPlate.at(self.curves.points)
@@ -194,6 +202,9 @@ class Case:
                 low, high = each.support.low, each.support.high
                 odds = np.exp(2 * free) * (1 if name.startswith("phi") else 0.03)
                 x[name] = np.asarray(low + (high - low) * odds / (1 + odds))
+        x |= {
+            name: np.full_like(x[name], value) for name, value in (self.model.fixed or {}).items()
+        }
         if not self.splines:
             x["basis"] = problem.one(KnownBasis).shapes
         else:

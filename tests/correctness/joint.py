@@ -70,6 +70,7 @@ PRIORS = jaxfts.Priors(
     trend_length=0.3,
     covariate_scale=0.4,
 )
+FIXED = {"r": 4.0, "sigma_eps": 0.35, "phi": -0.4, "nu": 5.0}
 
 
 def _negative_binomial(rng, theta, r):
@@ -105,11 +106,13 @@ class Case:
     carry_over: str = "learned"  # or "held", as ``Model()`` would have it with so few seasons
     platform: str = "cpu"  # whose variants of the steps are run
     terms: tuple[str, ...] = ()  # of ``cases.TERMS``
+    fixed: tuple[str, ...] = ()  # of ``FIXED``
 
     def __str__(self):
         name = f"{self.family}-{self.places}places-{self.predictors}predictors-{self.basis}"
         name += "-held" * (self.carry_over == "held") + "-gpu" * (self.platform == "gpu")
         name += "".join(f"-{term}" for term in self.terms)
+        name += "".join(f"-fixed_{each}" for each in self.fixed)
         return name + "-default_priors" * (self.priors == jaxfts.Priors())
 
     def job(self, **settings):
@@ -138,6 +141,7 @@ class Case:
             self.factors,
             basis=known,
             priors=self.priors,
+            fixed={name: FIXED[name] for name in self.fixed},
             carry_over="always" if self.carry_over == "learned" else True,
             **{name: name in self.terms for name in SWITCHES},
         )
@@ -395,6 +399,7 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
         with jax.enable_x64(True):
             state = jax.device_get(step(given, state, np.ones(1, np.int32), np.int32(0)).state)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
+        assert all((state.position[name] == FIXED[name]).all() for name in case.fixed)
         joint = joint._replace(
             draws=job.schema.for_user(job.problem.in_users_units(state.position))
         )

@@ -33,7 +33,14 @@ from tests.correctness.cases import (
 
 BASIS, THETA, *SPIKES = (coordinates.PREFIX + x for x in ("basis", "theta", "shock", "outlier"))
 NAMES = "one", "several", "binomial, known basis", "gaussian", "surveillance"
-SLOW = "one with a trend", "long history", "gaussian with a trend"
+SLOW = (
+    "one with a trend",
+    "long history",
+    "gaussian with a trend",
+    "fixed r",
+    "fixed sigma_eps",
+    "all fixed",
+)
 
 
 class Atlas:
@@ -108,7 +115,7 @@ def test_each_weight_is_a_log_jacobian(name):
                     flat
                 )
                 found[block] = weight, matrix
-        known = [] if atlas.case.splines else ["basis"]
+        known = [*(atlas.case.model.fixed or ()), *([] if atlas.case.splines else ["basis"])]
         assert sorted(mapped + known) == sorted(atlas.problem.parameters())
         return found, sum(weights)
 

@@ -76,9 +76,20 @@ WITH_TERMS = [
         for term, basis in zip(TERMS, ("harmonic", "known", "known", "learned"), strict=True)
     ),
 ]
+WITH_FIXED = [
+    slow(kernel, case)
+    for kernel in ("fast", "paper")
+    for case in (
+        Case(fixed=tuple(joint.FIXED)),
+        *(Case(fixed=(name,)) for name in joint.FIXED),
+        Case("normal", places=2, fixed=("sigma_eps", "phi")),
+    )
+]
 
 
-@pytest.mark.parametrize(("kernel", "case"), COVERING + CROSSED + ON_GPU + WITH_TERMS, ids=str)
+@pytest.mark.parametrize(
+    ("kernel", "case"), COVERING + CROSSED + ON_GPU + WITH_TERMS + WITH_FIXED, ids=str
+)
 def test_sweep_keeps_the_joint_distribution(kernel, case):
     assert_kept(*check(case, kernel))
 

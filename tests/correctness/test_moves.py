@@ -149,13 +149,18 @@ def assert_corrected(step, noise, error):
     assert min(ratios) < 0 or step.case.model.family == "gaussian"
 
 
-@cases("one", "several", "binomial, known basis", slow=["other priors", "poisson"])
+@cases(
+    "one",
+    "several",
+    "binomial, known basis",
+    slow=["other priors", "poisson", "fixed r", "fixed sigma_eps"],
+)
 def test_ridge(name):
     case = named(name)
     step = Step(case, ridge.update_ridge)
     assert_residuals_are_refreshed(step)
     size, side, uniform = (f"update_ridge.{kind}" for kind in ("normal", "uniform", "uniform2"))
-    first = 0 if case.model.family == "negative_binomial" else 1
+    first = 0 if case.model.family == "negative_binomial" and not case.model.fixed else 1
     sites = [site for site in np.ndindex(step.noise(uniform).shape) if site[0] >= first]
     refresh, reflections = "_refresh_residuals.uniform", []
 

@@ -24,7 +24,7 @@ class Autoregression(Series):
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self:
-        return cls(inputs.priors.phi_a, inputs.priors.phi_b)
+        return cls(inputs.priors.phi_a, inputs.priors.phi_b, fixed=inputs.fixed("phi"))
 
     def parameters(self) -> Sequence[Parameter]:
         beta = Parameter("beta", ("place", "season", "factor"), rotates=True)

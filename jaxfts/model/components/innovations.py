@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfts.model.inputs import Inputs
-from jaxfts.model.parameters import Draws, Interval, Parameter, Position
+from jaxfts.model.parameters import Draws, Interval, Parameter, Position, unless_fixed
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.series import Series, log_student
 from jaxfts.model.shrinkage import Shrunk
@@ -30,19 +30,24 @@ class Innovations(Shrunk):
     scales, shapes = "sigma_eta", "a_eta"
     nu_min: Any
     nu_max: Any
+    fixed: Any  # ν, or None
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self:
         priors = inputs.priors
-        return cls(priors.shrinkage_shape, priors.shrinkage_rate, priors.nu_min, priors.nu_max)
+        degrees = priors.nu_min, priors.nu_max, inputs.fixed("nu")
+        return cls(priors.shrinkage_shape, priors.shrinkage_rate, *degrees)
 
     def parameters(self) -> Sequence[Parameter]:
-        return [*super().parameters(), Parameter("nu", (), Interval(self.nu_min, self.nu_max))]
+        support = unless_fixed(self.fixed, Interval(self.nu_min, self.nu_max))
+        return [*super().parameters(), Parameter("nu", (), support)]
 
     def log_prior(self, position: Position, problem: Problem) -> Array:
         return self.log_process_prior(position) + self._log_degrees_prior(position["nu"])
 
     def _log_degrees_prior(self, nu: Array) -> Array:
+        if self.fixed is not None:
+            return jnp.zeros_like(nu)
         return jnp.where((nu > self.nu_min) & (nu < self.nu_max), jnp.zeros_like(nu), -jnp.inf)
 
     def draw_prior(
@@ -81,10 +86,11 @@ class Innovations(Shrunk):
             nu = jnp.exp(log_degrees)
             return log_degrees + self._log_degrees_prior(nu) + log_student(squares, count, nu)
 
-        present = jnp.log(state.position["nu"])
-        log_degrees, found = slice_step(noise, log_density, present, _LOG_DEGREES_WIDTH)
-        nu = jnp.exp(log_degrees)
+        nu, info = state.position["nu"], {}
+        if self.fixed is None:
+            log_degrees, found = slice_step(noise, log_density, jnp.log(nu), _LOG_DEGREES_WIDTH)
+            nu, info = jnp.exp(log_degrees), {"slice": found}
         weights = 2 * gamma(noise, jnp.full_like(squares, (nu + 1) / 2)) / (nu + squares)
         split = jnp.split(weights, list(accumulate(map(len, parts[:-1]))))
         named = {each.name: own for each, own in zip(series, split, strict=True)}
-        return state.moved({"nu": nu}).replace(tail_weights=named), {"slice": found}
+        return state.moved({"nu": nu}).replace(tail_weights=named), info

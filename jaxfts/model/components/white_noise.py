@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfts.model.inputs import Inputs
-from jaxfts.model.parameters import Draws, Interval, Parameter, Position, Positive
+from jaxfts.model.parameters import Draws, Interval, Parameter, Position, Positive, unless_fixed
 from jaxfts.model.problem import Component, Problem, RoughFit
 from jaxfts.model.terms import linear_predictor
 from jaxfts.random.half_cauchy import draw_half_cauchy, log_half_cauchy
@@ -21,20 +21,23 @@ class WhiteNoise(Component):
     has_moves = True
     scale: Any
     maximum: Any  # or None
+    fixed: Any  # σ_ε, or None
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self:
-        return cls(inputs.priors.noise_scale, inputs.priors.noise_max)
+        return cls(inputs.priors.noise_scale, inputs.priors.noise_max, inputs.fixed("sigma_eps"))
 
     def parameters(self) -> Sequence[Parameter]:
         support = Positive() if self.maximum is None else Interval(0, self.maximum)
         return [
-            Parameter("sigma_eps", ("place",), support),
+            Parameter("sigma_eps", ("place",), unless_fixed(self.fixed, support)),
             Parameter("theta", ("place", "cell"), latent=True),
         ]
 
     def log_prior_of_log(self, log_scale: Array) -> Array:
         """The prior density of each log σ_ε."""
+        if self.fixed is not None:
+            return jnp.zeros_like(log_scale)
         return log_half_cauchy(log_scale, self.scale, self.maximum)
 
     def log_prior(self, position: Position, problem: Problem) -> Array:

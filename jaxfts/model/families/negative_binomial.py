@@ -12,7 +12,7 @@ from jaxfts.model.data import Data
 from jaxfts.model.family import Family, Given, capped_exp, finite
 from jaxfts.model.inputs import Inputs
 from jaxfts.model.likelihood import Logistic, log_logistic_normal
-from jaxfts.model.parameters import Draws, Interval, Parameter, Position
+from jaxfts.model.parameters import Draws, Interval, Parameter, Position, unless_fixed
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.numerics.special import log, log_rising
 from jaxfts.random.counts import negative_binomial
@@ -61,19 +61,22 @@ class NegativeBinomial(GammaPoisson):
     has_moves = True
     scale: Any
     maximum: Any
+    fixed: Any  # r, or None
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self:
-        return cls(inputs.priors.dispersion_scale, inputs.priors.dispersion_max)
+        return cls(inputs.priors.dispersion_scale, inputs.priors.dispersion_max, inputs.fixed("r"))
 
     def parameters(self) -> Sequence[Parameter]:
-        return [Parameter("r", ("place",), Interval(0, self.maximum))]
+        return [Parameter("r", ("place",), unless_fixed(self.fixed, Interval(0, self.maximum)))]
 
     def dispersion(self, parameters: Mapping[str, Any]) -> Any:
         return parameters["r"]
 
     def log_prior_of_log(self, log_dispersion: Array) -> Array:
         """The prior density of each log r."""
+        if self.fixed is not None:
+            return jnp.zeros_like(log_dispersion)
         return log_half_cauchy(log_dispersion, self.scale, self.maximum)
 
     def log_prior(self, position: Position, problem: Problem) -> Array:

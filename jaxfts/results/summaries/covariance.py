@@ -62,7 +62,8 @@ def _coefficient_covariance(posterior: Posterior, lag: int, between_places: bool
     freedom = parameters["nu"].values[..., None]
     if (freedom <= 2).any():
         raise ValueError(
-            "some draws have ν <= 2, so the covariance is infinite: fit with Priors(nu_min=2)"
+            "some draws have ν <= 2, so the covariance is infinite: fit with Priors(nu_min=2), "
+            "or fix ν above 2"
         )
     total = np.zeros(parameters["phi"].shape)
     for each in series:
