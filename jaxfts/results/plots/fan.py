@@ -165,9 +165,7 @@ def _peak_region(axes: Axes, forecast: ForecastDraws, region: xr.Dataset) -> Non
             left, right = edges[points[0]], edges[points[-1] + 1]
             boxes.append([(left, lower), (right, lower), (right, upper), (left, upper)])
     label = f"peak to come, {_percent(region.attrs['level'])} region"
-    shapes = PolyCollection(
-        np.array(boxes), facecolor=(PURPLE, 0.08), edgecolor=PURPLE, label=label
-    )
+    shapes = PolyCollection(boxes, facecolor=(PURPLE, 0.08), edgecolor=PURPLE, label=label)
     bottom, top = axes.get_ylim()
     axes.add_collection(shapes, autolim=False)
     wanted = bottom + 1.03 * (upper.item() - bottom)

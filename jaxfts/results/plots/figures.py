@@ -143,7 +143,7 @@ def seasons_figure(data: Curves, intercept: xr.Dataset, effects: xr.Dataset) -> 
     """The intercept beside every season's mean effect, above the last few with their bands."""
     figure = plt.figure(figsize=(9, 6), layout="constrained")
     last, points = data.seasons[-BANDED_SEASONS:], _points(data)
-    above, below = figure.subfigures(2, height_ratios=(3, 2))
+    above, below = figure.subfigures(2, squeeze=False, height_ratios=(3, 2))[:, 0]
     left, right = above.subplots(1, 2)
     _ribbon(left, points, intercept, zero=False)
     finish(left, "Intercept function", "point in season", r"$\theta$")
