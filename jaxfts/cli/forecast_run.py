@@ -15,6 +15,7 @@ from jaxfts.cli.table_options import TableOptions
 from jaxfts.data.curves import Curves
 from jaxfts.data.reading.covariates import last_counted
 from jaxfts.model import Model
+from jaxfts.model.assembly import check_family
 from jaxfts.model.family import family_class
 from jaxfts.model.inputs import LONG_HISTORY, has_long_history
 from jaxfts.results import intervals
@@ -36,6 +37,7 @@ def run(
     model = model_options.build()
     settings = sampler.until_converged()
     everything = table.read()
+    check_family(everything, model)
     data = _reporting_places(_known_at(everything, wanted.origin, wanted.observed))
     if data.places and wanted.joint:
         wanted = _reaching_every_place(everything, data, model, wanted)

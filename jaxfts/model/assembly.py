@@ -27,14 +27,7 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
         )
     if not isinstance(model, Model):
         raise TypeError(f"model must be a jaxfts.Model, not {type(model).__name__}.")
-    if data.integer != family_class(model.family).integer:
-        raise ValueError(
-            "The normal family is for real values, and these are counts; to take them as real, "
-            "read or make the curves with `integer=False`."
-            if data.integer
-            else f"The {model.family} family is for counts, and these values are real; use "
-            '`family="normal"`.'
-        )
+    check_family(data, model)
     seen = np.isfinite(data.values)
     least = _MIN_SEASONS_WITH_TREND if model.trend else _MIN_SEASONS
     if (seasons := int(by_place(seen).any(axis=(0, 2)).sum())) < least:
@@ -54,6 +47,18 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
         _check_varying("predictor", rows, data.predictor_names)
     if data.covariates is not None:
         _check_varying("covariate", data.covariates[seen], data.covariate_names)
+
+
+def check_family(data: Curves, model: Model) -> None:
+    """Counts need a family of counts, and real values one of their own."""
+    if data.integer != family_class(model.family).integer:
+        raise ValueError(
+            "The normal family is for real values, and these are counts; to take them as real, "
+            "read or make the curves with `integer=False`."
+            if data.integer
+            else f"The {model.family} family is for counts, and these values are real; use "
+            '`family="normal"`.'
+        )
 
 
 def _check_varying(kind: str, rows: np.ndarray, names: tuple[str, ...]) -> None:

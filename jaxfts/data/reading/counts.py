@@ -25,7 +25,8 @@ def read_cells(grid: Grid, options: Options) -> tuple[np.ndarray, np.ndarray | N
     except ValueError as error:
         # The cell may be of another measure, such as a rate, that shares the column.
         offer = grid.offer_keys(grid.series.columns[0])
-        raise ValueError(f"{error} {offer}" if offer else str(error)) from None
+        problem = str(error).removesuffix(numbers.IF_REAL)
+        raise ValueError(f"{problem} {offer}" if offer else str(error)) from None
     values = _with_empty_cells(grid, grid.counts(counts), options)
     unlisted = grid.unlisted_week_53()
     if (unlisted & grid.covered()).any():

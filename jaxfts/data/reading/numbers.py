@@ -12,6 +12,7 @@ from jaxfts.data.validation import LARGEST_COUNT, literal
 # NaN already stands for a missing cell, and no cell may be infinite.
 _UNREADABLE = np.inf
 _MOST_MARKS = 10
+IF_REAL = " For real values, add `integer=False`."
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -74,7 +75,7 @@ def read_values(table: Table, columns: list[int], decimal: str | None, integer: 
     """The curves' own: counts, or real values."""
     if not integer:
         return read_numbers(table, columns, decimal, coded=True)
-    return read_whole_numbers(table, columns, decimal, " For real values, add `integer=False`.")
+    return read_whole_numbers(table, columns, decimal, IF_REAL)
 
 
 def read_whole_numbers(
