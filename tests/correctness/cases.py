@@ -61,6 +61,12 @@ _QUICK = {
 SWITCHES = "trend", "outliers", "late_reports"
 TERMS = (*SWITCHES, "covariates")  # those that the paper does not have
 SURVEILLANCE = {"terms": TERMS, "basis": "harmonic", "priors": OTHER_PRIORS}
+# Each lies beyond the bounds of the other priors.
+FIXED = {"r": 450.0, "sigma_eps": 13.0, "phi": -0.3, "nu": 1.5}
+FIXED_CASES = {
+    f"fixed {name}": {"places": 2, "priors": OTHER_PRIORS, "fixed": {name: value}}
+    for name, value in {"r": 7.0, "sigma_eps": 0.2, "phi": -0.3, "nu": 1.5}.items()
+} | {"all fixed": {"priors": OTHER_PRIORS, "fixed": FIXED}}
 CASES = {
     "one": {},
     "several": {"places": 3, "predictors": True, "padding": 1},
@@ -112,7 +118,7 @@ def cases(*names, slow=()):
 
 @cache
 def named(name):
-    return Case(**CASES[name])
+    return Case(**(CASES | FIXED_CASES)[name])
 
 
 def inputs_for(terms, counts):
@@ -144,6 +150,7 @@ class Case:
         carry_over="always",
         terms=(),
         long_history=False,
+        fixed=None,
     ):
         rng, shape = np.random.default_rng(0), (places, SEASONS, POINTS)
         exposure = rng.uniform(500, 2000, shape)
@@ -153,13 +160,16 @@ class Case:
         counts[0, 0, 5] = counts[-1, 2, 3] = counts[0, 1] = np.nan
         counts[:, -1, 6:] = counts[0, -1, 4:] = np.nan
         given = {"values": counts, "exposure": exposure, "trials": trials, "predictors": None}
+        if family == "normal":
+            given |= {"values": 0.37 * counts - 4, "exposure": None}
         if predictors:
             given["predictors"] = rng.normal([3, -40], [0.1, 20], (places, SEASONS, 2))
         self.given = given
         if places == 1:
             given = {name: x if x is None else x[0] for name, x in given.items()}
         points = rng.random((POINTS, 2)) if basis == "planar" else None
-        self.curves = jaxfts.Curves(**given, **inputs_for(terms, given["values"]), points=points)
+        given = given | inputs_for(terms, given["values"])
+        self.curves = jaxfts.Curves(**given, points=points, integer=family != "normal")
         known = {"known": rng.normal(0.1, 0.3, (POINTS, FACTORS)), "harmonic": None}
         self.model = jaxfts.Model(
             family,
@@ -167,6 +177,7 @@ class Case:
             basis=known.get(basis),
             priors=jaxfts.Priors(**(priors or {})),
             carry_over=carry_over,
+            fixed=fixed,
             **{name: name in terms for name in SWITCHES},
         )
         self.splines = None if basis in known else ThinPlate.at(self.curves.points)
@@ -191,6 +202,9 @@ class Case:
                 low, high = each.support.low, each.support.high
                 odds = np.exp(2 * free) * (1 if name.startswith("phi") else 0.03)
                 x[name] = np.asarray(low + (high - low) * odds / (1 + odds))
+        x |= {
+            name: np.full_like(x[name], value) for name, value in (self.model.fixed or {}).items()
+        }
         if not self.splines:
             x["basis"] = problem.one(KnownBasis).shapes
         else:
@@ -203,7 +217,7 @@ class Case:
         if "bend" in x:  # each of them moves the whole curve
             x["bend"], x["sigma_bend"] = x["bend"] / POINTS, x["sigma_bend"] / POINTS
         x["theta"] = x["theta"] + self.mean(x)
-        if self.model.family == "gaussian":
+        if self.model.family in ("gaussian", "normal"):
             x["theta"] = np.where(problem.data.observed, problem.data.counts, x["theta"])
         return x
 
