@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfts.model.components.outliers import Outliers
 from jaxfts.model.components.trend import Rough
 from jaxfts.model.data import Data
 from jaxfts.model.parameters import Position
@@ -17,6 +18,7 @@ from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
 
 _WIDENING = 1.5  # of the proposal over the innovations' scale, since they have heavy tails
+_LONGEST_RUN = 4
 
 
 @fused
@@ -35,14 +37,10 @@ def exchange_spikes(noise: Noise, state: State, problem: Problem) -> tuple[State
 def _exchange(
     noise: Noise, position: Position, data: Data, spikes: Spikes, rough: Rough
 ) -> tuple[Position, Array]:
-    """In every other cell, hold the sum of the two, and offer either no spike or a fresh trend.
-
-    The trend after the last report follows it with its innovations held, and θ shifts along.
-    """
+    """In every other cell, hold the sum of the two, and offer either no spike or a fresh trend."""
     old, spike = rough.share(position, data), spikes.share(position, data)
     phi, _, variance = recursion = rough.recursion(position, data)
-    time = jnp.arange(old.shape[1], dtype=jnp.int32)[None]
-    last = jnp.where(spikes.pooled(data.observed) > 0, time, -1).max(axis=1, keepdims=True)
+    time, last = _times(spikes.pooled(data.observed))
     chosen = (time % 2 == 0) == (noise.uniform() < 0.5)
     chosen &= (time <= last) & (data.active_cells[None] > 0)
 
@@ -58,8 +56,7 @@ def _exchange(
         later = rough.log_student((innovation - onward * (trend - old)) ** 2 / next_variance)
         density = rough.log_student((trend - expected) ** 2 / variance) + is_inner * later
         density += spikes.log_priors(spike, position[spikes.rate])
-        offered = (((trend - centre) / spread) ** 2 + log(2 * np.pi * spread**2)) / 2
-        return density + jnp.where(spike == 0, 0, offered)
+        return density - jnp.where(spike == 0, 0, _log_normal(trend, centre, spread))
 
     total, to_zero = old + spike, noise.uniform(old.shape) < 0.5
     new = jnp.where(to_zero, total, centre + spread * noise.normal(old.shape))
@@ -67,9 +64,71 @@ def _exchange(
     taken = noise.uniform(old.shape) < acceptance
     new, spike = jnp.where(taken, new, old), jnp.where(taken, total - new, spike)
 
-    jump = jnp.where(time == last, new - old, 0).sum(axis=1, keepdims=True)
-    lag = jnp.maximum(time - last, 0).astype(old.dtype)
-    tail = jnp.where(time > last, jump * jnp.exp(lag * log(phi[:, -1:])), 0)
-    changes = {rough.name: new + tail, spikes.name: spike}
+    return _changes(position, data, rough, new, spikes, spike), acceptance
+
+
+@fused
+def exchange_run(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
+    """The same for each place's last few counts at once: they are all outliers, or none is.
+
+    When reports collapse, the forecast turns on which, and single cells seldom get from one to the
+    other.
+    """
+    own = [each for each in problem.all(Rough) if not each.is_shared]
+    if not (own and problem.all(Outliers)):
+        return state, {}
+    position, data, (rough,), spikes = state.position, problem.data, own, problem.one(Outliers)
+    (time, last), recursion = _times(data.observed), rough.recursion(position, data)
+    length = 2 + (noise.uniform() * (_LONGEST_RUN - 1)).astype(jnp.int32)
+    ages = np.arange(_LONGEST_RUN, -1, -1, dtype=np.int32)[None]
+    cells = (time[:, None] == (last - ages)[..., None]) & (data.active_cells > 0)[None, None]
+    inside = cells.any(axis=2) & (ages < length)
+    wholes = position[rough.name], position[spikes.name], recursion.first, recursion.variance
+    old, spike, phi, variance = (jnp.where(cells, x[:, None], 0).sum(axis=2) for x in wholes)
+    variance = jnp.where(inside, variance, 1)
+    spread, count = _WIDENING * jnp.sqrt(variance), (inside & (spike != 0)).sum(axis=1)
+
+    def log_weight(trend: Array, spike: Array) -> Array:
+        expected = phi * previous(trend, axis=1)
+        density = rough.log_student((trend - expected) ** 2 / variance)
+        density += spikes.log_priors(spike, position[spikes.rate])
+        density -= jnp.where(spike == 0, 0, _log_normal(trend, expected, spread))
+        return jnp.where(inside, density, 0).sum(axis=1)
+
+    total, innovations, fresh = old + spike, spread * noise.normal(old.shape), old
+    for _ in range(_LONGEST_RUN):
+        fresh = jnp.where(inside, phi * previous(fresh, axis=1) + innovations, old)
+    new = jnp.where(inside & (count > 0)[:, None], total, fresh)
+    acceptance = probability(log_weight(new, total - new) - log_weight(old, spike))
+    acceptance *= (count == 0) | (count == inside.sum(axis=1))
+    taken = cells & (inside & (noise.uniform(count.shape) < acceptance)[:, None])[..., None]
+    trend, spike = (
+        jnp.where(taken.any(axis=1), jnp.where(taken, values[..., None], 0).sum(axis=1), whole)
+        for values, whole in zip((new, total - new), wholes, strict=False)
+    )
+    changes = _changes(position, data, rough, trend, spikes, spike)
+    return state.moved(changes), {"run_exchange": acceptance}
+
+
+def _times(observed: Array) -> tuple[Array, Array]:
+    """Of every cell, (1, cells), and of each row's last report, (S, 1)."""
+    time = jnp.arange(observed.shape[1], dtype=jnp.int32)[None]
+    return time, jnp.where(observed > 0, time, -1).max(axis=1, keepdims=True)
+
+
+def _log_normal(value: Array, centre: Array, spread: Array) -> Array:
+    return -(((value - centre) / spread) ** 2 + log(2 * np.pi * spread**2)) / 2
+
+
+def _changes(
+    position: Position, data: Data, rough: Rough, trend: Array, spikes: Spikes, spike: Array
+) -> Position:
+    """After the last report the trend follows with its innovations held, and θ shifts along."""
+    time, last = _times(spikes.pooled(data.observed))
+    jump = jnp.where(time == last, trend - rough.share(position, data), 0).sum(1, keepdims=True)
+    lag = jnp.maximum(time - last, 0).astype(trend.dtype)
+    decay = jnp.exp(lag * log(rough.recursion(position, data).first[:, -1:]))
+    tail = jnp.where(time > last, jump * decay, 0)
+    changes = {rough.name: trend + tail, spikes.name: spike}
     changes = {name: values.reshape(position[name].shape) for name, values in changes.items()}
-    return changes | {"theta": position["theta"] + tail}, acceptance
+    return changes | {"theta": position["theta"] + tail}

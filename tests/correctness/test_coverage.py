@@ -66,6 +66,7 @@ CHECKS = {
     "augment": terms.test_the_likelihood_given_omega,
     "update_layer": terms.test_a_layer,
     "split_trend": terms.test_the_split_between_the_layers,
+    "exchange_run": terms.test_the_exchange_of_a_run,
     "exchange_spikes": terms.test_exchange,
     "move_basis": moves.test_the_basis_with_theta_shifted,
     "move_mean": moves.test_mean,

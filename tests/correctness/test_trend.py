@@ -4,7 +4,8 @@ Given the weights ξ and where the spikes are, the density is Gaussian along the
 a step moves. Its gradient gives that Gaussian as dense matrices. Nothing is averaged.
 """
 
-from functools import cache
+from functools import cache, partial
+from itertools import product
 
 import jax
 import numpy as np
@@ -417,6 +418,37 @@ def assert_exchanges(step, spike, rough, side, kind, uniform, normal, refused):
             sites = list(map(tuple, np.argwhere(np.atleast_2d(where))))
             assert_walk(step, uniform, sites, noise | {kind: share}, proposal)
     assert (visits == reported).all()
+
+
+@cases("surveillance", slow=[ONE, LONG])
+def test_the_exchange_of_a_run(name):
+    """From no outliers to a run of them, and back. The map keeps volume, but for the proposal's."""
+    case = named(name)
+    step, start = Step(case, exchange.exchange_run), case.state.position
+    length, normal, uniform = (f"exchange_run.{x}" for x in ("uniform", "normal", "uniform2"))
+    clean = start | {"outlier": 0 * start["outlier"]}
+    observed = case.problem.data.observed > 0
+    for place, (size, share) in product(range(len(observed)), {2: 0.1, 3: 0.5, 4: 0.9}.items()):
+        run = np.flatnonzero(observed[place])[-1] + np.arange(1 - size, 1)
+
+        def go(position, value, place=place, share=share, **noise):
+            only = np.where(np.arange(len(observed)) == place, value, REFUSE)
+            return step(position, {length: share, uniform: only} | noise).position
+
+        odd, variates = go(clean, ACCEPT), step.noise(normal)
+        assert np.argwhere(odd["outlier"]).tolist() == [[place, cell] for cell in run]
+        assert_close((case.mean(odd) - case.mean(clean))[observed], 0)
+        units = np.eye(variates.shape[1])[-size:]
+        slopes = [
+            go(clean, ACCEPT, **{normal: variates + x})["rough"] - odd["rough"] for x in units
+        ]
+        volume = np.linalg.slogdet(np.array(slopes)[:, place, run])[1]
+        offered = stats.norm.logpdf(variates[place, -size:]).sum() - volume
+        ratio = case.log_joint(odd) - case.log_joint(clean) - offered
+        assert_decides(partial(go, clean), ratio, clean, odd)
+        assert_decides(partial(go, odd), -ratio, odd, clean)
+        mixed = with_element(odd, "outlier", (place, run[0]), 0)
+        assert_same(go(mixed, ACCEPT), mixed)
 
 
 def test_the_steps_are_chained(monkeypatch):
