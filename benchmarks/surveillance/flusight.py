@@ -60,6 +60,8 @@ class _Counting(Forecaster):
 
 def forecast_round(origin: str, releases: Releases, entry: Entry, sampler: Sampler) -> pd.DataFrame:
     """The weekly counts and, if the round asks for it, the peak, from the same paths."""
+    if entry.pooled_with:
+        raise ValueError("A hub's paths come from one model: evaluate a pool in another section.")
     hub = open_hub(entry.incomplete)
     round = hub.round(origin)
     known = known_at(hub, round, hub.series(round)[0], releases, Selection())

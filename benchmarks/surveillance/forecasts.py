@@ -53,14 +53,17 @@ def rest_of_season(
     if known.places and not entry.joint:
         parts = [known.place(name) for name in known.places]
     ahead = observed + np.flatnonzero(data.exists[-1, observed:])
-    found, verdicts, sweeps = {}, [], []
-    for index, fit in _fits(parts, entry.build(), sampler, seed, pad_to):
-        draws = fit.forecast().draws.values[..., -len(ahead) :]
-        found[index] = quantile_columns(draws.reshape(np.prod(draws.shape[:2]), -1))
-        verdicts.append(assess(fit))
-        sweeps.append(sweeps_of(fit))
+    forecasts, verdicts, sweeps = {}, [], []
+    for build in filter(None, (entry.build, entry.pooled_with)):
+        for index, fit in _fits(parts, build(), sampler, seed, pad_to):
+            own = fit.forecast()
+            forecasts[index] = forecasts[index].pool(own) if index in forecasts else own
+            verdicts.append(assess(fit))
+            sweeps.append(sweeps_of(fit))
+    draws = (forecasts[index].draws.values[..., -len(ahead) :] for index in range(len(parts)))
+    found = [quantile_columns(each.reshape(np.prod(each.shape[:2]), -1)) for each in draws]
     places = data.places or (data.name,)
-    table = pd.concat([pd.DataFrame(found[index]) for index in sorted(found)], ignore_index=True)
+    table = pd.concat(map(pd.DataFrame, found), ignore_index=True)
     table = table.assign(
         location=np.repeat(places, len(ahead)),
         horizon=np.tile(np.arange(1, len(ahead) + 1), len(places)),

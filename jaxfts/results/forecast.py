@@ -14,6 +14,7 @@ from jaxfts.results import intervals
 from jaxfts.results.forecasts import hub
 from jaxfts.results.forecasts.draws import ForecastDraws
 from jaxfts.results.forecasts.peak import Peak
+from jaxfts.results.forecasts.pooling import pooled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -141,6 +142,16 @@ class Forecast:
         if places is None:
             places = [name for name in self.places or () if name not in self._draws.totals]
         return self._derived(self._draws.summed(places), "total")
+
+    def pool(self, other: "Forecast", weight: float = 0.5) -> "Forecast":
+        """A mixture of this forecast and another model's of the same data, with `weight` its share.
+
+        Paths are kept whole, so peaks and totals follow. Choose a weight from past forecasts only.
+        """
+        if not isinstance(other, Forecast):
+            raise TypeError(f"other must be a jaxfts.Forecast, not {type(other).__name__}")
+        notes = dict.fromkeys([*self._notes, *other._notes])
+        return Forecast(pooled(self._named(), other._draws, weight), notes)
 
     def plot(
         self,
