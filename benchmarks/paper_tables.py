@@ -3,6 +3,7 @@
     python -m benchmarks.paper_tables texas --out runs
     python -m benchmarks.paper_tables simulation --out runs
     python -m benchmarks.paper_tables mixing --out runs
+    python -m benchmarks.paper_tables noise --out runs
 
 Each resumes from its folder, and reports on every method that the folder holds.
 """
@@ -27,21 +28,24 @@ REPLICATES = 100
 
 FAMILIES = {"NB-FTS": "negative_binomial", "Pois-FTS": "poisson", "Gauss-FTS": "gaussian"}
 METHODS = (*FAMILIES, *BASELINES)
-TEXAS_SAMPLER = FTS(chains=1, warmup=300, draws=2000)
-# The simulated counts are mostly 0 or 1, and mix more slowly than Texas's. NB-FTS gets the sweeps
-# for a forecast ESS of 400 in the typical fit; its two rivals get a short run.
-SIMULATION_SAMPLERS = {1000: replace(TEXAS_SAMPLER, thin=4), 10: replace(TEXAS_SAMPLER, thin=2)}
-RIVAL_SAMPLER = replace(TEXAS_SAMPLER, draws=1000)
+SAMPLER = FTS(chains=1, warmup=300, draws=2000)
+# Sweeps for each draw, so that the median fit has a forecast ESS of 400. The simulated counts are
+# mostly 0 or 1, and mix more slowly than Texas's.
+SIMULATION_THIN = {
+    1000: {"NB-FTS": 5, "Pois-FTS": 5, "Gauss-FTS": 6},
+    10: {"NB-FTS": 2, "Pois-FTS": 2, "Gauss-FTS": 6},
+}
+NOISE_SCALES = (0.01, 0.1, 0.2)
 PAPER_SAMPLER = FTS(kernel="paper", chains=1, warmup=5000, draws=5000, thin=5)
 QUICK = {"warmup": 20, "draws": 40, "thin": 1}
 
 Blocks = dict[str, Study]
 
 
-def chosen_methods(options: argparse.Namespace, own: FTS, rival: FTS) -> dict[str, FTS | str]:
+def chosen_methods(options: argparse.Namespace, thin: dict[str, int]) -> dict[str, FTS | str]:
     methods: dict[str, FTS | str] = {name: name for name in options.methods}
     for name in methods.keys() & FAMILIES.keys():
-        sampler = replace(own if name == "NB-FTS" else rival, model=jaxfts.Model(FAMILIES[name]))
+        sampler = replace(SAMPLER, model=jaxfts.Model(FAMILIES[name]), thin=thin.get(name, 1))
         methods[name] = replace(sampler, **QUICK) if options.quick else sampler
     return methods
 
@@ -50,7 +54,7 @@ def texas(options: argparse.Namespace, folder: Path) -> Blocks:
     eras = {era: years[:1] if options.quick else years for era, years in ERAS.items()}
     jaxfts.backtest(
         jaxfts.datasets.texas_measles(),
-        chosen_methods(options, TEXAS_SAMPLER, TEXAS_SAMPLER),
+        chosen_methods(options, {}),
         seasons=[year for years in eras.values() for year in years],
         observed=ORIGINS,
         out=folder,
@@ -66,10 +70,10 @@ def texas(options: argparse.Namespace, folder: Path) -> Blocks:
 
 def simulation(options: argparse.Namespace, folder: Path) -> Blocks:
     blocks = {}
-    for dispersion, sampler in SIMULATION_SAMPLERS.items():
+    for dispersion, thin in SIMULATION_THIN.items():
         run_study(
             partial(simulate, dispersion=dispersion),
-            chosen_methods(options, sampler, RIVAL_SAMPLER),
+            chosen_methods(options, thin),
             replicates=2 if options.quick else REPLICATES,
             out=folder / f"r{dispersion}",
         )
@@ -77,17 +81,28 @@ def simulation(options: argparse.Namespace, folder: Path) -> Blocks:
     return blocks
 
 
-def mixing(options: argparse.Namespace, folder: Path) -> Blocks:
-    """The first Texas block again, with the published sweep at the published length."""
+def first_block(options: argparse.Namespace, folder: Path, methods: dict[str, FTS]) -> Blocks:
     era, years = next(iter(ERAS.items()))
     study = jaxfts.backtest(
         jaxfts.datasets.texas_measles(),
-        {"NB-FTS": replace(PAPER_SAMPLER, **QUICK) if options.quick else PAPER_SAMPLER},
+        {name: replace(each, **QUICK) if options.quick else each for name, each in methods.items()},
         seasons=years[:1] if options.quick else years,
-        observed=9,
+        observed=ORIGINS[0],
         out=folder,
     )
     return {f"Weeks 10-52, {era}": study}
+
+
+def mixing(options: argparse.Namespace, folder: Path) -> Blocks:
+    """The first Texas block again, with the published sweep at the published length."""
+    return first_block(options, folder, {"NB-FTS": PAPER_SAMPLER})
+
+
+def noise(options: argparse.Namespace, folder: Path) -> Blocks:
+    """The same block for Pois-FTS, with σ_ε held below the 0.3 or so that the data ask for."""
+    models = {x: jaxfts.Model("poisson", fixed={"sigma_eps": x}) for x in NOISE_SCALES}
+    methods = {f"sigma_eps = {x}": replace(SAMPLER, model=each) for x, each in models.items()}
+    return first_block(options, folder, methods)
 
 
 def tables(blocks: Blocks) -> dict[str, pd.DataFrame]:
@@ -109,7 +124,10 @@ def tables(blocks: Blocks) -> dict[str, pd.DataFrame]:
         cpu_seconds=("cpu_seconds", "sum"),
         seconds=("seconds", "sum"),
     )
-    scores = {block: study.scores() for block, study in blocks.items()}
+    scores = {
+        block: study.scores().assign(median_ess=study.runs.groupby("method")["ess"].median())
+        for block, study in blocks.items()
+    }
     peaks = {block: study.peak_scores() for block, study in blocks.items()}
     return {
         "intervals": beside(scores, paper_figures.INTERVALS),
@@ -119,7 +137,7 @@ def tables(blocks: Blocks) -> dict[str, pd.DataFrame]:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parts = {part.__name__: part for part in (texas, simulation, mixing)}
+    parts = {part.__name__: part for part in (texas, simulation, mixing, noise)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

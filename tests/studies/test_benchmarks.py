@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
 
-from benchmarks import paper_tables, places
+from benchmarks import paper_tables, places, simulation_readings
 from jaxfts import Curves
 
 
@@ -27,6 +27,15 @@ def test_the_texas_tables_have_the_papers_blocks(tmp_path, tycho_dir):
     paper_tables.main(["texas", "--quick", "--out", str(tmp_path), "--methods", "NB-TS"])
     table = pd.read_csv(tmp_path / "texas-quick" / "intervals.csv")
     assert table["paper_width"].dropna().tolist() == [600, 37, 729, 36]
+
+
+def test_the_readings_forecaster_has_the_width_of_poisson_counts_when_nothing_else_varies():
+    rng, basis = np.random.default_rng(0), np.eye(4)[np.zeros(50, int)] / np.sqrt(50)
+    mean = np.array([np.log(400) * np.sqrt(50), 0, 0, 0])
+    widths, _, times = simulation_readings.replicate(rng, mean, basis, innovation=1e-9, r=1e9)
+    # The median of 20 widths has a standard error of 0.5, so false alarms are under 1 in 10⁴.
+    assert np.median(widths) == pytest.approx(2 * 1.96 * 20, abs=3)
+    assert times == 19
 
 
 def test_states_are_chosen_by_completeness_alone():
