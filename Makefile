@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 TEST_ENV = JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.jax_cache JAXFTS_CACHE_DIR=$(CURDIR)/.jax_cache \
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 
-.PHONY: forecast test test-slow test-smoke test-oldest lint benchmark gpu-compiler
+.PHONY: forecast test test-slow test-smoke test-oldest lint docs benchmark gpu-compiler
 
 forecast: $(VENV)/.core
 	$(BIN)/jaxfts forecast --out out
@@ -30,6 +30,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# A warning is an error. With JAXFTS_QUICK=1 the notebooks run at small size.
+SITE ?= build/docs
+docs: $(VENV)/.docs
+	$(TEST_ENV) $(BIN)/sphinx-build --fail-on-warning --conf-dir docs . $(SITE)/html --doctree-dir $(SITE)/doctrees
+
 benchmark: $(VENV)/.dev gpu-compiler
 	$(BIN)/python -m benchmarks.run --out out/benchmark
 
@@ -47,7 +52,7 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	@touch $@
 

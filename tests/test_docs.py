@@ -17,7 +17,7 @@ from jaxfts.results.forecasts.peak import Peak
 from jaxfts.sampling.run import Settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 MODULES = (jaxfts, jaxfts.datasets, jaxfts.random, studies)
 CLASSES = (
@@ -67,6 +67,29 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert "jaxfts" in names
 
 
+def test_the_readme_shows_the_forecast_that_is_made(london_fit):
+    """A median's Monte Carlo error is under 5% here, so false alarms are under 1 in 10⁴."""
+    rows = re.findall(r"^ +1965 +(\d+) \S+ +\S+ +([\d,]+) ", PAGES[0].read_text(), re.MULTILINE)
+    medians = london_fit.forecast().summary().set_index("point")["median"]
+    assert len(rows) == 8
+    for point, shown in rows:
+        assert medians[int(point)] == pytest.approx(int(shown.replace(",", "")), rel=0.25)
+
+
+def test_the_readme_lists_every_page_once():
+    """Its table is the site's contents."""
+    table = PAGES[0].read_text().partition("## The manual")[2].partition("## Citing")[0]
+    pages = [*PAGES[1:], *ROOT.glob("notebooks/*.ipynb")]
+    assert sorted(ROOT / name for name in re.findall(r"\]\((.*?)\)", table)) == sorted(pages)
+
+
+@pytest.mark.parametrize("name", ["README.md", "CHANGELOG.md", "CITATION.cff"])
+def test_the_version_is_the_packages(name):
+    pattern = r"(?i)(?:version:?|##) (\d+\.\d+\.\d+)"
+    text = (ROOT / name).read_text().replace("cff-version", "")
+    assert re.search(pattern, text)[1] == jaxfts.__version__
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", EXAMPLE.sub("", page.read_text()), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
@@ -104,6 +127,12 @@ def members():
 def test_the_reference_lists_every_public_name():
     names = {*exported(), *(name for name, _ in members())}
     assert names - as_code(ROOT / "docs" / "reference.md") == set()
+
+
+def test_every_public_name_has_a_docstring_for_the_site():
+    named = [*exported().items(), *members()]
+    code = [(name, each) for name, each in named if callable(each) or isinstance(each, property)]
+    assert [name for name, each in code if not each.__doc__] == []
 
 
 def test_the_docs_name_every_argument():

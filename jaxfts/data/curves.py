@@ -45,7 +45,7 @@ class Curves:
             a dict from names to such arrays; or a table with dates. Each needs a value wherever
             there is a count. Those after the last count are what a forecast assumes.
         covariate_names: Names for the last axis of an array of covariates.
-        releases: The counts as earlier releases gave them, oldest first: (releases, *values.shape),
+        releases: The counts as earlier releases gave them, oldest first, along a new first axis;
             NaN where a release had none.
         integer: False for real values of any sign, which the normal family fits as they are.
     """
