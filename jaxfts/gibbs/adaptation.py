@@ -7,6 +7,7 @@ from jaxfts.gibbs.layers import Layer
 from jaxfts.gibbs.noncentred import planes
 from jaxfts.gibbs.rotation import pairings
 from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.model.components.noise_volatility import NoiseVolatility
 from jaxfts.model.parameters import Parameter, Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
@@ -21,6 +22,8 @@ _STEPS = {
     "rotation_step": ("rotation", 0.4, 0.0),
     "weak_step": ("weak", 0.4, 0.5),
     "trend_step": ("trend", 0.5, 0.0),
+    "noise_season_step": ("noise_seasons", 0.3, 1.0),
+    "noise_step": ("noise_prior", 0.3, 1.0),
 }
 _WALK_ACCEPTANCE = 0.25
 _SMALLEST_LOG_STEP = -12.0
@@ -28,6 +31,7 @@ _SMALLEST_LOG_STEP = -12.0
 SEASONAL_TUNING = (
     Parameter("anchor", ("place", "cell")),
     Parameter("season_step", ("place", "season")),
+    Parameter("noise_season_step", ("place", "season")),
 )
 
 
@@ -47,6 +51,9 @@ def initial_state(position: Position, problem: Problem) -> State:
         "rotation_step": full(-1, *pairings(factors).shape),
         "weak_step": full(-2, len(planes(factors, bool(problem.all(LearnedBasis))))),
     }
+    if problem.all(NoiseVolatility):
+        tuning["noise_season_step"] = full(-1, places, seasons)  # of h, were its prior flat
+        tuning["noise_step"] = full(-1.5, 2)  # of its hyperparameters
     for layer in Layer.all(problem):
         tuning["trend_step"] = full(0, places)  # as for a season, but of a place's whole layer
         size, rows = sum(len(x.centre) for x in layer.processes), 1 if layer.is_shared else places

@@ -6,14 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxfts.gibbs.errors import LaggedErrors, ScalarErrors
 from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.components.mean import Mean
 from jaxfts.model.components.place_means import PlaceMeans
+from jaxfts.model.noise_scale import season_scales
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import State
 from jaxfts.model.terms import Basis, CoefficientTerm, offset, total_share
 from jaxfts.numerics.fusion import fused
-from jaxfts.numerics.kalman import kalman_filter, simulate_backwards
 from jaxfts.numerics.linear_algebra import block_diagonal, draw_from_precision
 from jaxfts.numerics.products import product
 from jaxfts.random.noise import Noise
@@ -29,38 +30,32 @@ def update_coefficients(noise: Noise, state: State, problem: Problem) -> State:
     """
     position, data, own = state.position, problem.data, problem.one(Autoregression)
     response, weight = _project(noise, state, problem)
-    phi, precision = own.transition(position, data)
-    phi, precision, weight, response = (
-        jnp.broadcast_to(each, response.shape).swapaxes(0, 1)
-        for each in (phi, precision * state.tail_weights[own.name], weight, response)
-    )
+    transition = own.transition(position, data).weighted(state.tail_weights[own.name])
 
     # A place's own mean shares the intercept's column, so that the cost is linear in the places.
     others = [x for x in problem.all(CoefficientTerm) if not isinstance(x, Mean | PlaceMeans)]
     terms = [problem.one(Mean), *others]
     design = jnp.concatenate([term.design(data) for term in terms], axis=2).transpose(1, 2, 0)
     design = jnp.broadcast_to(design[..., None], (*design.shape, response.shape[-1]))
-    filtered = kalman_filter(
-        phi, precision, weight, jnp.concatenate([design, response[:, None]], 1)
-    )
-    gram = jnp.einsum("iapk,ibpk->pkab", filtered.surprise, filtered.surprise)
+    columns = jnp.concatenate([design, response.swapaxes(0, 1)[:, None]], axis=1)
+    errors = (ScalarErrors if own.order == 1 else LaggedErrors).of(transition, weight, columns)
+    gram = jnp.einsum("iapk,ibpk->pkab", errors.surprise, errors.surprise)
 
     prior = block_diagonal([term.precision_matrix(state, problem) for term in terms])
-    remainder, drawn = filtered.mean[:, -1], {}
+    remainder, drawn = errors.columns[:, -1], {}
     if problem.all(PlaceMeans):
         places = problem.one(PlaceMeans)
         shared, drawn[places.name] = _draw_pooled(noise, gram, prior, places.precision(position))
-        remainder -= filtered.mean[:, 0] * drawn[places.name][None]
+        remainder -= errors.columns[:, 0] * drawn[places.name][None]
     else:
         shared = _draw_regression(noise, gram[0], prior)
     ends = list(accumulate(len(term.values(position)) for term in terms[:-1]))
     for term, values in zip(terms, jnp.split(shared.T, ends), strict=True):
         drawn[term.name] = values.reshape(position[term.name].shape)
 
-    remainder -= (filtered.mean[:, :-1] * shared.T[None, :, None]).sum(axis=1)
-    normal = noise.normal(remainder.shape)
-    errors = simulate_backwards(phi, precision, remainder, filtered.variance, normal).swapaxes(0, 1)
-    drawn["beta"] = total_share(position | drawn, problem, CoefficientTerm) + errors
+    remainder -= (errors.columns[:, :-1] * shared.T[None, :, None]).sum(axis=1)
+    drawn["beta"] = total_share(position | drawn, problem, CoefficientTerm)
+    drawn["beta"] += errors.draw(noise, remainder).swapaxes(0, 1)
 
     # With collinear predictors, rounding can make a factor's regression singular. That depends
     # only on what this step conditions on, so leaving the factor as it is remains exact.
@@ -78,7 +73,7 @@ def _project(
     smooth = data.by_season(position["theta"] - offset(position, problem))
     projection = product(smooth, position["basis"])
     seen = data.by_season(data.observed).max(axis=2, keepdims=True)
-    weight = jnp.broadcast_to(seen / position["sigma_eps"][:, None, None] ** 2, projection.shape)
+    weight = jnp.broadcast_to(seen / season_scales(position)[..., None] ** 2, projection.shape)
     return problem.one(Basis).separate(noise, position, projection, weight)
 
 

@@ -75,7 +75,7 @@ def exchange_run(noise: Noise, state: State, problem: Problem) -> tuple[State, I
     other.
     """
     own = [each for each in problem.all(Rough) if not each.is_shared]
-    if not (own and problem.all(Outliers)):
+    if not own or not problem.all(Outliers):
         return state, {}
     position, data, (rough,), spikes = state.position, problem.data, own, problem.one(Outliers)
     (time, last), recursion = _times(data.observed), rough.recursion(position, data)

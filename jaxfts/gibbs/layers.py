@@ -81,12 +81,16 @@ class Layer(NamedTuple):
         ]
         if not self.is_whole:
             return System.sum_of(parts)
-        phi, precision = self.series.transition(position, data)
-        variance = 1 / (precision * state.tail_weights[self.series.name])
+        transition = self.series.transition(position, data)
+        variance = 1 / (transition.precision * state.tail_weights[self.series.name])
+        # The state has every factor's newest value, and then those of each earlier season.
+        size = self.series.order * variance.shape[2]
+        older = (0, 0), (0, size - variance.shape[2])
+        steps = diagonal(transition.companion()).swapaxes(2, 3).reshape(-1, size, size)
         coefficients = System(
-            diagonal(_at_starts(phi[0], 1, data)),
-            _at_starts(variance.transpose(1, 2, 0), 0, data),
-            jnp.tile(position["basis"], (data.seasons, 1)),
+            _at_starts(steps, np.eye(size, dtype=steps.dtype)[None, None], data),
+            _at_starts(jnp.pad(variance.transpose(1, 2, 0), (*older, (0, 0))), 0, data),
+            jnp.tile(jnp.pad(position["basis"], older), (data.seasons, 1)),
         )
         return System.sum_of([*parts, coefficients])
 
@@ -154,7 +158,8 @@ class Layer(NamedTuple):
             changes[process.name] = states[:, first].T - step * process.share(position, data)
             first += process.order
         if self.is_whole:
-            new = states[:: data.points, first:].transpose(2, 0, 1)
+            new = states[:: data.points, first : first + position["beta"].shape[2]]
+            new = new.transpose(2, 0, 1)
             changes[self.series.name] = new - self.series.errors(position, self.problem)
         return changes
 
@@ -192,7 +197,7 @@ class Layer(NamedTuple):
         return jnp.sqrt(system.variance) * jnp.hstack(parts)
 
 
-def _at_starts(values: Array, otherwise: float, data: Data) -> Array:
+def _at_starts(values: Array, otherwise: np.ndarray | float, data: Data) -> Array:
     """From an axis of seasons to one of cells, with each value at its season's first point."""
     is_first = (np.arange(data.points) == 0).reshape(1, -1, *[1] * (values.ndim - 1))
     return jnp.where(is_first, values[:, None], otherwise).reshape(-1, *values.shape[1:])

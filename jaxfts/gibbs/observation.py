@@ -9,6 +9,7 @@ from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.model.family import Family
 from jaxfts.model.laplace import Expansion
 from jaxfts.model.likelihood import Logistic
+from jaxfts.model.noise_scale import cell_scales
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
 from jaxfts.model.terms import linear_predictor
@@ -74,7 +75,7 @@ def update_theta(noise: Noise, state: State, problem: Problem) -> State:
     An unobserved cell has ω = 0, so its θ comes from N(μ, σ_ε²).
     """
     family, position = problem.one(Family), state.position
-    mean, scale = linear_predictor(position, problem), position["sigma_eps"][:, None]
+    mean, scale = linear_predictor(position, problem), cell_scales(position)
     if family.observes_theta:
         theta = family.pin(mean + scale * noise.normal(mean.shape), problem.data)
     else:
@@ -108,8 +109,8 @@ def update_some_theta(noise: Noise, state: State, problem: Problem) -> State:
     @fused
     def take() -> tuple[Logistic, Array, Array, Array]:
         exact = Logistic(*map(part, family.likelihood(position, problem.data)))
-        mean, variance = linear_predictor(position, problem), position["sigma_eps"][:, None] ** 2
-        return exact, part(position["theta"]), part(mean), variance
+        mean, variance = linear_predictor(position, problem), cell_scales(position) ** 2
+        return exact, part(position["theta"]), part(mean), part(variance)
 
     drawn = fused(_draw_theta)(noise, *take())
     is_chosen = (jnp.arange(_PARTS, dtype=jnp.int32) == chosen)[None, :, None]
@@ -125,7 +126,7 @@ def augment(noise: Noise, state: State, problem: Problem) -> Expansion:
         return family.expand(position, problem.data, position["theta"])
     exact = family.likelihood(position, problem.data)
     omega = _draw_omega(noise, exact, position["theta"])
-    follow = 1 / (1 + omega * position["sigma_eps"][:, None] ** 2)
+    follow = 1 / (1 + omega * cell_scales(position) ** 2)
     score = (exact.successes - exact.failures) / 2
     return Expansion(omega * follow, score * follow, follow, exact.shift, None)
 
@@ -149,8 +150,9 @@ def update_noise_scale(noise: Noise, state: State, problem: Problem) -> tuple[St
     if "sigma_eps" in problem.fixed():
         return state, {}
     position, observed = state.position, problem.data.observed
-    squares = (observed * (position["theta"] - linear_predictor(position, problem)) ** 2).sum(1)
-    cells = observed.sum(axis=1)
+    relative = cell_scales(position | {"sigma_eps": jnp.ones_like(position["sigma_eps"])})
+    residuals = (position["theta"] - linear_predictor(position, problem)) / relative
+    squares, cells = (observed * residuals**2).sum(axis=1), observed.sum(axis=1)
 
     def log_density(log_scale: Array) -> Array:
         prior = problem.one(WhiteNoise).log_prior_of_log(log_scale)

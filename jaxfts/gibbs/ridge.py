@@ -11,17 +11,16 @@ from jaxfts.model.components.place_means import PlaceMeans
 from jaxfts.model.components.white_noise import WhiteNoise
 from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.model.family import Family
+from jaxfts.model.noise_scale import cell_scales
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.terms import Basis, linear_predictor
 from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.loops import scan
-from jaxfts.random.metropolis import probability
+from jaxfts.random.metropolis import probability, two_modes
 from jaxfts.random.noise import Noise
 
-# Steps have two modes, at ±0.95 of the step size, since tiny steps waste a likelihood evaluation.
-_STEP_MODE, _STEP_SPREAD = 0.95, 0.31
 _Chain = tuple[Array, Array, Array]  # (log r, log σ_ε), θ, and the log density less a constant
 
 
@@ -59,7 +58,7 @@ def update_ridge(noise: Noise, state: State, problem: Problem) -> tuple[State, I
         if dispersed:
             density += dispersed.log_prior_of_log(point[0])
         shifted = mean + rise(scale) * lifted
-        cells = transport(exact, state.tuning["anchor"], shifted, scale[:, None])
+        cells = transport(exact, state.tuning["anchor"], shifted, cell_scales(moved))
         return cells, family.log_normaliser(moved, data), density
 
     # Where r is fixed there is no ridge to go along, and any value can stand in its place.
@@ -85,7 +84,7 @@ def update_ridge(noise: Noise, state: State, problem: Problem) -> tuple[State, I
 
     log_step = state.tuning["ridge_step"]
     shape = log_step.shape
-    size = _STEP_SPREAD * noise.normal(shape) + jnp.sign(noise.uniform(shape) - 0.5) * _STEP_MODE
+    size = two_modes(noise.normal(shape), noise.uniform(shape))
     steps = jnp.eye(2, dtype=size.dtype)[..., None] * (size * jnp.exp(log_step))[None]
     first = 0 if dispersed and noisy else 1
     drawn = steps[first:], noise.uniform(shape)[first:]

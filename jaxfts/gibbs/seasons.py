@@ -16,7 +16,6 @@ from jaxfts.model.series import Series
 from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.terms import curves
 from jaxfts.numerics.fusion import fused
-from jaxfts.numerics.kalman import following
 from jaxfts.numerics.linear_algebra import diagonal, draw_from_precision
 from jaxfts.numerics.loops import scan
 from jaxfts.numerics.solve import solve
@@ -26,25 +25,30 @@ from jaxfts.random.noise import Noise
 Information = Float[Array, "P n K K"]
 
 
-class _Parities(NamedTuple):
-    """The even and the odd seasons, along a leading axis. An odd number repeats its last."""
+class _Turns(NamedTuple):
+    """The seasons by their remainder on division by ``parts``, along a leading axis.
+
+    The last season is repeated to make the parts equal.
+    """
 
     seasons: int
+    parts: int
 
-    def split(self, values: Float[Array, "P n ..."]) -> Float[Array, "2 P half ..."]:
-        if self.seasons % 2:
-            values = jnp.concatenate([values, values[:, -1:]], axis=1)
-        return jnp.moveaxis(values.reshape(len(values), -1, 2, *values.shape[2:]), 2, 0)
+    def split(self, values: Float[Array, "P n ..."]) -> Float[Array, "parts P share ..."]:
+        if spare := -self.seasons % self.parts:
+            values = jnp.concatenate([values, *[values[:, -1:]] * spare], axis=1)
+        return jnp.moveaxis(values.reshape(len(values), -1, self.parts, *values.shape[2:]), 2, 0)
 
     def split_cells(self, values: Array) -> Array:
-        """The same for values by cell. One for each place serves both halves."""
+        """The same for values by cell. One for each place serves every part."""
         if values.shape[1] == 1:
-            return jnp.stack([values, values])
-        return self.split(values.reshape(len(values), self.seasons, -1)).reshape(2, len(values), -1)
+            return jnp.stack([values] * self.parts)
+        parts = self.split(values.reshape(len(values), self.seasons, -1))
+        return parts.reshape(self.parts, len(values), -1)
 
-    def join(self, halves: Float[Array, "2 P half ..."]) -> Float[Array, "P n ..."]:
-        pairs = jnp.moveaxis(halves, 0, 2)
-        return pairs.reshape(len(pairs), -1, *pairs.shape[3:])[:, : self.seasons]
+    def join(self, parts: Float[Array, "parts P share ..."]) -> Float[Array, "P n ..."]:
+        runs = jnp.moveaxis(parts, 0, 2)
+        return runs.reshape(len(runs), -1, *runs.shape[3:])[:, : self.seasons]
 
 
 @fused
@@ -56,7 +60,7 @@ def season_information(state: State, laplace: Laplace) -> Information:
 def move_seasons(
     noise: Noise, state: State, problem: Problem, laplace: Laplace, information: Information
 ) -> tuple[State, Laplace, Info]:
-    """Each season's β given its neighbours: the even seasons at once, and then the odd ones.
+    """Each season's β given its neighbours, at once for all that lie further apart than the order.
 
     Unobserved cells play no part, so an open or missing season is drawn afresh in every sweep.
     Where the approximation is poor, a step below one keeps part of the old β (Crank-Nicolson).
@@ -65,36 +69,36 @@ def move_seasons(
     """
     position, data, own = state.position, problem.data, problem.one(Autoregression)
     basis, theta, before = position["basis"], position["theta"], own.errors(position, problem)
-    transition = own.transition(position, data)
-    phi, precision = transition.phi, transition.precision * state.tail_weights[own.name]
+    transition = own.transition(position, data).weighted(state.tail_weights[own.name])
     gradient = laplace.gradient(basis)
-    system = information + diagonal(precision + following(phi**2 * precision, axis=1))
+    system = information + diagonal(transition.conditional_precision())
     step = jnp.exp(state.tuning["season_step"])[..., None]
     normal, uniform = noise.normal(gradient.shape), noise.uniform(gradient.shape[:2])
 
-    parities = _Parities(data.seasons)
-    cells = jax.tree.map(parities.split_cells, (theta, laplace))
+    turns = _Turns(data.seasons, own.order + 1)
+    numbers = np.arange(turns.parts, dtype=np.int32)
+    cells = jax.tree.map(turns.split_cells, (theta, laplace))
 
-    def half(total: Array, given: tuple[Any, ...]) -> tuple[Array, Arrays]:
+    def part(total: Array, given: tuple[Any, ...]) -> tuple[Array, Arrays]:
         turn, (theta, laplace), system, step, normal, uniform = given
-        weighted = precision * transition.innovations(before + total)
-        linear = gradient - weighted + following(phi * weighted, axis=1)
-        linear = lax.select(turn == 0, *parities.split(linear))
+        weighted = transition.precision * transition.innovations(before + total)
+        linear = gradient - weighted + transition.onward(weighted)
+        linear = lax.select_n(turn, *turns.split(linear))
         change = draw_from_precision(system, step * linear, jnp.sqrt(step * (2 - step)) * normal)
         error = laplace.shifted(theta, curves(change, basis))[1].error
         gain = (error - laplace.error).reshape(*uniform.shape, -1)
         acceptance = probability(gain.sum(axis=2))
         taken = (uniform < acceptance)[..., None]
         error = jnp.where(taken, error.reshape(gain.shape), laplace.error.reshape(gain.shape))
-        own = taken[None] & (turn == np.arange(2))[:, None, None, None]
-        return total + parities.join(jnp.where(own, change[None], 0)), (acceptance, error)
+        own = taken[None] & (turn == numbers)[:, None, None, None]
+        return total + turns.join(jnp.where(own, change[None], 0)), (acceptance, error)
 
-    given = np.arange(2), cells, *map(parities.split, (system, step, normal, uniform))
-    change, (acceptance, error) = scan(half, jnp.zeros_like(before), given)
+    given = numbers, cells, *map(turns.split, (system, step, normal, uniform))
+    change, (acceptance, error) = scan(part, jnp.zeros_like(before), given)
     theta, moved = laplace.shifted(theta, curves(change, basis))
-    moved = moved._replace(error=parities.join(error).reshape(theta.shape))
+    moved = moved._replace(error=turns.join(error).reshape(theta.shape))
     state = state.moved({"beta": position["beta"] + change, "theta": theta})
-    info = {"seasons": parities.join(acceptance)}
+    info = {"seasons": turns.join(acceptance)}
     if problem.all(SeasonEffect):
         state, moved, info["season_effect"] = move_open_effect(
             noise, state, problem, moved, information[:, -1]
@@ -138,13 +142,15 @@ def move_open_effect(
 
     # Only the open season's cells change, so only they are judged.
     ends = {"beta": position["beta"][:, -1:], "theta": last(position["theta"])}
-    change, present = (follow @ shift)[:, None], state.replace(position=ends | {"shift": 0 * shift})
-    proposal = present.moved({"beta": ends["beta"] + change, "shift": shift})
+    change, effects = (follow @ shift)[:, None], position[effect.name]
+    present = state.replace(position=ends | {effect.name: effects})
+    is_last = (np.arange(data.seasons) == data.seasons - 1)[:, None]
+    proposal = present.moved(
+        {"beta": ends["beta"] + change, effect.name: effects + is_last * shift[None]}
+    )
     end, moved, acceptance = accept_shifted(
         noise, laplace.select(last), present, proposal, curves(change, position["basis"])
     )
-    changes = {name: with_last(position[name], end.position[name]) for name in ends}
-    is_last = (np.arange(data.seasons) == data.seasons - 1)[:, None]
-    changes[effect.name] = position[effect.name] + is_last * end.position["shift"][None]
+    changes = end.position | {name: with_last(position[name], end.position[name]) for name in ends}
     slope, error = map(with_last, laplace[1:], moved[1:])
     return state.moved(changes), Laplace(laplace.cells, slope, error), acceptance

@@ -16,6 +16,7 @@ from jaxfts.gibbs.covariates import move_covariates
 from jaxfts.gibbs.exchange import exchange_run, exchange_spikes
 from jaxfts.gibbs.generic import update_from_density
 from jaxfts.gibbs.mean import move_mean
+from jaxfts.gibbs.noise_volatility import move_noise_volatility
 from jaxfts.gibbs.noncentred import move_noncentred
 from jaxfts.gibbs.observation import (
     impute_counts,
@@ -48,6 +49,7 @@ def paper_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, In
         generic = combine(generic, exchanges, run, walks)
     if problem.all(CellTerm):
         state, _, terms = move_terms(noise, state, problem)
+    state, volatility = move_noise_volatility(noise, state, problem)
     problem = impute_counts(noise, state, problem)
     state, dispersion = update_dispersion(noise, state, problem)
     state = update_theta(noise, state, problem)
@@ -56,7 +58,7 @@ def paper_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, In
     state, hyperparameters = update_hyperparameters(noise, state, problem)
     state = update_coefficients(noise, state, problem)
     state, scale = update_noise_scale(noise, state, problem)
-    return state, combine(generic, terms, dispersion, basis, hyperparameters, scale)
+    return state, combine(generic, terms, volatility, dispersion, basis, hyperparameters, scale)
 
 
 def fast_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
@@ -69,6 +71,7 @@ def fast_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, Inf
     state = update_some_theta(noise, state, problem)
     state = update_coefficients(noise, state, problem)
     state, ridge = update_ridge(noise, state, problem)
+    state, volatility = move_noise_volatility(noise, state, problem)
     state, laplace, terms = move_terms(noise, state, problem)
     state, laplace, basis = move_basis(noise, state, problem, laplace)
     information = season_information(state, laplace)
@@ -77,7 +80,7 @@ def fast_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, Inf
     state, weak = move_noncentred(noise, state, problem, laplace, information)
     state, order = reorder_factors(noise, state, problem)
     state, turns = rotate_factors(noise, state, problem)
-    first = combine(generic, exchanges, run, hyperparameters, walks, ridge, terms)
+    first = combine(generic, exchanges, run, hyperparameters, walks, ridge, volatility, terms)
     return state, combine(first, basis, mean, seasons, weak, order, turns)
 
 

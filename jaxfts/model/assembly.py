@@ -36,6 +36,16 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
             f"The data have counts in {seasons} season(s), and learning how seasons vary needs "
             f"at least {least}; give more history{cure}."
         )
+    if seasons < (needed := least + model.ar_order - 1):
+        raise ValueError(
+            f"The data have counts in {seasons} seasons, and ar_order={model.ar_order} needs at "
+            f"least {needed}; give more history, or use at most ar_order={seasons - least + 1}."
+        )
+    if model.drift and data.predictors is None:
+        raise ValueError(
+            "drift=True lets the predictors' effects change, and these data have no predictors; "
+            "give them with Curves(..., predictors=...), or leave drift out."
+        )
     if data.integer and not data.values[seen].any():
         raise ValueError(
             "Every observed count is zero, which says nothing of level or shape; give a series "

@@ -13,6 +13,7 @@ from jaxfts.model.families import FAMILIES
 from jaxfts.model.inputs import Inputs
 from jaxfts.model.laplace import Expansion
 from jaxfts.model.likelihood import Logistic
+from jaxfts.model.noise_scale import cell_scales
 from jaxfts.model.parameters import Draws, Position
 from jaxfts.model.problem import Component, resolve
 from jaxfts.model.scaling import levels
@@ -93,7 +94,7 @@ class Family(Component):
         """The likelihood to second order about the anchor, with ε integrated out."""
         exact = self.likelihood(position, data)
         slope, curvature, _ = exact.derivatives(anchor)
-        follow = 1 / (1 + curvature * position["sigma_eps"][:, None] ** 2)
+        follow = 1 / (1 + curvature * cell_scales(position) ** 2)
         return Expansion(curvature * follow, slope * follow, follow, anchor, exact)
 
     def impute(self, noise: Noise, cells: Position, trials: Array) -> Array | None:

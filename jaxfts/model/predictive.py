@@ -22,14 +22,20 @@ class Predictive:
         family: Family,
         draws: Draws,
         *,
+        volatility: np.ndarray | None = None,
         exposure: ArrayLike = 1.0,
         trials: ArrayLike = np.nan,
         root_scale: ArrayLike = 1.0,
         origin: ArrayLike = 0.0,
     ) -> "Predictive":
-        """An axis of points is added to the draws of σ_ε and of the family's parameters."""
+        """An axis of points is added to the draws of σ_ε and of the family's parameters.
+
+        With stochastic ``volatility``, σ_ε is multiplied by the exp of the season's draws of that.
+        """
         names = "sigma_eps", *(each.name for each in family.parameters())
         parameters = {name: np.asarray(draws[name], float)[..., None] for name in names}
+        if volatility is not None:
+            parameters["sigma_eps"] = parameters["sigma_eps"] * np.exp(volatility)[..., None]
         cells = (np.asarray(each, float) for each in (exposure, trials, root_scale, origin))
         return cls(family, Given(parameters, *cells))
 

@@ -3,21 +3,25 @@
 Draws here are in the user's units and shapes, but always have an axis of places.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from jaxfts.model.components.autoregression import Autoregression
+from jaxfts.model.components.noise_volatility import NoiseVolatility
 from jaxfts.model.components.volatility import Volatility
 from jaxfts.model.family import Family
 from jaxfts.model.inputs import Season
+from jaxfts.model.noise_scale import NOISE_VOLATILITY
 from jaxfts.model.parameters import Draws
 from jaxfts.model.predictive import Predictive
 from jaxfts.model.problem import Component, Problem
 from jaxfts.model.process import VOLATILITY, Process
 from jaxfts.model.scaling import Scaling
-from jaxfts.model.series import Series
+from jaxfts.model.series import Series, SeriesTerm
 from jaxfts.model.terms import CellTerm, LinearTerm
 
 # The prior's tails reach 1e150, and the Gaussian family squares its curve.
@@ -33,6 +37,7 @@ class Path:
         series: each autoregression's values, (..., S, K), by name.
         processes: each one's values at all the season's points, (..., S, points), by name.
         volatility: of the places' own processes, (..., places).
+        noise_volatility: of their ε, likewise.
         beta: (..., places, K).
     """
 
@@ -40,10 +45,15 @@ class Path:
         self, problem: Problem, scaling: Scaling, draws: Draws, rng: np.random.Generator | None
     ) -> None:
         self._problem, self._scaling, self._draws, self._rng = problem, scaling, draws, rng
-        self.series: Draws = {}
+        self._recent: list[Draws] = []  # ``series`` in as many seasons as the order, newest first
         self.processes: Draws = {}
         self.volatility: np.ndarray | None = None
+        self.noise_volatility: np.ndarray | None = None
         self.season: Season | None = None
+
+    @property
+    def series(self) -> Draws:
+        return self._recent[0]
 
     def enter(self, season: Season) -> None:
         """Go to one of the data's seasons, as it was sampled, or draw the one after the present."""
@@ -55,20 +65,33 @@ class Path:
                 x.name: x.run(self._rng, draws, season, self.processes.get(x.name), scales)
                 for x in self._problem.all(Process)
             }
-        fixed: Any = sum(term.step(draws, season) for term in self._problem.all(LinearTerm))
-        series = self._problem.all(Series)
-        if season.is_new:
-            places = len(season.exposure)
-            self.series = {
-                each.name: each.step(self._rng, draws, self.series.get(each.name), places)
-                for each in series
-            }
-            self.beta = sum(reversed(self.series.values()), fixed)
+        for noise in self._problem.all(NoiseVolatility):
+            self.noise_volatility = noise.step(self._rng, draws, season, self.noise_volatility)
+        if not season.is_new:
+            self.beta = draws[own.name][..., season.index, :]
+            self._recent = list(islice(self._sampled(season), own.order))
             return
-        self.beta = draws[own.name][..., season.index, :]
-        shared = [each.name for each in series if each is not own]
-        self.series = {name: draws[name][..., season.index, None, :] for name in shared}
-        self.series[own.name] = self.beta - sum(self.series.values()) - fixed
+        series, places = self._problem.all(Series), len(season.exposure)
+        drawn = {
+            x.name: x.step(self._rng, draws, [each[x.name] for each in self._recent], places)
+            for x in series
+        }
+        self._recent = [drawn, *self._recent][: own.order]
+        effects = (each.effect(drawn[each.name], season) for each in reversed(series))
+        self.beta = sum(effects, self._linear_terms(season))
+
+    def _linear_terms(self, season: Season) -> Any:
+        return sum(term.step(self._draws, season) for term in self._problem.all(LinearTerm))
+
+    def _sampled(self, season: Season | None) -> Iterator[Draws]:
+        """``series`` in one of the data's seasons, and then in each before it."""
+        terms, own = self._problem.all(SeriesTerm), self._problem.one(Autoregression)
+        while season is not None and season.index is not None:
+            shared = {each.name: each.in_season(self._draws, season.index) for each in terms}
+            errors = self._draws[own.name][..., season.index, :]
+            errors = errors - sum(each.effect(shared[each.name], season) for each in terms)
+            yield shared | {own.name: errors - self._linear_terms(season)}
+            season = season.previous
 
     def curve(self) -> np.ndarray:
         """The smooth part of θ's mean, at the points that exist: (..., places, points)."""
@@ -93,6 +116,7 @@ class Path:
         return Predictive.of(
             self._problem.one(Family),
             self._draws,
+            volatility=self.noise_volatility,
             exposure=season.exposure[:, points],
             trials=season.trials[:, points],
             root_scale=np.reshape(self._scaling.root_scale, (-1, 1)),
@@ -134,7 +158,7 @@ def draw_prior(
     draws = problem.in_users_units(draw_parameters(rng, problem, count))
     path, counts = Path(problem, scaling, draws, rng), []
     seasonal: dict[str, list[np.ndarray]] = {}
-    volatility = []
+    volatilities: dict[str, list[np.ndarray]] = {}
     for season in seasons:
         defined = np.isfinite(season.trials) | (not problem.one(Family).uses_trials)
         season = replace(season, index=None, trials=np.nan_to_num(season.trials))
@@ -145,16 +169,18 @@ def draw_prior(
         path.record(drawn := np.where(defined[:, season.exists], drawn, np.nan))
         counts.append(_spread(drawn, season, np.nan))
 
-        volatility += [] if path.volatility is None else [path.volatility]
+        for name, own in (VOLATILITY, path.volatility), (NOISE_VOLATILITY, path.noise_volatility):
+            if own is not None:
+                volatilities.setdefault(name, []).append(own)
         values = path.series | path.processes | {"beta": path.beta}
         terms = (each for each in problem.all(CellTerm) if not each.in_curve)
         for term, share in zip(terms, shares, strict=True):
             values |= dict.fromkeys(_cell_parameters(term), _spread(share, season, 0))
         for name, value in values.items():
-            by_place = "place" in problem.parameters()[name].dims
-            seasonal.setdefault(name, []).append(value if by_place else value[:, 0])
+            has_rows = problem.parameters()[name].dims[0] not in ("season", "cell")
+            seasonal.setdefault(name, []).append(value if has_rows else value[:, 0])
     stacked = {name: np.stack(values, axis=-2) for name, values in seasonal.items()}
-    stacked |= {VOLATILITY: np.stack(volatility, axis=-1)} if volatility else {}
+    stacked |= {name: np.stack(values, axis=-1) for name, values in volatilities.items()}
     return draws | stacked, np.stack(counts, axis=-2)
 
 

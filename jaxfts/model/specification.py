@@ -15,14 +15,16 @@ from jaxfts.model.families import FAMILIES
 
 DEFAULT_FACTORS = 6  # the paper's K
 DEFAULT_HARMONICS = 3  # a level, and one wave's size and timing
-_SWITCHES = "trend", "outliers", "late_reports"
+_SURVEILLANCE = "trend", "outliers", "late_reports"
+_SWITCHES = *_SURVEILLANCE, "drift", "stochastic_volatility"
 # What may be fixed, and the values between which it must lie.
 _FIXABLE = {"r": (0, math.inf), "sigma_eps": (0, math.inf), "phi": (-1, 1), "nu": (0, math.inf)}
 # Stored studies know a model by its JSON, so these are written only where they are not the default.
 _OPTIONAL = (
     *_SWITCHES,
-    "fixed",
+    *("fixed", "ar_order"),
     *("outlier_a", "outlier_b", "outlier_scale", "trend_scale", "trend_length", "covariate_scale"),
+    *("lag_shape", "drift_scale", "drift_a", "drift_b", "noise_spread"),
 )
 
 
@@ -49,6 +51,11 @@ class Priors:
         trend_scale: the prior median of the scale of a trend's smooth part.
         trend_length: and of its length scale, as a share of a season.
         covariate_scale: the effect of one standard deviation of a covariate is N(0, scale²).
+        lag_shape: a later partial autocorrelation ρ has (ρ + 1) / 2 ~ Beta(shape, shape).
+        drift_scale: the scale of a drift's innovations, over σ_η,k, is half-Cauchy(0, scale).
+        drift_a, drift_b: as phi_a and phi_b, for a drift.
+        noise_spread: with stochastic volatility, the standard deviation of log σ_ε over the seasons
+            is half-normal, with this scale.
     """
 
     dispersion_scale: float = 10.0
@@ -73,6 +80,11 @@ class Priors:
     trend_scale: float = 0.5
     trend_length: float = 0.1
     covariate_scale: float = 1.0
+    lag_shape: float = 3.0
+    drift_scale: float = 0.1
+    drift_a: float = 20.0
+    drift_b: float = 1.5
+    noise_spread: float = 0.5
 
     def __post_init__(self) -> None:
         for name in (each.name for each in fields(self)):
@@ -107,6 +119,10 @@ class Model:
             ``releases`` show them. Without releases it does nothing.
         fixed: values at which to hold any of "r", "sigma_eps", "phi" and "nu", in place of their
             priors. Each is one number, for all places and factors.
+        ar_order: how many earlier seasons the coefficients are regressed on; 0 for none. Above 1,
+            "phi" is the first of their partial autocorrelations.
+        drift: whether the predictors' effects may change from season to season.
+        stochastic_volatility: whether σ_ε may change from season to season.
     """
 
     family: str = "negative_binomial"
@@ -118,6 +134,9 @@ class Model:
     outliers: bool = field(default=False, kw_only=True)
     late_reports: bool = field(default=False, kw_only=True)
     fixed: Mapping[str, float] | None = field(default=None, kw_only=True)
+    ar_order: int = field(default=1, kw_only=True)
+    drift: bool = field(default=False, kw_only=True)
+    stochastic_volatility: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.family not in tuple(FAMILIES):
@@ -132,6 +151,9 @@ class Model:
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         object.__setattr__(self, "fixed", _checked_fixed(self.fixed, self.family))
+        object.__setattr__(self, "ar_order", whole_number("ar_order", self.ar_order, least=0))
+        if self.ar_order == 0 and "phi" in (self.fixed or ()):
+            raise ValueError("With ar_order=0 there is no phi to fix; leave one of the two out.")
         if self.basis is not None:
             basis = _checked_basis(self.basis, self.factors)
             object.__setattr__(self, "basis", basis)
@@ -142,7 +164,7 @@ class Model:
         cls, family: str = "negative_binomial", factors: int | None = None, **options: Any
     ) -> Self:
         """For short or messy histories: ``Model`` with a trend, outliers and late reports."""
-        defaults: dict[str, Any] = dict.fromkeys(_SWITCHES, True)
+        defaults: dict[str, Any] = dict.fromkeys(_SURVEILLANCE, True)
         return cls(family, factors, **defaults | options)
 
     def __eq__(self, other: object) -> bool:

@@ -34,7 +34,7 @@ def kalman_filter(
     variance = _variances(phi, 1 / precision, weight)
     predicted = phi**2 * previous(variance) + 1 / precision
     retained = 1 / (1 + predicted * weight)
-    mean = _recursion((retained * phi)[:, None], (variance * weight)[:, None] * columns)
+    mean = recursion((retained * phi)[:, None], (variance * weight)[:, None] * columns)
     surprise = jnp.sqrt(retained * weight)[:, None] * (columns - phi[:, None] * previous(mean))
     return Filtered(mean, variance, surprise)
 
@@ -46,7 +46,7 @@ def simulate_backwards(
     coupling = following(phi * precision)
     smoothed = variance / (1 + variance * coupling * following(phi))
     own = smoothed / variance * mean + jnp.sqrt(smoothed) * normal
-    return _recursion(smoothed * coupling, own, reverse=True)
+    return recursion(smoothed * coupling, own, reverse=True)
 
 
 def _variances(phi: Series, noise: Series, weight: Series) -> Series:
@@ -68,7 +68,7 @@ def _variances(phi: Series, noise: Series, weight: Series) -> Series:
     return lax.scan(step, jnp.zeros_like(phi[0]), (phi, noise, weight))[1]
 
 
-def _recursion(slope: Array, intercept: Array, reverse: bool = False) -> Array:
+def recursion(slope: Array, intercept: Array, reverse: bool = False) -> Array:
     """x_i = slope_i x_{i-1} + intercept_i, from zero."""
 
     def step(value: Array, season: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -99,14 +99,14 @@ def _prefixes(compose: Callable[[_Map, _Map], _Map], maps: _Map, direction: int)
     return tuple(x.reshape(shape) for x in maps)
 
 
-def previous(values: Array, axis: int = 0) -> Array:
-    """Each season's predecessor, and zero for the first."""
-    return _shifted(values, axis, 1)
+def previous(values: Array, axis: int = 0, by: int = 1) -> Array:
+    """Each season's predecessor, or that so many back; zero where there is none."""
+    return _shifted(values, axis, by)
 
 
-def following(values: Array, axis: int = 0) -> Array:
-    """Each season's successor, and zero for the last."""
-    return _shifted(values, axis, -1)
+def following(values: Array, axis: int = 0, by: int = 1) -> Array:
+    """Each season's successor, likewise."""
+    return _shifted(values, axis, -by)
 
 
 def _shifted(values: Array, axis: int, by: int) -> Array:

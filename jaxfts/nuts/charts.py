@@ -18,9 +18,11 @@ from jaxtyping import Float
 from jaxfts.gibbs.shrinkage import Processes
 from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.model.components.noise_volatility import NoiseVolatility
 from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.model.family import Family
 from jaxfts.model.laplace import Expansion
+from jaxfts.model.noise_scale import NOISE_VOLATILITY, cell_scales
 from jaxfts.model.parameters import Parameter, Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.shrinkage import Shrunk
@@ -120,6 +122,21 @@ def ridge(position: Position, problem: Problem, guide: Guide) -> Chart:
     return Chart(forward, inverse)
 
 
+def noise_volatility(position: Position, problem: Problem, guide: Guide) -> Chart:
+    """h, whitened by its prior and by what each season's counts say of their noise's scale."""
+    data = problem.data
+    share = 1 - guide.expand(position, problem).follow  # of a cell's variance that is ε's
+    information = 2 * data.by_season(share**2).sum(axis=2)
+    prior = problem.one(NoiseVolatility).transition(position, data).precision_matrix()[0]
+    colour, whiten = gaussian(prior + diagonal(information), jnp.zeros_like(information))
+
+    def forward(free: Array) -> tuple[Position, Array]:
+        values, log_jacobian = colour(free)
+        return {NOISE_VOLATILITY: values}, log_jacobian
+
+    return Chart(forward, lambda target: whiten(target[NOISE_VOLATILITY]))
+
+
 def frame(position: Position, problem: Problem, guide: Guide) -> Chart:
     """Ψ as the polar factor of a matrix X, whose entries are scaled by the smoothing parameters.
 
@@ -168,7 +185,7 @@ def coefficient_terms(position: Position, problem: Problem, guide: Guide) -> Cha
     response = problem.one(Basis).project(smooth, position)
     information = data.by_season(guide.expand(position, problem).weight) @ basis**2
     phi, scale = position[own.persistence][None, None], position[own.scale][None, None]
-    variance = scale**2 / (1 - phi**2)
+    variance = scale**2 / own.unexplained(position)[None, None]
     weight = information / (1 + information * variance)
     phi = phi * variance * weight * previous(data.active)[None, :, None]
 
@@ -198,7 +215,7 @@ def coefficients(position: Position, problem: Problem, guide: Guide) -> Chart:
     )
     mean = total_share(position, problem, CoefficientTerm)
     slope = cells.slope(offset(position, problem) + curves(mean, basis))
-    prior = diagonal((1 - position[own.persistence] ** 2) / position[own.scale] ** 2)
+    prior = diagonal(own.unexplained(position) / position[own.scale] ** 2)
     precision = cells.information(basis) + prior[None, None]
     colour, whiten = gaussian(precision, problem.data.by_season(slope) @ basis)
 
@@ -211,7 +228,7 @@ def coefficients(position: Position, problem: Problem, guide: Guide) -> Chart:
 
 def cells(position: Position, problem: Problem, guide: Guide) -> Chart:
     """θ by its standardised residuals. A cell that the data fix has a spare coordinate."""
-    mean, scale = linear_predictor(position, problem), position["sigma_eps"][:, None]
+    mean, scale = linear_predictor(position, problem), cell_scales(position)
     expansion = guide.expand(position, problem)
     centre, is_free = mean + scale**2 * expansion.slope(mean), expansion.follow > 0
     spread = scale * jnp.sqrt(jnp.where(is_free, expansion.follow, 1))

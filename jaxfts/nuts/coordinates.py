@@ -12,6 +12,7 @@ from jaxfts.model.components.mean_season import MeanSeason
 from jaxfts.model.components.white_noise import WhiteNoise
 from jaxfts.model.density import log_joint
 from jaxfts.model.families.negative_binomial import NegativeBinomial
+from jaxfts.model.noise_scale import NOISE_VOLATILITY
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.shrinkage import Shrunk
@@ -44,6 +45,8 @@ def _atlas(problem: Problem) -> dict[str, Callable[[Position, Problem, Guide], C
     if has_ridge and problem.one(WhiteNoise).maximum is None:
         special["ridge"] = charts.ridge
         taken |= {"r", "sigma_eps"}
+    if NOISE_VOLATILITY in problem.parameters():
+        special[NOISE_VOLATILITY] = charts.noise_volatility
     if problem.all(LearnedBasis):
         special["basis"] = charts.frame
     special |= {each.name: cell_terms.bends for each in problem.all(MeanSeason)}

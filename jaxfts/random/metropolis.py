@@ -5,6 +5,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+_STEP_MODE, _STEP_SPREAD = 0.95, 0.31
+
+
+def two_modes(normal: Array, uniform: Array) -> Array:
+    """Symmetric steps of unit variance, near ±1, since tiny ones waste a likelihood evaluation."""
+    return _STEP_SPREAD * normal + jnp.sign(uniform - 0.5) * _STEP_MODE
+
 
 def probability(log_ratio: Array) -> Array:
     """The acceptance probability. A proposal that overflowed is refused."""

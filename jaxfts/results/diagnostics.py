@@ -11,12 +11,14 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
+from jaxfts.model.noise_scale import NOISE_VOLATILITY
 from jaxfts.model.process import VOLATILITY, Process
 from jaxfts.results import arviz_compat
 from jaxfts.results.chain_statistics import rhat_and_ess
@@ -54,7 +56,17 @@ DESCRIPTIONS = {
     "overdispersion": "the overdispersion",
     "noise": "the noise from point to point",
 }
-PARAMETERS = ("delta", "r", "sigma_eps", "phi", "nu")
+PARAMETERS = (
+    "delta",
+    "r",
+    "sigma_eps",
+    "phi",
+    "nu",
+    "phi_lag",
+    "drift_ratio",
+    "sigma_noise",
+    "phi_noise",
+)
 
 Quantity = tuple[str, xr.DataArray]
 
@@ -226,20 +238,27 @@ def _parameter_quantities(posterior: Posterior) -> Iterator[Quantity]:
     if "alpha" in parameters:
         sizes = parameters.sizes
         points = _spaced(np.arange(sizes["point"]), MAX_CELLS // sizes["predictor"])
-        effects = xr.dot(parameters["alpha"], parameters["basis"].isel(point=points), dim="factor")
+        alpha = parameters["alpha"] + _latest(parameters, "drift")
+        effects = xr.dot(alpha, parameters["basis"].isel(point=points), dim="factor")
         yield "regression", effects.transpose("chain", "draw", "predictor", "point")
     draws = {str(name): variable.values for name, variable in parameters.items()}
-    variance = parameters["sigma_eps"] ** 2 + posterior.family.overdispersion(draws)
+    noise = parameters["sigma_eps"] * np.e ** _latest(parameters, NOISE_VOLATILITY)
+    variance = noise**2 + posterior.family.overdispersion(draws)
     fixed = set(posterior.problem.fixed())  # a constant has nothing to converge
     if processes := posterior.problem.all(Process):
         own = sum(each.innovation_variance(draws) for each in processes if not each.is_shared)
-        scale = np.exp(2 * parameters[VOLATILITY].isel(season=-1, drop=True))
+        scale = np.exp(2 * _latest(parameters, VOLATILITY))
         yield "noise", variance + scale * xr.DataArray(own, dims=("chain", "draw"))
-    elif not fixed >= {"sigma_eps", *posterior.family.names()}:
+    elif NOISE_VOLATILITY in parameters or not fixed >= {"sigma_eps", *posterior.family.names()}:
         yield "overdispersion", variance
     trend = [x.name for each in processes for x in each.hyperparameters()]
     names = (name for name in (*PARAMETERS, *trend) if name in parameters and name not in fixed)
     yield from ((name, parameters[name]) for name in names)
+
+
+def _latest(parameters: xr.Dataset, name: str) -> Any:
+    """A series in the last season, or zero if the model lacks it."""
+    return parameters[name].isel(season=-1, drop=True) if name in parameters else 0
 
 
 def _spaced(points: np.ndarray, most: int) -> np.ndarray:
@@ -248,7 +267,7 @@ def _spaced(points: np.ndarray, most: int) -> np.ndarray:
 
 
 def _labels(draws: xr.DataArray) -> list[str]:
-    numbered = ("season", "point", "factor")
+    numbered = ("season", "point", "lag", "factor")
     axes = [
         [f"{dim} {each}" if dim in numbered else str(each) for each in draws[dim].values]
         for dim in draws.dims[2:]

@@ -34,7 +34,7 @@ from jaxfts.sampling.run import Run, Settings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FIRST_ROWS = ("delta", "r", "sigma_eps", "nu", "mu", "phi", "sigma_eta")
+_FIRST_ROWS = ("delta", "r", "sigma_eps", "nu", "mu", "phi", "phi_lag", "sigma_eta")
 # A variable with any of these sets of dimensions has hundreds of entries, too many for a summary.
 _LONG_DIMS = ({"point"}, {"season"}, {"place", "factor"}, {"knot"}, {"age"})
 
@@ -146,11 +146,15 @@ class Fit:
         self,
         points: ArrayLike | None = None,
         *,
+        season: Any = None,
         level: float = 0.95,
         interval: str = "equal_tailed",
     ) -> xr.Dataset:
-        """α_j(τ), the effect of one unit, by (predictor, point), as `basis_functions`."""
-        return curves.regression_functions(self._posterior, points, level, interval)
+        """α_j(τ), the effect of one unit, by (predictor, point), as `basis_functions`.
+
+        If the effects drift, it is their long-run mean, or else the effect in the `season` given.
+        """
+        return curves.regression_functions(self._posterior, points, season, level, interval)
 
     def intercept_function(
         self,
@@ -227,16 +231,21 @@ class Fit:
         return comparison.to_arviz(self._posterior, thin, seed)
 
     def plot(
-        self, what: str = "basis", *, place: str | None = None, level: float = 0.95
+        self,
+        what: str = "basis",
+        *,
+        place: str | None = None,
+        season: Any = None,
+        level: float = 0.95,
     ) -> "Figure":
         """Draw one of the fit's figures.
 
         `what` is "data", "basis", "regression", "seasons", "expected", "parts", "covariance",
-        "check" or "trace".
+        "check" or "trace". `season` is for "regression", as in `regression_functions`.
         """
         from jaxfts.results.plots import figures
 
-        return figures.plot(self._posterior, what, place, level)
+        return figures.plot(self._posterior, what, place, season, level)
 
     def diagnostics(self, seasons: int = 1) -> pd.DataFrame:
         """R-hat and bulk ESS of a forecast of so many seasons, and of the main parameters."""
@@ -255,7 +264,7 @@ class Fit:
         names = [
             k for k, x in self.posterior.items() if not any(d <= set(x.dims) for d in _LONG_DIMS)
         ]
-        names = [name for name in names if name not in (self.model.fixed or ())]
+        names = [name for name in names if name not in self._posterior.problem.fixed()]
         names.sort(key=lambda name: (*_FIRST_ROWS, name).index(name))
         return pd.DataFrame(arviz_compat.arviz().summary(self.idata, var_names=names))
 

@@ -52,6 +52,11 @@ OTHER_PRIORS = {
     "trend_scale": 0.35,
     "trend_length": 0.3,
     "covariate_scale": 0.6,
+    "lag_shape": 1.7,
+    "drift_scale": 0.45,
+    "drift_a": 6.0,
+    "drift_b": 2.5,
+    "noise_spread": 0.8,
 }
 _QUICK = {
     "xla_backend_optimization_level": 0,
@@ -67,6 +72,16 @@ FIXED_CASES = {
     f"fixed {name}": {"places": 2, "priors": OTHER_PRIORS, "fixed": {name: value}}
     for name, value in {"r": 7.0, "sigma_eps": 0.2, "phi": -0.3, "nu": 1.5}.items()
 } | {"all fixed": {"priors": OTHER_PRIORS, "fixed": FIXED}}
+OPTIONS = {"ar_order": 2, "drift": True, "stochastic_volatility": True}
+_WITH_OPTIONS = {"predictors": True, "priors": OTHER_PRIORS, "options": OPTIONS}
+OPTION_CASES = {
+    "options": _WITH_OPTIONS | {"places": 2, "padding": 1, "options": OPTIONS | {"ar_order": 3}},
+    "options, known basis": _WITH_OPTIONS
+    | {"family": "binomial", "basis": "known", "fixed": {"phi": -0.3}},
+    "options, normal": _WITH_OPTIONS | {"family": "normal", "padding": 1},
+    "options with a trend": SURVEILLANCE | _WITH_OPTIONS | {"places": 2, "padding": 1},
+    "no autoregression": {"places": 2, "options": {"ar_order": 0}},
+}
 CASES = {
     "one": {},
     "several": {"places": 3, "predictors": True, "padding": 1},
@@ -118,7 +133,7 @@ def cases(*names, slow=()):
 
 @cache
 def named(name):
-    return Case(**(CASES | FIXED_CASES)[name])
+    return Case(**(CASES | FIXED_CASES | OPTION_CASES)[name])
 
 
 def inputs_for(terms, counts):
@@ -151,6 +166,7 @@ class Case:
         terms=(),
         long_history=False,
         fixed=None,
+        options=None,
     ):
         rng, shape = np.random.default_rng(0), (places, SEASONS, POINTS)
         exposure = rng.uniform(500, 2000, shape)
@@ -178,10 +194,12 @@ class Case:
             priors=jaxfts.Priors(**(priors or {})),
             carry_over=carry_over,
             fixed=fixed,
+            **options or {},
             **{name: name in terms for name in SWITCHES},
         )
         self.splines = None if basis in known else ThinPlate.at(self.curves.points)
         with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("jaxfts.model.assembly._MIN_SEASONS", 2)  # to allow a third order
             if long_history:
                 patch.setattr("jaxfts.model.inputs.LONG_HISTORY", 1)
             self.job = Job.new(self.curves, self.model, Settings(), SEASONS + padding)
@@ -202,9 +220,7 @@ class Case:
                 low, high = each.support.low, each.support.high
                 odds = np.exp(2 * free) * (1 if name.startswith("phi") else 0.03)
                 x[name] = np.asarray(low + (high - low) * odds / (1 + odds))
-        x |= {
-            name: np.full_like(x[name], value) for name, value in (self.model.fixed or {}).items()
-        }
+        x |= {name: np.full_like(x[name], value) for name, value in problem.fixed().items()}
         if not self.splines:
             x["basis"] = problem.one(KnownBasis).shapes
         else:
@@ -251,7 +267,7 @@ class Case:
         tuning = {k: v + rng.uniform(-0.4, 0.4, v.shape) for k, v in state.tuning.items()}
         tuning["basis_step"] = np.log(0.6)
         shapes = {each.name: x[each.name].shape[-2:] for each in self.problem.all(Series)}
-        rows = {"beta": len(x["beta"]), "season_effect": 1}
+        rows = {"beta": len(x["beta"]), "season_effect": 1, "drift": len(x.get("drift", ()))}
         weights = {k: rng.gamma(4, 1 / 4, (rows[k], *shape)) for k, shape in shapes.items()}
         for each in self.problem.all(Process | MeanSeason):
             shape = x[each.name].shape

@@ -69,6 +69,9 @@ PRIORS = jaxfts.Priors(
     trend_scale=0.3,
     trend_length=0.3,
     covariate_scale=0.4,
+    drift_scale=0.5,
+    drift_a=8,
+    drift_b=2,
 )
 FIXED = {"r": 4.0, "sigma_eps": 0.35, "phi": -0.4, "nu": 5.0}
 
@@ -107,12 +110,17 @@ class Case:
     platform: str = "cpu"  # whose variants of the steps are run
     terms: tuple[str, ...] = ()  # of ``cases.TERMS``
     fixed: tuple[str, ...] = ()  # of ``FIXED``
+    ar_order: int = 1
+    drift: bool = False
+    stochastic_volatility: bool = False
 
     def __str__(self):
         name = f"{self.family}-{self.places}places-{self.predictors}predictors-{self.basis}"
         name += "-held" * (self.carry_over == "held") + "-gpu" * (self.platform == "gpu")
         name += "".join(f"-{term}" for term in self.terms)
         name += "".join(f"-fixed_{each}" for each in self.fixed)
+        name += f"-order_{self.ar_order}" * (self.ar_order != 1) + "-drift" * self.drift
+        name += "-stochastic_volatility" * self.stochastic_volatility
         return name + "-default_priors" * (self.priors == jaxfts.Priors())
 
     def job(self, **settings):
@@ -143,6 +151,9 @@ class Case:
             priors=self.priors,
             fixed={name: FIXED[name] for name in self.fixed},
             carry_over="always" if self.carry_over == "learned" else True,
+            ar_order=self.ar_order,
+            drift=self.drift,
+            stochastic_volatility=self.stochastic_volatility,
             **{name: name in self.terms for name in SWITCHES},
         )
         return Job.new(curves, model, Settings(**settings), self.seasons + self.padding)
@@ -274,6 +285,43 @@ def parameter_statistics(job, draws):
     return found
 
 
+def noise_scales(draws):
+    return (draws["sigma_eps"][..., None] * np.exp(draws.get("noise_volatility", 0)))[..., None]
+
+
+def volatility_statistics(draws, residuals):
+    """Of the noise's volatility: its innovations, and how θ's residuals go with it."""
+    if "noise_volatility" not in draws:
+        return {}
+    values = draws["noise_volatility"] / draws["sigma_noise"][:, None, None]
+    phi = draws["phi_noise"][:, None, None]
+    innovations = (values[..., 1:] - phi * values[..., :-1]) / np.sqrt(1 - phi**2)
+    squares = ((residuals / noise_scales(draws)) ** 2).mean(axis=3)
+    return {
+        "noise_energy": (innovations**2).mean(axis=2),
+        "noise_memory": (innovations * values[..., :-1]).mean(axis=(1, 2)),
+        "noise_level": values.mean(axis=2) * np.log(draws["sigma_eps"]),
+        "noise_by_residual": (values * (squares - 1)).mean(axis=2),
+    }
+
+
+def standard_innovations(term, errors, draws):
+    """By the lattice recursion: what each lag leaves of the errors, forwards and backwards."""
+    forwards, backwards, spread = errors.copy(), errors.copy(), np.ones_like(errors)
+    for lag, each in enumerate(term.partials(draws), 1):
+        partial, ahead, behind = (
+            each[:, None, None],
+            forwards[:, :, lag:],
+            backwards[:, :, lag - 1 : -1],
+        )
+        forwards[:, :, lag:], backwards[:, :, lag:] = (
+            ahead - partial * behind,
+            behind - partial * ahead,
+        )
+        spread[:, :, :lag] /= np.sqrt(1 - partial**2)
+    return forwards / spread / term.drawn_scales(draws)[:, :, None]
+
+
 def trend_statistics(job, draws, residuals):
     """Of the terms that can explain the same curves, each standardised, and of their products."""
     problem, found, lanes = job.problem, {}, len(residuals)
@@ -308,7 +356,7 @@ def trend_statistics(job, draws, residuals):
     for each in problem.all(Spikes):
         standard[each.name] = own = cells(draws[each.name]) / each.scale
         found[f"{each.name}_excess"] = (own != 0).mean(axis=(1, 2)) - draws[each.rate]
-    standard["residual"] = cells(residuals / draws["sigma_eps"][..., None, None])
+    standard["residual"] = cells(residuals / noise_scales(draws))
     for (first, left), (second, right) in combinations(standard.items(), 2):
         found[f"{first}_by_{second}"] = (np.tanh(left) * np.tanh(right)).mean(axis=(1, 2))
     return found
@@ -323,7 +371,7 @@ def path_statistics(job, joint):
         means.append(path.curve() + sum(path.cell_terms()))
         series.append(path.series)
     mean, seen = np.stack(means, axis=2), np.isfinite(job.curves.values)
-    residual = ((draws["theta"] - mean) / draws["sigma_eps"][..., None, None])[:, seen]
+    residual = ((draws["theta"] - mean) / noise_scales(draws))[:, seen]
     anchor = problem.one(Family).guess_theta(
         problem.data.replace(counts=joint.counts, trials=job.curves.trials)
     )
@@ -336,12 +384,14 @@ def path_statistics(job, joint):
         "misfit_square": (misfit**2).mean(axis=1),
         "residual_by_misfit": (residual * misfit).mean(axis=1),
     } | trend_statistics(job, draws, draws["theta"] - mean)
+    found |= volatility_statistics(draws, draws["theta"] - mean)
     nu, innovations = draws["nu"][:, None, None, None], {}
     for each in problem.all(Series):
         errors = np.stack([values[each.name] for values in series], axis=2)
-        phi, scale = (draws[name][:, None, None] for name in (each.persistence, each.scale))
-        raw = errors[:, :, :1] * np.sqrt(1 - phi**2), errors[:, :, 1:] - phi * errors[:, :, :-1]
-        innovations[each.name] = standard = np.concatenate(raw, axis=2) / scale
+        innovations[each.name] = standard = standard_innovations(each, errors, draws)
+        for lag in range(2, each.order + 1):
+            memory = np.tanh(standard[:, :, lag:]) * np.tanh(standard[:, :, :-lag])
+            found[f"{each.name}_memory_{lag}"] = memory.mean(axis=(1, 2))
         weights = (nu + 1) / (nu + standard**2)  # the mean of ξ
         found[f"{each.name}_innovation"] = standard[:, :, [0, -1]]
         found[f"{each.name}_energy"] = (weights * standard**2).mean(axis=2)

@@ -32,6 +32,11 @@ DEFAULT_PRIORS = {
     "trend_scale": 0.5,
     "trend_length": 0.1,
     "covariate_scale": 1,
+    "lag_shape": 3,
+    "drift_scale": 0.1,
+    "drift_a": 20,
+    "drift_b": 1.5,
+    "noise_spread": 0.5,
 }
 INNOVATIONS = {
     "smooth": stats.norm(),
@@ -47,6 +52,30 @@ ROUGH_SHARE, USUAL_BEND = 0.4, 0.5  # prior medians, over the trend's scale
 def on_grid(values):
     """Scaled inputs are rounded to multiples of 2⁻²⁰, so that their units change no draw."""
     return np.round(values * 2**20) / 2**20
+
+
+def autocorrelations(partials):
+    """From lag 0. Each is the value that gives the two ends of a run this partial correlation."""
+    found = np.ones(1)
+    for partial in partials:
+        between = found[1:]
+        weights = (
+            np.linalg.solve(linalg.toeplitz(found)[1:, 1:], between) if len(between) else between
+        )
+        found = np.append(found, weights @ between[::-1] + partial * (1 - weights @ between))
+    return found
+
+
+def autoregression(values, partials, scale, nu):
+    """Of each row of values, each given those before it, by Gaussian algebra."""
+    correlation, density = linalg.toeplitz(autocorrelations(partials)), 0
+    for time in range(values.shape[1]):
+        lags = min(time, len(partials))
+        row = np.linalg.inv(correlation[: lags + 1, : lags + 1])[-1]
+        centre = -values[:, time - lags : time] @ row[:-1] / row[-1]
+        spread = scale * np.sqrt(np.linalg.inv(correlation)[-1, -1] / row[-1])
+        density += stats.t.logpdf(values[:, time], nu, centre, spread).sum()
+    return density
 
 
 @dataclass
@@ -68,6 +97,9 @@ class Oracle:
     outliers: bool = False
     covariates: np.ndarray | None = None  # (places, seasons, points, q), in the user's units
     revisions: tuple | None = None  # the mean and variance of the report errors, (places, ages)
+    ar_order: int = 1
+    drift: bool = False
+    stochastic_volatility: bool = False
 
     def __call__(self, x):
         places = len(self.counts)
@@ -81,6 +113,9 @@ class Oracle:
         designs = self.designs()
         for name, design in designs.items():
             errors = errors - design @ x[name]
+        if self.drift:
+            errors = errors - np.einsum("pij,jik->pik", designs["alpha"], x["drift"])
+            terms += self.drifting(x)
         if self.held:
             del designs["carry_over"]
             terms += [stats.norm.logpdf(x["carry_over"], 0, 0.01)]
@@ -93,19 +128,23 @@ class Oracle:
             terms += [
                 stats.norm.logpdf(x["place_mean"], 0, x["sigma_place"]),
                 self.gamma_process(x["sigma_place"], x["a_place"]),
-                self.series(x["season_effect"][None], x["phi_season"], x["sigma_season"], x["nu"]),
+                self.series(x, x["season_effect"][None], "phi_season", x["sigma_season"]),
                 stats.lognorm.logpdf(x["sigma_season"], spread, scale=x["sigma_eta"]),
                 self.spikes(x, "shock"),
             ]
         for share, density in self.cell_terms(x):
             mean, terms = mean + share, [*terms, density]
 
+        scales = x["sigma_eps"][:, None]
+        if self.stochastic_volatility:
+            scales = scales * np.exp(x["noise_volatility"])
+            terms += self.noise_volatility(x)
         low, high = self.priors["nu_min"], self.priors["nu_max"]
         terms += [
-            self.series(errors, x["phi"], x["sigma_eta"], x["nu"]),
+            self.series(x, errors, "phi", x["sigma_eta"]),
             self.gamma_process(x["sigma_eta"], x["a_eta"]),
             stats.uniform.logpdf(x["nu"], low, high - low),
-            stats.norm.logpdf(theta, mean, x["sigma_eps"][:, None, None]),
+            stats.norm.logpdf(theta, mean, scales[..., None]),
             stats.halfcauchy.logpdf(x["sigma_eps"], scale=self.priors["noise_scale"]),
             np.where(x["sigma_eps"] < (self.priors["noise_max"] or np.inf), 0, -np.inf),
         ]
@@ -172,12 +211,35 @@ class Oracle:
         shape, rate = self.priors["shrinkage_shape"], self.priors["shrinkage_rate"]
         return density + stats.gamma.logpdf(shapes, shape, scale=1 / rate).sum()
 
-    def series(self, values, phi, scale, nu):
-        """AR(1) series along the middle axis, with φ's prior."""
-        first = stats.t.logpdf(values[:, 0], nu, scale=scale / np.sqrt(1 - phi**2))
-        later = stats.t.logpdf(values[:, 1:], nu, loc=phi * values[:, :-1], scale=scale)
-        prior = stats.beta.logpdf((phi + 1) / 2, self.priors["phi_a"], self.priors["phi_b"])
-        return first.sum() + later.sum() + prior.sum()
+    def series(self, x, values, name, scale):
+        """Autoregressions along the middle axis, with their partial autocorrelations' prior."""
+        later = x[f"{name}_lag"] if self.ar_order > 1 else np.zeros((0, len(scale)))
+        partials, shape = np.vstack([x[name], later])[: self.ar_order], self.priors["lag_shape"]
+        density = stats.beta.logpdf((x[name] + 1) / 2, self.priors["phi_a"], self.priors["phi_b"])
+        density = density.sum() + stats.beta.logpdf((later + 1) / 2, shape, shape).sum()
+        factors = zip(np.moveaxis(values, 2, 0), partials.T, scale, strict=True)
+        return density + sum(autoregression(*each, x["nu"]) for each in factors)
+
+    def drifting(self, x):
+        phi, ratio, priors = x["phi_drift"], x["drift_ratio"], self.priors
+        factors = zip(np.moveaxis(x["drift"], 2, 0), phi, x["sigma_eta"], strict=True)
+        return [
+            [
+                autoregression(values, [own], ratio * scale, x["nu"])
+                for values, own, scale in factors
+            ],
+            stats.beta.logpdf((phi + 1) / 2, priors["drift_a"], priors["drift_b"]),
+            stats.halfcauchy.logpdf(ratio, scale=priors["drift_scale"]),
+        ]
+
+    def noise_volatility(self, x):
+        values, phi, scale = x["noise_volatility"], x["phi_noise"], x["sigma_noise"]
+        covariance = scale**2 * linalg.toeplitz(phi ** np.arange(values.shape[1]))
+        return [
+            stats.multivariate_normal.logpdf(values, cov=covariance),
+            stats.beta.logpdf((phi + 1) / 2, self.priors["phi_a"], self.priors["phi_b"]),
+            stats.halfnorm.logpdf(scale, scale=self.priors["noise_spread"]),
+        ]
 
     def spikes(self, x, name):
         values, rate = x[name], x[f"{name}_rate"]

@@ -225,8 +225,9 @@ def test_degrees_of_freedom_and_tail_weights(name):
     ((shapes, standard),), expected = out.seen["gamma"], compiled(case.tail_conditionals)(moved)
     assert out.tail_weights.keys() == expected.keys()
     assert_close(shapes, expected["beta"][0])
-    rates = np.concatenate([rate for _, rate in expected.values()])
-    assert_close(standard / np.concatenate([out.tail_weights[key] for key in expected]), rates)
+    names = [each.name for each in case.problem.all(series.Series)]
+    rates = np.concatenate([expected[key][1] for key in names])
+    assert_close(standard / np.concatenate([out.tail_weights[key] for key in names]), rates)
 
 
 @cases("one", "several", "other priors")

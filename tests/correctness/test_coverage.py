@@ -11,6 +11,7 @@ from jaxfts.gibbs import (
     exchange,
     layers,
     mean,
+    noise_volatility,
     noncentred,
     observation,
     order,
@@ -25,6 +26,7 @@ from jaxfts.gibbs import (
 from jaxfts.gibbs import components as steps
 from jaxfts.model import laplace
 from jaxfts.model.components import COMPONENTS
+from jaxfts.model.components.drift import Drift
 from jaxfts.model.components.horseshoe import Horseshoe
 from jaxfts.model.components.innovations import Innovations
 from jaxfts.model.components.known_basis import KnownBasis
@@ -42,6 +44,7 @@ from jaxfts.random import sphere
 from tests.correctness import test_charts as charts
 from tests.correctness import test_conditionals as gibbs
 from tests.correctness import test_moves as moves
+from tests.correctness import test_options as options
 from tests.correctness import test_trend as terms
 from tests.correctness.cases import float64  # noqa: F401
 from tests.correctness.harness import plant
@@ -74,6 +77,13 @@ CHECKS = {
     "move_noncentred": moves.test_noncentred,
     "reorder_factors": moves.test_order,
     "rotate_factors": moves.test_rotation,
+    "move_noise_volatility": options.test_the_noise_volatility_with_theta_carried,
+    "Drift.update": options.test_the_drifts_persistence_and_scales,
+    "Drift._rescale": options.test_the_drifts_persistence_and_scales,
+    "NoiseVolatility.update": options.test_the_noise_volatilitys_slice_steps,
+    "NoiseVolatility._slice": options.test_the_noise_volatilitys_slice_steps,
+    "NoiseVolatility._recentre": options.test_the_noise_volatilitys_slice_steps,
+    "Series._update_partial": options.test_partial_autocorrelations,
     "GammaPoisson.impute": gibbs.test_imputation,
     "Binomial.impute": gibbs.test_imputation,
     "Innovations.update": gibbs.test_degrees_of_freedom_and_tail_weights,
@@ -142,7 +152,13 @@ FAULTS = [
     fault(
         rotation.rotate_factors, "(nu + 1) * tails", "nu * tails", moves.test_rotation, slow=False
     ),
-    fault(Series.update, " - (1 - follows) * errors**2", "", gibbs.test_persistence, slow=False),
+    fault(
+        Series._update_partial,
+        " - (1 - follows) * errors**2",
+        "",
+        gibbs.test_persistence,
+        slow=False,
+    ),
     fault(order.reorder_factors, "squares.sum(axis=0) / 2", "0", moves.test_order, slow=False),
     fault(
         Horseshoe.update,
@@ -226,6 +242,27 @@ FAULTS = [
         "0 *",
         terms.test_covariates,
         "surveillance",
+    ),
+    fault(
+        Series._update_partial,
+        "weights * without.precision",
+        "weights",
+        options.test_partial_autocorrelations,
+        options.ALL,
+    ),
+    fault(
+        Drift._rescale,
+        "errors -= jnp",
+        "errors -= 0 * jnp",
+        options.test_the_drifts_persistence_and_scales,
+        options.ALL,
+    ),
+    fault(
+        noise_volatility._step_seasons,
+        "transition.onward(weighted) - ",
+        "-",
+        options.test_the_noise_volatility_with_theta_carried,
+        options.NORMAL,
     ),
     fault(maps.ridge, "r**2 * excess", "r * excess", charts.test_each_weight_is_a_log_jacobian),
     fault(

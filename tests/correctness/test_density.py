@@ -13,16 +13,20 @@ from jaxfts.model.last_season import LastSeason
 from tests.correctness import oracle
 from tests.correctness.cases import (
     CASES,
+    OPTION_CASES,
     OTHER_PRIORS,
     POINTS,
     SEASONS,
     Case,
     assert_constant,
+    cases,
     float64,  # noqa: F401
     named,
 )
 
 TERMS_PRIORS = "outlier", "trend", "covariate"
+OPTIONS_PRIORS = "lag", "drift", "noise_spread"
+QUICK_OPTIONS = "options", "no autoregression"
 MORE_CASES = {
     "planar": {"basis": "planar", "places": 2},
     "known basis, no carry-over": {"basis": "known", "places": 2, "carry_over": False},
@@ -56,15 +60,18 @@ def oracle_for(case, priors):
         case.model.outliers,
         None if covariates is None else covariates.reshape(*given["values"].shape, -1),
         next(((each.mean, each.variance) for each in case.problem.all(LateReports)), None),
+        case.model.ar_order,
+        case.model.drift,
+        case.model.stochastic_volatility,
     )
 
 
 def unpadded(case, position):
     cells = (name for name, (each, _) in case.parameters.items() if "cell" in each.dims)
     kept = {name: position[name][..., -SEASONS * POINTS :] for name in cells}
-    if "volatility" in position:
-        kept["volatility"] = position["volatility"][:, -SEASONS:]
-    for name in {"beta", "season_effect"} & {*position}:
+    for name in {"volatility", "noise_volatility"} & {*position}:
+        kept[name] = position[name][:, -SEASONS:]
+    for name in {"beta", "season_effect", "drift"} & {*position}:
         kept[name] = position[name][..., -SEASONS:, :]
     return position | kept
 
@@ -74,10 +81,10 @@ def gaps(case, expected):
     return [case.log_joint(x) - expected(unpadded(case, x)) for x in positions]
 
 
-@pytest.mark.parametrize("name", CASES | MORE_CASES)
+@cases(*CASES, *MORE_CASES, *QUICK_OPTIONS, slow=sorted(OPTION_CASES.keys() - QUICK_OPTIONS))
 def test_log_joint_is_the_documented_model(name):
-    options = (CASES | MORE_CASES)[name]
-    shared = named(name) if name in CASES else Case(**options)
+    options = (CASES | MORE_CASES | OPTION_CASES)[name]
+    shared = Case(**options) if name in MORE_CASES else named(name)
     for priors in {}, OTHER_PRIORS:
         case = Case(**options | {"priors": priors})
         case._log_joint = shared._log_joint  # priors are traced, so this is reused
@@ -89,6 +96,7 @@ def test_log_joint_is_the_documented_model(name):
 )
 def test_an_error_of_one_percent_in_any_prior_would_show(prior):
     case = named("surveillance" if prior.startswith(TERMS_PRIORS) else "other priors")
+    case = named("options") if prior.startswith(OPTIONS_PRIORS) else case
     wrong = oracle_for(case, OTHER_PRIORS | {prior: 1.01 * OTHER_PRIORS[prior]})
     with pytest.raises(AssertionError):
         assert_constant(gaps(case, wrong))

@@ -19,7 +19,7 @@ from jaxfts.model.components.mean_season import MeanSeason
 from jaxfts.model.families import negative_binomial
 from jaxfts.random import sphere
 from tests.correctness import joint
-from tests.correctness.cases import TERMS
+from tests.correctness.cases import OPTIONS, TERMS
 from tests.correctness.joint import Case, check
 
 PLAIN = Case()
@@ -85,10 +85,20 @@ WITH_FIXED = [
         Case("normal", places=2, fixed=("sigma_eps", "phi")),
     )
 ]
+EVERY_OPTION = Case(places=2, predictors=2, padding=1, factors=2, **OPTIONS)
+WITH_OPTIONS = [
+    slow("fast", EVERY_OPTION),
+    slow("paper", replace(EVERY_OPTION, family="binomial", places=1, basis="known", ar_order=3)),
+    slow("fast", replace(EVERY_OPTION, family="normal", places=1, platform="gpu", fixed=("phi",))),
+    slow("fast", replace(SURVEILLANCE, predictors=1, seasons=4, **OPTIONS)),
+    slow("paper", replace(EVERY_OPTION, family="gaussian", ar_order=0, fixed=("sigma_eps",))),
+]
 
 
 @pytest.mark.parametrize(
-    ("kernel", "case"), COVERING + CROSSED + ON_GPU + WITH_TERMS + WITH_FIXED, ids=str
+    ("kernel", "case"),
+    COVERING + CROSSED + ON_GPU + WITH_TERMS + WITH_FIXED + WITH_OPTIONS,
+    ids=str,
 )
 def test_sweep_keeps_the_joint_distribution(kernel, case):
     assert_kept(*check(case, kernel))
@@ -97,6 +107,11 @@ def test_sweep_keeps_the_joint_distribution(kernel, case):
 def test_the_surveillance_sweep_keeps_the_joint_distribution():
     """With a sixth of the work, since this sweep is the dearest."""
     assert_kept(*check(SURVEILLANCE, "fast", lanes=1000, rounds=12))
+
+
+def test_the_sweep_with_every_option_keeps_the_joint_distribution():
+    """With a quarter of the work."""
+    assert_kept(*check(replace(EVERY_OPTION, places=1), "fast", lanes=1500, rounds=12))
 
 
 def assert_kept(scores, limit):

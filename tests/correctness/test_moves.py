@@ -267,7 +267,8 @@ def test_seasons(name):
     case = named(name)
     step = Step(case, with_laplace(seasons.move_seasons, information=True))
     uniform, shared = "move_seasons.uniform", "season_effect" in case.state.position
-    sites = sorted(map(tuple, np.argwhere(case.live("beta")[..., 0])), key=lambda site: site[1] % 2)
+    sites = list(map(tuple, np.argwhere(case.live("beta")[..., 0])))
+    sites.sort(key=lambda site: site[1] % (max(case.model.ar_order, 1) + 1))
     proposal = gaussian_proposal(step, "move_seasons.normal")
     assert_walk(
         step, uniform, sites, {OUTER: REFUSE} if shared else {}, proposal, case.log_augmented

@@ -16,6 +16,8 @@ COMPONENTS = [
     "carry_over_format_1.CarryOverFormat1",
     "place_means.PlaceMeans",
     "season_effect.SeasonEffect",
+    "drift.Drift",
+    "noise_volatility.NoiseVolatility",
     "covariates.Covariates",
     "trend.Smooth",
     "trend.Rough",

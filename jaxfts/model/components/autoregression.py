@@ -1,7 +1,7 @@
-"""The coefficients β. What the other terms leave of each place's β is an AR(1) series, γ."""
+"""The coefficients β. What the other terms leave of each place's β is an autoregression, γ."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 from jax import Array
 from jaxtyping import Float
@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxfts.model.inputs import Inputs
 from jaxfts.model.parameters import Parameter, Position
 from jaxfts.model.problem import Problem, RoughFit
-from jaxfts.model.series import Series
+from jaxfts.model.series import Series, order_of
 from jaxfts.model.terms import Basis, CoefficientTerm, total_share
 from jaxfts.random.noise import Noise
 
@@ -24,7 +24,8 @@ class Autoregression(Series):
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self:
-        return cls(inputs.priors.phi_a, inputs.priors.phi_b, fixed=inputs.fixed("phi"))
+        fields: dict[str, Any] = {"fixed": inputs.fixed("phi")} | order_of(inputs)
+        return cls(inputs.priors.phi_a, inputs.priors.phi_b, **fields)
 
     def parameters(self) -> Sequence[Parameter]:
         beta = Parameter("beta", ("place", "season", "factor"), rotates=True)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxfts.model.harmonics import harmonics
 from jaxfts.model.inputs import Inputs
+from jaxfts.model.noise_scale import season_scales
 from jaxfts.model.parameters import Draws, Parameter, Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.specification import DEFAULT_HARMONICS
@@ -65,7 +66,7 @@ class KnownBasis(Basis):
         self, noise: Noise, position: Position, projection: Array, weight: Array
     ) -> tuple[Array, Array]:
         """An auxiliary Gaussian with precision D - F'F tops the information up to a diagonal D."""
-        jitter = position["sigma_eps"][:, None, None] * noise.normal(projection.shape)
+        jitter = season_scales(position)[..., None] * noise.normal(projection.shape)
         slack, bound = position["beta"] @ self.gram_slack + jitter, self.gram_bound[None, None]
         return (projection + slack @ self.gram_slack.T) / bound, weight * bound
 

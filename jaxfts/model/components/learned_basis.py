@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jaxfts.model.inputs import Inputs
 from jaxfts.model.laplace import Laplace, accept_shifted
+from jaxfts.model.noise_scale import cell_scales
 from jaxfts.model.parameters import Draws, Parameter, Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.specification import factor_count
@@ -106,7 +107,7 @@ class LearnedBasis(Basis):
     def draw_given_theta(self, noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
         """Ψ | θ, β, σ_ε: the paper's step."""
         position = state.position
-        weight = problem.data.observed / position["sigma_eps"][:, None] ** 2
+        weight = problem.data.observed / cell_scales(position) ** 2
         slope = weight * (position["theta"] - linear_predictor(position, problem))
         basis, acceptance = self.backfit(noise, position, weight, slope)
         return state.moved({"basis": basis}), {"basis": acceptance}

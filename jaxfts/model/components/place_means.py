@@ -13,9 +13,9 @@ from jaxfts.model.data import Data
 from jaxfts.model.inputs import Inputs, Season
 from jaxfts.model.parameters import Draws, Parameter, Position
 from jaxfts.model.problem import Problem, RoughFit
-from jaxfts.model.series import Transition
 from jaxfts.model.shrinkage import ShrunkTerm, shapes_by_factor
 from jaxfts.model.state import Info, State
+from jaxfts.model.transition import Transition
 from jaxfts.numerics.kalman import following, previous
 from jaxfts.numerics.special import log1p
 from jaxfts.random.noise import Noise

@@ -1,4 +1,4 @@
-"""With several places, an AR(1) effect of each season that they all share.
+"""With several places, an autoregressive effect of each season that they all share.
 
 The log of its scale over σ_η,k is N(0, spread²).
 """
@@ -15,33 +15,28 @@ from jaxfts.model.data import Data
 from jaxfts.model.inputs import Inputs
 from jaxfts.model.parameters import Draws, Parameter, Position, Positive
 from jaxfts.model.problem import Problem, RoughFit
-from jaxfts.model.series import Series
+from jaxfts.model.series import SeriesTerm, order_of
 from jaxfts.model.state import Info, State, combine
-from jaxfts.model.terms import CoefficientTerm
-from jaxfts.numerics.kalman import following
-from jaxfts.numerics.linear_algebra import diagonal
 from jaxfts.random.noise import Noise
 from jaxfts.random.slice import slice_step
 
 _LOG_SCALE_WIDTH = 2.0  # the slice bracket
 
 
-class SeasonEffect(Series, CoefficientTerm):
+class SeasonEffect(SeriesTerm):
     name, persistence, scale = "season_effect", "phi_season", "sigma_season"
-    is_shared = True
     spread: Any
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self | None:
+        if inputs.places == 1:
+            return None
         priors = inputs.priors
-        return cls(priors.phi_a, priors.phi_b, priors.season_spread) if inputs.places > 1 else None
+        return cls(priors.phi_a, priors.phi_b, priors.season_spread, **order_of(inputs))
 
     def parameters(self) -> Sequence[Parameter]:
         effect = Parameter(self.name, ("season", "factor"), rotates=True)
         return [effect, *super().parameters(), Parameter(self.scale, ("factor",), Positive())]
-
-    def errors(self, position: Position, problem: Problem) -> Float[Array, "1 n K"]:
-        return position[self.name][None]
 
     def share(self, position: Position, data: Data) -> Float[Array, "1 n K"]:
         return position[self.name][None]
@@ -49,13 +44,6 @@ class SeasonEffect(Series, CoefficientTerm):
     def design(self, data: Data) -> Float[Array, "P n n"]:
         indicators = jnp.eye(data.seasons, dtype=data.counts.dtype)
         return jnp.broadcast_to(indicators, (data.places, *indicators.shape))
-
-    def precision_matrix(self, state: State, problem: Problem) -> Float[Array, "K n n"]:
-        """It is tridiagonal. Where the state has no weights ξ, they are taken as one."""
-        phi, precision = self.transition(state.position, problem.data)
-        phi, precision = phi[0], (precision * state.tail_weights.get(self.name, 1))[0]
-        below = following(diagonal((phi * precision).T), axis=2)
-        return diagonal((precision + following(phi**2 * precision)).T) - below - below.mT
 
     def _log_prior_of_log(self, log_scale: Array, position: Position) -> Array:
         return -(((log_scale - jnp.log(position["sigma_eta"])) / self.spread) ** 2) / 2

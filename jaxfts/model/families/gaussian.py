@@ -10,6 +10,7 @@ from jaxfts.model.data import Data
 from jaxfts.model.family import Family, Given
 from jaxfts.model.inputs import Inputs, by_place
 from jaxfts.model.laplace import Expansion
+from jaxfts.model.noise_scale import cell_scales
 from jaxfts.model.parameters import Position
 from jaxfts.model.scaling import observed_mean, snap
 
@@ -28,7 +29,7 @@ class ObservedTheta(Family):
         return jnp.zeros_like(data.counts)
 
     def expand(self, position: Position, data: Data, anchor: Array) -> Expansion:
-        weight = data.observed / position["sigma_eps"][:, None] ** 2
+        weight = data.observed / cell_scales(position) ** 2
         return Expansion(weight, jnp.zeros_like(anchor), 1 - data.observed, data.counts, None)
 
 

@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp, softmax, stdtrit
 
+from jaxfts.model.components.drift import Drift
 from jaxfts.model.inputs import Season
 from jaxfts.model.series import Series
 from jaxfts.model.simulation import Path
+from jaxfts.model.transition import forecast_variance
 from jaxfts.results.forecasts.seasons import upcoming
 from jaxfts.results.posterior import Posterior
 
@@ -53,15 +55,20 @@ class Moments:
         return self._spread(points, np.square(shares).sum(axis=2))
 
     def _spread(self, points: np.ndarray, own_weight: np.ndarray | float) -> np.ndarray:
-        draws = self.posterior.draws
-        squares = draws["basis"].values[:, :, np.flatnonzero(self.season.exists)[points]] ** 2
+        draws = self.posterior.arrays
+        squares = draws["basis"][:, :, np.flatnonzero(self.season.exists)[points]] ** 2
         variance = np.zeros(squares.shape[:-1])
         for series in self.posterior.problem.all(Series):
-            decay, scale = draws[series.persistence].values ** 2, draws[series.scale].values
-            accumulated = scale**2 * sum(decay**step for step in range(self.steps))
+            innovation = series.drawn_scales(draws) ** 2
+            if isinstance(series, Drift):  # for a place with typical predictors
+                centred = self.season.predictors - series.regression.centre
+                innovation = np.square(centred).mean(axis=0, keepdims=True) @ innovation
+            accumulated = innovation[..., 0, :] * forecast_variance(
+                series.partials(draws), self.steps
+            )
             weight = 1.0 if series.is_shared else own_weight
             variance += weight * (squares @ accumulated[..., None])[..., 0]
-        reach = stdtrit(draws["nu"].values, SPREAD_QUANTILE)[..., None]
+        reach = stdtrit(draws["nu"], SPREAD_QUANTILE)[..., None]
         return reach * np.sqrt(variance)
 
     def _log_means(self, points: np.ndarray) -> np.ndarray:

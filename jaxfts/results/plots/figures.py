@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -36,7 +37,9 @@ LOG_SCALE_RATIO = 15  # a trace that spans this ratio would lie flat between its
 MOST_CHAINS = 8  # more traces than this hide one another
 
 
-def plot(posterior: Posterior, what: str, place: str | None, level: float) -> Figure:
+def plot(posterior: Posterior, what: str, place: str | None, season: Any, level: float) -> Figure:
+    if season is not None and what != "regression":
+        raise ValueError(f'only the plot "regression" takes a season: leave it out of {what!r}')
     if place is None and posterior.data.places and what != "regression":
         if len(posterior.data.places) > 1:
             raise ValueError(
@@ -61,7 +64,7 @@ def plot(posterior: Posterior, what: str, place: str | None, level: float) -> Fi
             here(summaries.coefficients(posterior, level, INTERVAL)),
         ),
         "regression": lambda: regression_figure(
-            posterior.data, summaries.regression_functions(posterior, None, level, INTERVAL)
+            posterior.data, summaries.regression_functions(posterior, None, season, level, INTERVAL)
         ),
         "seasons": lambda: seasons_figure(
             data,
@@ -136,7 +139,8 @@ def regression_figure(data: Curves, functions: xr.Dataset) -> Figure:
         _ribbon(axes, _points(data), functions.sel(predictor=name))
         finish(axes, str(name), "point in season", "")
     panels[0].set_ylabel(r"effect of one unit on $\theta$")
-    return titled(with_legend(figure), "Regression functions", data)
+    when = f" in season {functions['season'].item()}" if "season" in functions.coords else ""
+    return titled(with_legend(figure), f"Regression functions{when}", data)
 
 
 def seasons_figure(data: Curves, intercept: xr.Dataset, effects: xr.Dataset) -> Figure:

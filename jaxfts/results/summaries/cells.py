@@ -17,6 +17,7 @@ from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
 from jaxfts.memory import available_memory
 from jaxfts.model.inputs import by_place, seasons_of
+from jaxfts.model.noise_scale import NOISE_VOLATILITY
 from jaxfts.model.predictive import Predictive
 from jaxfts.model.terms import CellTerm
 from jaxfts.results import intervals
@@ -55,9 +56,11 @@ class Surface:
         """The distribution, and the linear predictor (chain, draw, point), at the masked points."""
         posterior, cells = self._posterior, (place, season, mask)
         names = "sigma_eps", *posterior.family.names()
+        volatility = self.draws.get(NOISE_VOLATILITY)
         distribution = Predictive.of(
             posterior.family,
             {name: self.draws[name][:, :, place] for name in names},
+            volatility=None if volatility is None else volatility[:, :, place, season],
             exposure=self.exposure[cells],
             trials=self.trials[cells],
             root_scale=np.ravel(posterior.scaling.root_scale)[place],

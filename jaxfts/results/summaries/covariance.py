@@ -1,10 +1,12 @@
-"""The covariance functions of θ in the paper's section 2.3, given the basis and the predictors."""
+"""The covariance functions of θ in the paper's section 2.3, given the basis and the regression."""
 
 import numpy as np
 import xarray as xr
 
 from jaxfts.data.validation import whole_number
+from jaxfts.model.components.drift import Drift
 from jaxfts.model.series import Series
+from jaxfts.model.transition import autocorrelation
 from jaxfts.results import intervals
 from jaxfts.results.posterior import Posterior
 
@@ -44,6 +46,8 @@ def covariance(
         summary = np.repeat(summary[:, None], parameters.sizes["place"], axis=1)
     if not between_places and lag == 0:
         smooth, noise = (weighted * basis).sum(axis=-1), parameters["sigma_eps"].values ** 2
+        if posterior.model.stochastic_volatility:  # its mean over all seasons
+            noise = (noise.T * np.exp(2 * parameters["sigma_noise"].values.T ** 2)).T
         diagonal = np.arange(size)
         for place in np.ndindex(noise.shape[2:]):
             total = smooth + noise[:, :, *place, None]
@@ -54,19 +58,20 @@ def covariance(
 
 
 def _coefficient_covariance(posterior: Posterior, lag: int, between_places: bool) -> np.ndarray:
-    """φ^lag σ² / (1 − φ²) for each autoregression in β, times the t variance ν / (ν − 2)."""
-    parameters = posterior.draws
+    """That of each autoregression in β's errors, times the t variance ν / (ν − 2)."""
+    draws = posterior.arrays
     series = [x for x in posterior.problem.all(Series) if x.is_shared or not between_places]
+    series = [each for each in series if not isinstance(each, Drift)]
     if not series:
         raise ValueError("between_places=True needs a fit of two places or more")
-    freedom = parameters["nu"].values[..., None]
+    freedom = draws["nu"][..., None]
     if (freedom <= 2).any():
         raise ValueError(
             "some draws have ν <= 2, so the covariance is infinite: fit with Priors(nu_min=2), "
             "or fix ν above 2"
         )
-    total = np.zeros(parameters["phi"].shape)
+    total = np.zeros(draws["phi"].shape)
     for each in series:
-        phi = parameters[each.persistence].values
-        total += phi**lag * parameters[each.scale].values ** 2 / (1 - phi**2)
+        variance = draws[each.scale] ** 2 / each.unexplained(draws)
+        total += autocorrelation(each.partials(draws), lag) * variance
     return total * freedom / (freedom - 2)

@@ -42,7 +42,7 @@ def coefficients(posterior: Posterior, level: float, interval: str) -> xr.Datase
 
 
 def regression_functions(
-    posterior: Posterior, points: ArrayLike | None, level: float, interval: str
+    posterior: Posterior, points: ArrayLike | None, season: Any, level: float, interval: str
 ) -> xr.Dataset:
     """α_j(τ) = Σ_k f_k(τ) α_jk, which no sign or rotation of the basis changes."""
     if "alpha" not in posterior.draws:
@@ -50,11 +50,24 @@ def regression_functions(
             "this fit has no predictors: give them with Curves(..., predictors=...) and fit again"
         )
     basis, alpha = basis_at(posterior, points), posterior.draws["alpha"]
+    if season is not None:
+        index = _season_index(posterior.data, season)
+        if "drift" in posterior.draws:
+            alpha = alpha + posterior.draws["drift"].isel(season=index)
     each = [
         (basis * alpha.isel(predictor=[index])).sum("factor").transpose(..., "predictor", "point")
         for index in range(alpha.sizes["predictor"])
     ]
     return xr.concat([bands.summarise(one, "point", level, interval) for one in each], "predictor")
+
+
+def _season_index(data: Curves, season: Any) -> int:
+    labels = [str(each) for each in data.seasons]
+    if str(season) not in labels:
+        raise ValueError(
+            f"there is no season {season!r}: choose one of the data's, {labels[0]} to {labels[-1]}"
+        )
+    return labels.index(str(season))
 
 
 def basis_at(posterior: Posterior, points: ArrayLike | None) -> xr.DataArray:

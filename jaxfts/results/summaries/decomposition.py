@@ -2,6 +2,7 @@
 
     θ's mean = log E + intercept(τ) + Σ_j x_ij α_j(τ) + effect_i(τ) + any terms that vary by cell
 
+A drift of the effects multiplies the predictors less their means, and is part of neither.
 No sign, order or rotation of the basis changes either. Both are summarised one curve at a time.
 """
 
@@ -49,6 +50,9 @@ def season_effects(
         own = draws["beta"][:, :, index] - _intercept(posterior, index)[:, :, None]
         if data.predictors is not None:
             own -= by_place(data.predictors)[index] @ draws["alpha"]
+        if data.predictors is not None and "drift" in draws:
+            centred = by_place(data.predictors)[index] - posterior.scaling.predictor_centre
+            own -= np.einsum("ij,...jik->...ik", centred, draws["drift"])
         seasons = [
             bands.summarise(_curve(basis, each), "point", level, interval)
             for each in np.moveaxis(own, 2, 0)
