@@ -1,5 +1,6 @@
 """β and all its terms at once, given θ."""
 
+from collections.abc import Callable
 from itertools import accumulate
 
 import jax.numpy as jnp
@@ -8,19 +9,28 @@ from jaxtyping import Float
 
 from jaxfts.gibbs.errors import LaggedErrors, ScalarErrors
 from jaxfts.model.components.autoregression import Autoregression
+from jaxfts.model.components.drift import Drift
 from jaxfts.model.components.mean import Mean
 from jaxfts.model.components.place_means import PlaceMeans
 from jaxfts.model.noise_scale import season_scales
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import State
 from jaxfts.model.terms import Basis, CoefficientTerm, offset, total_share
-from jaxfts.numerics.fusion import fused
+from jaxfts.numerics.cholesky import draw_by_cholesky
+from jaxfts.numerics.fusion import fused_unless
 from jaxfts.numerics.linear_algebra import block_diagonal, draw_from_precision
 from jaxfts.numerics.products import product
 from jaxfts.random.noise import Noise
 
+_Draw = Callable[[Array, Array, Array], Array]
 
-@fused
+
+def _is_large(noise: Noise, state: State, problem: Problem) -> bool:
+    """A drift adds a column to the regression for each predictor in each season."""
+    return bool(problem.all(Drift))
+
+
+@fused_unless(_is_large)
 def update_coefficients(noise: Noise, state: State, problem: Problem) -> State:
     """One joint Gaussian draw, for each factor, of everything that makes up β.
 
@@ -42,13 +52,15 @@ def update_coefficients(noise: Noise, state: State, problem: Problem) -> State:
     gram = jnp.einsum("iapk,ibpk->pkab", errors.surprise, errors.surprise)
 
     prior = block_diagonal([term.precision_matrix(state, problem) for term in terms])
+    draw = draw_by_cholesky if _is_large(noise, state, problem) else draw_from_precision
     remainder, drawn = errors.columns[:, -1], {}
     if problem.all(PlaceMeans):
         places = problem.one(PlaceMeans)
-        shared, drawn[places.name] = _draw_pooled(noise, gram, prior, places.precision(position))
+        precision = places.precision(position)
+        shared, drawn[places.name] = _draw_pooled(noise, draw, gram, prior, precision)
         remainder -= errors.columns[:, 0] * drawn[places.name][None]
     else:
-        shared = _draw_regression(noise, gram[0], prior)
+        shared = _draw_regression(noise, draw, gram[0], prior)
     ends = list(accumulate(len(term.values(position)) for term in terms[:-1]))
     for term, values in zip(terms, jnp.split(shared.T, ends), strict=True):
         drawn[term.name] = values.reshape(position[term.name].shape)
@@ -78,19 +90,23 @@ def _project(
 
 
 def _draw_regression(
-    noise: Noise, gram: Float[Array, "K C+1 C+1"], prior: Float[Array, "K C C"]
+    noise: Noise, draw: _Draw, gram: Float[Array, "K C+1 C+1"], prior: Float[Array, "K C C"]
 ) -> Float[Array, "K C"]:
     linear = gram[:, :-1, -1]
-    return draw_from_precision(gram[:, :-1, :-1] + prior, linear, noise.normal(linear.shape))
+    return draw(gram[:, :-1, :-1] + prior, linear, noise.normal(linear.shape))
 
 
 def _draw_pooled(
-    noise: Noise, gram: Float[Array, "P K C+1 C+1"], prior: Array, place_precision: Array
+    noise: Noise,
+    draw: _Draw,
+    gram: Float[Array, "P K C+1 C+1"],
+    prior: Array,
+    place_precision: Array,
 ) -> tuple[Float[Array, "K C"], Float[Array, "P K"]]:
     """The shared terms with each place's own intercept integrated out, and then those."""
     own = gram[..., 0]
     precision = own[..., 0] + place_precision
     absorbed = own[..., :, None] * (own / precision[..., None])[..., None, :]
-    shared = _draw_regression(noise, (gram - absorbed).sum(axis=0), prior)
+    shared = _draw_regression(noise, draw, (gram - absorbed).sum(axis=0), prior)
     linear = own[..., -1] - (own[..., :-1] * shared[None]).sum(axis=-1)
     return shared, linear / precision + noise.normal(linear.shape) / jnp.sqrt(precision)

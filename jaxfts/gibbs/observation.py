@@ -1,5 +1,7 @@
 """Steps 1 to 4 of the paper's section 3, which turn counts into a Gaussian θ; and σ_ε."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +11,7 @@ from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.model.family import Family
 from jaxfts.model.laplace import Expansion
 from jaxfts.model.likelihood import Logistic
-from jaxfts.model.noise_scale import cell_scales
+from jaxfts.model.noise_scale import cell_scales, cell_volatility
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
 from jaxfts.model.terms import linear_predictor
@@ -150,8 +152,8 @@ def update_noise_scale(noise: Noise, state: State, problem: Problem) -> tuple[St
     if "sigma_eps" in problem.fixed():
         return state, {}
     position, observed = state.position, problem.data.observed
-    relative = cell_scales(position | {"sigma_eps": jnp.ones_like(position["sigma_eps"])})
-    residuals = (position["theta"] - linear_predictor(position, problem)) / relative
+    residuals = position["theta"] - linear_predictor(position, problem)
+    residuals *= math.e ** -cell_volatility(position)
     squares, cells = (observed * residuals**2).sum(axis=1), observed.sum(axis=1)
 
     def log_density(log_scale: Array) -> Array:

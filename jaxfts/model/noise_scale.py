@@ -1,6 +1,6 @@
 """The scale of ε: each place's σ_ε, times exp h in each season if it has stochastic volatility.
 
-Without that, each of these has a last axis of length one.
+Without that, the scales have a last axis of length one.
 """
 
 import jax.numpy as jnp
@@ -18,7 +18,14 @@ def season_scales(position: Position) -> Float[Array, "P #n"]:
 
 
 def cell_scales(position: Position) -> Float[Array, "P #cells"]:
-    scales = season_scales(position)
-    if NOISE_VOLATILITY not in position:
-        return scales
-    return jnp.repeat(scales, position["theta"].shape[1] // scales.shape[1], axis=1)
+    return _by_cell(season_scales(position), position)
+
+
+def cell_volatility(position: Position) -> Float[Array, "P cells"] | float:
+    """h, or zero."""
+    return _by_cell(position[NOISE_VOLATILITY], position) if NOISE_VOLATILITY in position else 0.0
+
+
+def _by_cell(seasons: Float[Array, "P #n"], position: Position) -> Float[Array, "P #cells"]:
+    count = seasons.shape[1]
+    return seasons if count == 1 else jnp.repeat(seasons, position["theta"].shape[1] // count, 1)

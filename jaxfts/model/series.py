@@ -96,7 +96,7 @@ class Series(Component):
 
     def unexplained(self, named: Position | Draws, lags: int = 0) -> Any:
         """An innovation's variance over that of a value given so many before it, (..., K)."""
-        return reduce(mul, [1 - each**2 for each in self.partials(named)[lags:]])
+        return reduce(mul, [1 - each**2 for each in self.partials(named)[lags:]], 1.0)
 
     def ratios(self, position: Position) -> Float[Array, "S 1 1"] | float:
         """Of each series' scale to σ."""

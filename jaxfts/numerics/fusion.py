@@ -63,6 +63,22 @@ def fused(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     return marked
 
 
+def fused_unless(
+    condition: Callable[..., Any],
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """``fused``, but for arguments with which the step calls a library, as no fusion can."""
+
+    def mark(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @wraps(step)
+        def marked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            with fusing(_ENABLED.get() and not condition(*args, **kwargs)):
+                return fused(step)(*args, **kwargs)
+
+        return marked
+
+    return mark
+
+
 def stored(compute: Callable[[], Result]) -> Result:
     """Compute once, into memory.
 

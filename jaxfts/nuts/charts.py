@@ -17,6 +17,7 @@ from jaxtyping import Float
 
 from jaxfts.gibbs.shrinkage import Processes
 from jaxfts.model.components.autoregression import Autoregression
+from jaxfts.model.components.drift import Drift
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.components.noise_volatility import NoiseVolatility
 from jaxfts.model.families.negative_binomial import NegativeBinomial
@@ -35,6 +36,7 @@ from jaxfts.model.terms import (
     offset,
     total_share,
 )
+from jaxfts.numerics.cholesky import inverse_root
 from jaxfts.numerics.kalman import previous
 from jaxfts.numerics.linear_algebra import block_diagonal, diagonal
 from jaxfts.numerics.record import Record
@@ -128,7 +130,7 @@ def noise_volatility(position: Position, problem: Problem, guide: Guide) -> Char
     share = 1 - guide.expand(position, problem).follow  # of a cell's variance that is ε's
     information = 2 * data.by_season(share**2).sum(axis=2)
     prior = problem.one(NoiseVolatility).transition(position, data).precision_matrix()[0]
-    colour, whiten = gaussian(prior + diagonal(information), jnp.zeros_like(information))
+    colour, whiten = large_gaussian(prior + diagonal(information), jnp.zeros_like(information))
 
     def forward(free: Array) -> tuple[Position, Array]:
         values, log_jacobian = colour(free)
@@ -184,8 +186,9 @@ def coefficient_terms(position: Position, problem: Problem, guide: Guide) -> Cha
     smooth = data.by_season(guide.anchor - offset(position, problem))
     response = problem.one(Basis).project(smooth, position)
     information = data.by_season(guide.expand(position, problem).weight) @ basis**2
-    phi, scale = position[own.persistence][None, None], position[own.scale][None, None]
-    variance = scale**2 / own.unexplained(position)[None, None]
+    phi = position[own.persistence][None, None]
+    scale = (position[own.scale] / own.unexplained(position, lags=1) ** 0.5)[None, None]
+    variance = scale**2 / (1 - phi**2)
     weight = information / (1 + information * variance)
     phi = phi * variance * weight * previous(data.active)[None, :, None]
 
@@ -195,7 +198,8 @@ def coefficient_terms(position: Position, problem: Problem, guide: Guide) -> Cha
     linear = jnp.einsum("pikc,pik->kc", weighted, response - phi * previous(response, axis=1))
     state = State(position, {}, jnp.int32(0))
     prior = block_diagonal([term.precision_matrix(state, problem) for term in terms])
-    colour, whiten = gaussian(jnp.einsum("pikc,pikd->kcd", weighted, design) + prior, linear)
+    whitened = large_gaussian if problem.all(Drift) else gaussian
+    colour, whiten = whitened(jnp.einsum("pikc,pikd->kcd", weighted, design) + prior, linear)
     ends = list(accumulate(len(term.values(position)) for term in terms[:-1]))
 
     def forward(free: Array) -> tuple[Position, Array]:
@@ -272,3 +276,17 @@ def gaussian(
         return values[..., 0], -jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum()
 
     return colour, lambda values: (lower.mT @ values[..., None] - shift)[..., 0]
+
+
+def large_gaussian(
+    precision: Float[Array, "batch d d"], linear: Float[Array, "batch d"]
+) -> tuple[Callable[[Array], tuple[Array, Array]], Callable[[Array], Array]]:
+    """The same, for matrices too large to give LAPACK in a batch."""
+    root = inverse_root(precision)
+    shift = root @ linear[..., None]
+
+    def colour(free: Array) -> tuple[Array, Array]:
+        values = root.mT @ (shift + free[..., None])
+        return values[..., 0], jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum()
+
+    return colour, lambda values: (root @ (precision @ values[..., None]) - shift)[..., 0]

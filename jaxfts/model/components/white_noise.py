@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfts.model.inputs import Inputs
-from jaxfts.model.noise_scale import cell_scales
+from jaxfts.model.noise_scale import cell_scales, cell_volatility
 from jaxfts.model.parameters import Draws, Interval, Parameter, Position, Positive, unless_fixed
 from jaxfts.model.problem import Component, Problem, RoughFit
 from jaxfts.model.terms import linear_predictor
@@ -42,9 +42,12 @@ class WhiteNoise(Component):
         return log_half_cauchy(log_scale, self.scale, self.maximum)
 
     def log_prior(self, position: Position, problem: Problem) -> Array:
-        log_scale, scales = jnp.log(position["sigma_eps"]), cell_scales(position)
-        standard = (position["theta"] - linear_predictor(position, problem)) / scales
-        cells = problem.data.active_cells[None] * (standard**2 / 2 + jnp.log(scales))
+        log_scale = jnp.log(position["sigma_eps"])
+        residuals = position["theta"] - linear_predictor(position, problem)
+        energy = (residuals / cell_scales(position)) ** 2 / 2
+        cells = problem.data.active_cells[None] * (
+            energy + (log_scale[:, None] + cell_volatility(position))
+        )
         return (self.log_prior_of_log(log_scale) - log_scale).sum() - cells.sum()
 
     def draw_prior(
