@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxfts
+from jaxfts.gibbs import coefficients
 from jaxfts.model import FAMILIES
 from jaxfts.model.assembly import assemble, scaling_for
 from jaxfts.model.components import carry_over_format_1, innovations, white_noise
@@ -88,7 +89,7 @@ WITH_FIXED = [
 EVERY_OPTION = Case(places=2, predictors=2, padding=1, factors=2, **OPTIONS)
 WITH_OPTIONS = [
     slow("fast", EVERY_OPTION),
-    slow("paper", replace(EVERY_OPTION, family="binomial", places=1, basis="known", ar_order=3)),
+    slow("paper", Case("binomial", 1, 2, "known", seasons=6, **OPTIONS | {"ar_order": 3})),
     slow("fast", replace(EVERY_OPTION, family="normal", places=1, platform="gpu", fixed=("phi",))),
     slow("fast", replace(SURVEILLANCE, predictors=1, seasons=4, **OPTIONS)),
     slow("paper", replace(EVERY_OPTION, family="gaussian", ar_order=0, fixed=("sigma_eps",))),
@@ -170,6 +171,11 @@ def bends_without_their_tails(patch):
     )
 
 
+def steady_noise_in_the_coefficients(patch):
+    """Their draw ignores the noise's volatility."""
+    patch.setattr(coefficients, "season_scales", lambda position: position["sigma_eps"][:, None])
+
+
 def centred_on_later_counts(patch):
     """The carry-over of format 1, whose centre each fit takes from all but its last season."""
     right = joint.refitted
@@ -192,6 +198,7 @@ def centred_on_later_counts(patch):
         slow("fast", PLAIN, dropped_jacobian),
         slow("paper", PLAIN, uncorrected_basis_step),
         slow("fast", SURVEILLANCE, bends_without_their_tails),
+        slow("paper", replace(EVERY_OPTION, places=1), steady_noise_in_the_coefficients),
         ("paper", Case("gaussian", places=2, basis="known"), centred_on_later_counts),
     ],
 )

@@ -24,6 +24,12 @@ DIMS = {
     "shock": ("season", "point"),
     "shock_rate": (),
     "nu": (),
+    "phi_lag": ("lag", "factor"),
+    "drift": ("predictor", "season", "factor"),
+    "drift_ratio": ("predictor",),
+    "noise_volatility": ("place", "season"),
+    "sigma_noise": (),
+    "phi_noise": (),
 }
 
 
@@ -40,12 +46,17 @@ def curves(observed=5, level=50.0, **options):
     return Curves(values, seasons=range(2020, 2020 + SEASONS), **options)
 
 
-def fake_fit(data, family="negative_binomial", *, chains=4, draws=1000, settings=(), **values):
+def fake_fit(
+    data, family="negative_binomial", *, chains=4, draws=1000, settings=(), model=(), **values
+):
     """Each parameter is the constant given for it, or an array of (chain, draw, ...)."""
     defaults = {"basis": BASIS, "beta": 0, "mu": 0, "phi": 0.5, "sigma_eta": 0.5, "nu": 1e6}
     defaults["sigma_eps"] = 0.2
     coords = {"chain": range(chains), "draw": range(draws), "factor": [1, 2]}
     coords |= {"point": data.points, "season": data.seasons}
+    model = Model(family=family, factors=2, **dict(model))
+    if model.ar_order > 1:
+        coords["lag"] = range(2, model.ar_order + 1)
     if family == "negative_binomial":
         defaults["r"] = 10
     if data.predictors is not None:
@@ -62,7 +73,6 @@ def fake_fit(data, family="negative_binomial", *, chains=4, draws=1000, settings
         shape = [posterior.sizes[dim] for dim in dims]
         posterior[name] = dims, np.broadcast_to(np.asarray(value, float), shape)
 
-    model = Model(family=family, factors=2)
     chosen = {"seed": 0, "warmup": 500, "kernel": "fast", "superchains": None, **dict(settings)}
     settings = SimpleNamespace(chains=chains, draws=draws, **chosen)
     return fit_of(

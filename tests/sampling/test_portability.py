@@ -16,6 +16,7 @@ from benchmarks.mixing import disagreement
 from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.sampling import kernels
 from jaxfts.sampling.chunk import Lanes, advance, start_lanes
+from tests.correctness.cases import OPTIONS
 from tests.correctness.joint import Case
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
@@ -28,9 +29,16 @@ def primitives(program):
             yield from primitives(inner)
 
 
-@pytest.mark.parametrize(("kernel", "precision"), [("fast", "float32"), ("paper", "float64")])
-def test_a_chunk_lowers_for_cuda_with_no_call_to_the_host(kernel, precision):
-    job = Case(places=2, predictors=1).job(precision=precision)
+@pytest.mark.parametrize(
+    ("kernel", "precision", "options"),
+    [
+        ("fast", "float32", {}),
+        ("paper", "float64", {}),
+        pytest.param("fast", "float32", OPTIONS, marks=pytest.mark.slow),
+    ],
+)
+def test_a_chunk_lowers_for_cuda_with_no_call_to_the_host(kernel, precision, options):
+    job = Case(places=2, predictors=1, **options).job(precision=precision)
     lanes, start = Lanes(job.problem, job.keys(np.arange(3))), partial(start_lanes, kernel=kernel)
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
         arguments = (
