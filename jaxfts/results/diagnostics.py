@@ -57,15 +57,8 @@ DESCRIPTIONS = {
     "noise": "the noise from point to point",
 }
 PARAMETERS = (
-    "delta",
-    "r",
-    "sigma_eps",
-    "phi",
-    "nu",
-    "phi_lag",
-    "drift_ratio",
-    "sigma_noise",
-    "phi_noise",
+    *("delta", "r", "sigma_eps", "phi", "nu"),
+    *("phi_lag", "drift_ratio", "sigma_noise", "phi_noise"),
 )
 
 Quantity = tuple[str, xr.DataArray]

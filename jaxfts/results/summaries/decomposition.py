@@ -50,9 +50,9 @@ def season_effects(
         own = draws["beta"][:, :, index] - _intercept(posterior, index)[:, :, None]
         if data.predictors is not None:
             own -= by_place(data.predictors)[index] @ draws["alpha"]
-        if data.predictors is not None and "drift" in draws:
-            centred = by_place(data.predictors)[index] - posterior.scaling.predictor_centre
-            own -= np.einsum("ij,...jik->...ik", centred, draws["drift"])
+            if "drift" in draws:
+                centred = by_place(data.predictors)[index] - posterior.scaling.predictor_centre
+                own -= np.einsum("ij,...jik->...ik", centred, draws["drift"])
         seasons = [
             bands.summarise(_curve(basis, each), "point", level, interval)
             for each in np.moveaxis(own, 2, 0)
