@@ -17,10 +17,13 @@ from jaxtyping import Float
 
 from jaxfts.gibbs.shrinkage import Processes
 from jaxfts.model.components.autoregression import Autoregression
+from jaxfts.model.components.drift import Drift
 from jaxfts.model.components.learned_basis import LearnedBasis
+from jaxfts.model.components.noise_volatility import NoiseVolatility
 from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.model.family import Family
 from jaxfts.model.laplace import Expansion
+from jaxfts.model.noise_scale import NOISE_VOLATILITY, cell_scales
 from jaxfts.model.parameters import Parameter, Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.shrinkage import Shrunk
@@ -33,6 +36,7 @@ from jaxfts.model.terms import (
     offset,
     total_share,
 )
+from jaxfts.numerics.cholesky import inverse_root
 from jaxfts.numerics.kalman import previous
 from jaxfts.numerics.linear_algebra import block_diagonal, diagonal
 from jaxfts.numerics.record import Record
@@ -120,6 +124,21 @@ def ridge(position: Position, problem: Problem, guide: Guide) -> Chart:
     return Chart(forward, inverse)
 
 
+def noise_volatility(position: Position, problem: Problem, guide: Guide) -> Chart:
+    """h, whitened by its prior and by what each season's counts say of their noise's scale."""
+    data = problem.data
+    share = 1 - guide.expand(position, problem).follow  # of a cell's variance that is ε's
+    information = 2 * data.by_season(share**2).sum(axis=2)
+    prior = problem.one(NoiseVolatility).transition(position, data).precision_matrix()[0]
+    colour, whiten = large_gaussian(prior + diagonal(information), jnp.zeros_like(information))
+
+    def forward(free: Array) -> tuple[Position, Array]:
+        values, log_jacobian = colour(free)
+        return {NOISE_VOLATILITY: values}, log_jacobian
+
+    return Chart(forward, lambda target: whiten(target[NOISE_VOLATILITY]))
+
+
 def frame(position: Position, problem: Problem, guide: Guide) -> Chart:
     """Ψ as the polar factor of a matrix X, whose entries are scaled by the smoothing parameters.
 
@@ -167,7 +186,8 @@ def coefficient_terms(position: Position, problem: Problem, guide: Guide) -> Cha
     smooth = data.by_season(guide.anchor - offset(position, problem))
     response = problem.one(Basis).project(smooth, position)
     information = data.by_season(guide.expand(position, problem).weight) @ basis**2
-    phi, scale = position[own.persistence][None, None], position[own.scale][None, None]
+    phi = position[own.persistence][None, None]
+    scale = (position[own.scale] / own.unexplained(position, lags=1) ** 0.5)[None, None]
     variance = scale**2 / (1 - phi**2)
     weight = information / (1 + information * variance)
     phi = phi * variance * weight * previous(data.active)[None, :, None]
@@ -178,7 +198,8 @@ def coefficient_terms(position: Position, problem: Problem, guide: Guide) -> Cha
     linear = jnp.einsum("pikc,pik->kc", weighted, response - phi * previous(response, axis=1))
     state = State(position, {}, jnp.int32(0))
     prior = block_diagonal([term.precision_matrix(state, problem) for term in terms])
-    colour, whiten = gaussian(jnp.einsum("pikc,pikd->kcd", weighted, design) + prior, linear)
+    whitened = large_gaussian if problem.all(Drift) else gaussian
+    colour, whiten = whitened(jnp.einsum("pikc,pikd->kcd", weighted, design) + prior, linear)
     ends = list(accumulate(len(term.values(position)) for term in terms[:-1]))
 
     def forward(free: Array) -> tuple[Position, Array]:
@@ -198,7 +219,7 @@ def coefficients(position: Position, problem: Problem, guide: Guide) -> Chart:
     )
     mean = total_share(position, problem, CoefficientTerm)
     slope = cells.slope(offset(position, problem) + curves(mean, basis))
-    prior = diagonal((1 - position[own.persistence] ** 2) / position[own.scale] ** 2)
+    prior = diagonal(own.unexplained(position) / position[own.scale] ** 2)
     precision = cells.information(basis) + prior[None, None]
     colour, whiten = gaussian(precision, problem.data.by_season(slope) @ basis)
 
@@ -211,7 +232,7 @@ def coefficients(position: Position, problem: Problem, guide: Guide) -> Chart:
 
 def cells(position: Position, problem: Problem, guide: Guide) -> Chart:
     """θ by its standardised residuals. A cell that the data fix has a spare coordinate."""
-    mean, scale = linear_predictor(position, problem), position["sigma_eps"][:, None]
+    mean, scale = linear_predictor(position, problem), cell_scales(position)
     expansion = guide.expand(position, problem)
     centre, is_free = mean + scale**2 * expansion.slope(mean), expansion.follow > 0
     spread = scale * jnp.sqrt(jnp.where(is_free, expansion.follow, 1))
@@ -255,3 +276,17 @@ def gaussian(
         return values[..., 0], -jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum()
 
     return colour, lambda values: (lower.mT @ values[..., None] - shift)[..., 0]
+
+
+def large_gaussian(
+    precision: Float[Array, "batch d d"], linear: Float[Array, "batch d"]
+) -> tuple[Callable[[Array], tuple[Array, Array]], Callable[[Array], Array]]:
+    """The same, for matrices too large to give LAPACK in a batch."""
+    root = inverse_root(precision)
+    shift = root @ linear[..., None]
+
+    def colour(free: Array) -> tuple[Array, Array]:
+        values = root.mT @ (shift + free[..., None])
+        return values[..., 0], jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum()
+
+    return colour, lambda values: (root @ (precision @ values[..., None]) - shift)[..., 0]

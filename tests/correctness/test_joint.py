@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxfts
+from jaxfts.gibbs import coefficients
 from jaxfts.model import FAMILIES
 from jaxfts.model.assembly import assemble, scaling_for
 from jaxfts.model.components import carry_over_format_1, innovations, white_noise
@@ -19,7 +20,7 @@ from jaxfts.model.components.mean_season import MeanSeason
 from jaxfts.model.families import negative_binomial
 from jaxfts.random import sphere
 from tests.correctness import joint
-from tests.correctness.cases import TERMS
+from tests.correctness.cases import OPTIONS, TERMS
 from tests.correctness.joint import Case, check
 
 PLAIN = Case()
@@ -85,10 +86,20 @@ WITH_FIXED = [
         Case("normal", places=2, fixed=("sigma_eps", "phi")),
     )
 ]
+EVERY_OPTION = Case(places=2, predictors=2, padding=1, factors=2, **OPTIONS)
+WITH_OPTIONS = [
+    slow("fast", EVERY_OPTION),
+    slow("paper", Case("binomial", 1, 2, "known", seasons=6, **OPTIONS | {"ar_order": 3})),
+    slow("fast", replace(EVERY_OPTION, family="normal", places=1, platform="gpu", fixed=("phi",))),
+    slow("fast", replace(SURVEILLANCE, predictors=1, seasons=4, **OPTIONS)),
+    slow("paper", replace(EVERY_OPTION, family="gaussian", ar_order=0, fixed=("sigma_eps",))),
+]
 
 
 @pytest.mark.parametrize(
-    ("kernel", "case"), COVERING + CROSSED + ON_GPU + WITH_TERMS + WITH_FIXED, ids=str
+    ("kernel", "case"),
+    COVERING + CROSSED + ON_GPU + WITH_TERMS + WITH_FIXED + WITH_OPTIONS,
+    ids=str,
 )
 def test_sweep_keeps_the_joint_distribution(kernel, case):
     assert_kept(*check(case, kernel))
@@ -97,6 +108,11 @@ def test_sweep_keeps_the_joint_distribution(kernel, case):
 def test_the_surveillance_sweep_keeps_the_joint_distribution():
     """With a sixth of the work, since this sweep is the dearest."""
     assert_kept(*check(SURVEILLANCE, "fast", lanes=1000, rounds=12))
+
+
+def test_the_sweep_with_every_option_keeps_the_joint_distribution():
+    """With a quarter of the work."""
+    assert_kept(*check(replace(EVERY_OPTION, places=1), "fast", lanes=1500, rounds=12))
 
 
 def assert_kept(scores, limit):
@@ -155,6 +171,11 @@ def bends_without_their_tails(patch):
     )
 
 
+def steady_noise_in_the_coefficients(patch):
+    """Their draw ignores the noise's volatility."""
+    patch.setattr(coefficients, "season_scales", lambda position: position["sigma_eps"][:, None])
+
+
 def centred_on_later_counts(patch):
     """The carry-over of format 1, whose centre each fit takes from all but its last season."""
     right = joint.refitted
@@ -177,6 +198,7 @@ def centred_on_later_counts(patch):
         slow("fast", PLAIN, dropped_jacobian),
         slow("paper", PLAIN, uncorrected_basis_step),
         slow("fast", SURVEILLANCE, bends_without_their_tails),
+        slow("paper", replace(EVERY_OPTION, places=1), steady_noise_in_the_coefficients),
         ("paper", Case("gaussian", places=2, basis="known"), centred_on_later_counts),
     ],
 )
