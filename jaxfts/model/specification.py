@@ -19,10 +19,10 @@ _SURVEILLANCE = "trend", "outliers", "late_reports"
 _SWITCHES = *_SURVEILLANCE, "drift", "stochastic_volatility"
 # What may be fixed, and the values between which it must lie.
 _FIXABLE = {"r": (0, math.inf), "sigma_eps": (0, math.inf), "phi": (-1, 1), "nu": (0, math.inf)}
-# Stored studies know a model by its JSON, so these are written only where they are not the default.
+# Stored studies know a model without these fields, so each is written only if not the default.
 _OPTIONAL = (
     *_SWITCHES,
-    *("fixed", "ar_order"),
+    *("fixed", "ar_order", "noise_max"),
     *("outlier_a", "outlier_b", "outlier_scale", "trend_scale", "trend_length", "covariate_scale"),
     *("lag_shape", "drift_scale", "drift_a", "drift_b", "noise_spread"),
 )
@@ -179,15 +179,15 @@ def factor_count(model: Model, splines: int) -> int:
     return model.factors or min(DEFAULT_FACTORS, splines - 1)
 
 
-def to_json(model: Model) -> str:
-    def written(values: Model | Priors) -> dict[str, Any]:
-        pairs = ((each, getattr(values, each.name)) for each in fields(values))
-        return {
-            x.name: value for x, value in pairs if x.name not in _OPTIONAL or value != x.default
-        }
+def stored_fields(values: Model | Priors) -> dict[str, Any]:
+    pairs = ((each, getattr(values, each.name)) for each in fields(values))
+    return {x.name: value for x, value in pairs if x.name not in _OPTIONAL or value != x.default}
 
+
+def to_json(model: Model) -> str:
     basis = None if model.basis is None else np.asarray(model.basis).tolist()
-    return json.dumps(written(model) | {"basis": basis, "priors": written(model.priors)})
+    priors = stored_fields(model.priors)
+    return json.dumps(stored_fields(model) | {"basis": basis, "priors": priors})
 
 
 def from_json(text: str) -> Model:

@@ -43,6 +43,7 @@ from jaxfts.numerics.record import Record
 
 # A unit of a coordinate, on the unconstrained scale. NumPyro starts chains within two of zero.
 _UNIT, _TOTAL_UNIT = 0.5, 0.2
+_MOST_BATCHED_WORK = 50_000  # matrices × d³; see numerics/cholesky.py for what a larger batch risks
 _LEAST_TIGHTNESS = 8  # for each spline; it keeps the frame's matrix far from singular ones
 
 
@@ -268,6 +269,8 @@ def gaussian(
     precision: Float[Array, "*batch d d"], linear: Float[Array, "*batch d"]
 ) -> tuple[Callable[[Array], tuple[Array, Array]], Callable[[Array], Array]]:
     """The map from N(0, I) to N(Q⁻¹ℓ, Q⁻¹) with its log Jacobian, and the inverse map."""
+    if precision.ndim > 2 and precision.size * precision.shape[-1] > _MOST_BATCHED_WORK:
+        return large_gaussian(precision, linear)
     lower = jnp.linalg.cholesky(precision)
     shift = solve_triangular(lower, linear[..., None], lower=True)
 
@@ -279,10 +282,10 @@ def gaussian(
 
 
 def large_gaussian(
-    precision: Float[Array, "batch d d"], linear: Float[Array, "batch d"]
+    precision: Float[Array, "*batch d d"], linear: Float[Array, "*batch d"]
 ) -> tuple[Callable[[Array], tuple[Array, Array]], Callable[[Array], Array]]:
-    """The same, for matrices too large to give LAPACK in a batch."""
-    root = inverse_root(precision)
+    """The same, for matrices too large or too many to give LAPACK in a batch."""
+    root = inverse_root(precision.reshape(-1, *precision.shape[-2:])).reshape(precision.shape)
     shift = root @ linear[..., None]
 
     def colour(free: Array) -> tuple[Array, Array]:

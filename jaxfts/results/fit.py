@@ -48,14 +48,17 @@ class Fit:
 
     @property
     def data(self) -> Curves:
+        """The counts that were fitted."""
         return self._run.data
 
     @property
     def model(self) -> Model:
+        """The model that was fitted."""
         return self._run.model
 
     @property
     def settings(self) -> Settings:
+        """The sampler's arguments, from `chains` to `superchains`, as attributes."""
         return self._run.settings
 
     @property

@@ -61,6 +61,7 @@ class Forecast:
 
     @property
     def places(self) -> tuple[str, ...] | None:
+        """The places' names, or None for one place."""
         return self._draws.places
 
     @cached_property

@@ -13,7 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxfts.data.curves import Curves
-from jaxfts.model import Model
+from jaxfts.model import Model, Priors
+from jaxfts.model.specification import stored_fields
 
 _DIGEST_LENGTH = 16
 # Deep enough for a wrapper of a wrapper, and an end for objects that refer to themselves.
@@ -73,8 +74,8 @@ def _parts(item: Any) -> dict[str, Any]:
         return {"function": item.func, "arguments": item.args, **item.keywords}
     if inspect.ismethod(item):
         return {"function": item.__func__, "object": item.__self__}
-    if isinstance(item, Model) and item.fixed is None:  # as stored studies know it
-        return {"name": name_of(item)} | {k: x for k, x in vars(item).items() if k != "fixed"}
+    if isinstance(item, Model | Priors):
+        return {"name": name_of(item), **stored_fields(item)}
     if not inspect.isfunction(item):
         return {"name": name_of(item), **getattr(item, "__dict__", {})}
     # The library's own functions may be reworded without making stored studies unusable.

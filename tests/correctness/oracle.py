@@ -5,6 +5,7 @@ and there is no padding.
 """
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 from scipy import linalg, special, stats
@@ -76,6 +77,16 @@ def autoregression(values, partials, scale, nu):
         spread = scale * np.sqrt(np.linalg.inv(correlation)[-1, -1] / row[-1])
         density += stats.t.logpdf(values[:, time], nu, centre, spread).sum()
     return density
+
+
+def last_given_the_rest(covariance):
+    """Slopes and variance, in exact fractions: a smooth trend's matrix is all but singular."""
+    table = covariance.copy()
+    for k in range(len(table) - 1):
+        unit = table[k] / table[k, k]
+        table -= np.outer(table[:, k], unit)
+        table[k] = unit
+    return table[:-1, -1].astype(float), float(table[-1, -1])
 
 
 @dataclass
@@ -314,15 +325,17 @@ class Oracle:
             density += stats.norm.logpdf(swing, 0, SWING).sum()
         density += stats.lognorm.logpdf(scale, 1, scale=usual)
 
-        correlation = linalg.toeplitz([1, phi, phi**2 + psi * (1 - phi**2)])
+        phi, psi = Fraction(float(phi)), Fraction(float(psi))
+        correlation = linalg.toeplitz([Fraction(1), phi, phi**2 + psi * (1 - phi**2)])
+        given = [last_given_the_rest(correlation[:size, :size]) for size in (1, 2, 3)]
         scales = scale * np.exp(x["volatility"] * (not name.startswith("shared")))[: len(values)]
         for time in range(values.shape[1]):
             lags = min(time, 2)
-            row = np.linalg.inv(correlation[: lags + 1, : lags + 1])[-1]
-            centre = -values[:, time - lags : time] @ row[:-1] / row[-1]
+            slopes, variance = given[lags]
+            centre = values[:, time - lags : time] @ slopes
             angle = 2 * np.pi * time / points
             spread = scales[:, time // points] * np.exp(swing @ [np.cos(angle), np.sin(angle)])
-            spread = spread / np.sqrt(row[-1])
+            spread = spread * np.sqrt(variance)
             standard = (values[:, time] - centre) / spread
             density += (INNOVATIONS[name].logpdf(standard) - np.log(spread)).sum()
         return density

@@ -273,3 +273,16 @@ def test_the_density_is_summed_over_every_order(name, count):
         terms.append(case.log_joint(x) + sum(np.log(x[k] / position[k]).sum() for k in shapes))
     assert_close(density, special.logsumexp(terms) + weight)
     assert_close(special.softmax(orders.log_weights), special.softmax(terms), 1e-9)
+
+
+@pytest.mark.parametrize("batch", [(2, 3), (20, 100)], ids=["few", "one at a time"])
+def test_a_batch_of_gaussians_has_the_mean_and_covariance_of_dense_algebra(batch):
+    rng = np.random.default_rng(0)
+    root, (linear, free) = rng.normal(size=(*batch, 3, 5)), rng.normal(size=(2, *batch, 3))
+    precision = root @ root.mT + np.eye(3)
+    colour, whiten = charts.gaussian(precision, linear)
+    values, log_jacobian = colour(free)
+    error = np.asarray(values)[..., None] - np.linalg.solve(precision, linear[..., None])
+    assert_close((error.mT @ precision @ error)[..., 0, 0], (free**2).sum(axis=-1))
+    assert_close(log_jacobian, -np.linalg.slogdet(precision).logabsdet.sum() / 2)
+    assert_close(whiten(values), free)

@@ -17,6 +17,7 @@ import xarray as xr
 from jaxfts import Curves, Model, backtest
 from jaxfts.studies import FTS, load_study, run_study
 from jaxfts.studies.forecasters import Plain, Sampled
+from jaxfts.studies.identity import describe, digest
 from jaxfts.studies.store import Store
 from tests.studies.toys import climatology, dies_once, flat, monthly
 
@@ -226,3 +227,13 @@ def test_resuming_a_joint_model_begun_under_the_earlier_carry_over_warns(tmp_pat
     with pytest.warns(RuntimeWarning, match="earlier definition of the carry-over"):
         run()
     run()  # and a finished study only opens
+
+
+def test_a_callable_with_a_model_bound_to_it_is_known_as_in_format_1():
+    """The digest is what the release that wrote format 1 gives."""
+
+    def known_as(model):
+        return digest(json.dumps(describe(partial(max, model)), sort_keys=True))
+
+    assert known_as(Model("poisson", 3)) == "84f532b5f236d340"
+    assert known_as(Model("poisson", 3, drift=True)) != "84f532b5f236d340"
