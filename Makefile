@@ -6,13 +6,16 @@ BIN = $(VENV)/bin
 TEST_ENV = JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.jax_cache JAXFTS_CACHE_DIR=$(CURDIR)/.jax_cache \
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 
-.PHONY: forecast test test-slow test-smoke test-oldest lint docs benchmark gpu-compiler
+.PHONY: forecast test test-thorough test-slow test-smoke test-oldest lint docs benchmark gpu-compiler
 
 forecast: $(VENV)/.core
 	$(BIN)/jaxfts forecast --out out
 
 test: lint
 	$(TEST_ENV) $(BIN)/pytest -n auto --dist loadfile --durations 10
+
+test-thorough: $(VENV)/.dev
+	$(TEST_ENV) $(BIN)/pytest -n auto --dist loadfile --durations 10 -m 'thorough and not slow'
 
 test-slow: $(VENV)/.dev
 	$(TEST_ENV) $(BIN)/pytest -m slow

@@ -17,6 +17,8 @@ from benchmarks.plans import FULL, QUICK
 from benchmarks.release import archive, ratios, section, side
 from benchmarks.sections import sections
 
+pytestmark = pytest.mark.thorough
+
 
 def chains(seed, correlation=0.0):
     """Two stationary standard Gaussian AR(1) chains of three quantities."""

@@ -57,7 +57,12 @@ def _short_runs(monkeypatch):
 @pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.thorough] * (page != PAGES[0]), id=page.name)
+        for page in PAGES
+        if EXAMPLE.search(page.read_text())
+    ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -31,6 +31,8 @@ from tests.correctness.cases import (
     named,
 )
 
+pytestmark = pytest.mark.thorough
+
 BASIS, THETA, *SPIKES = (coordinates.PREFIX + x for x in ("basis", "theta", "shock", "outlier"))
 NAMES = "one", "several", "binomial, known basis", "gaussian", "surveillance"
 SLOW = (

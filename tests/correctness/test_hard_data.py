@@ -10,7 +10,7 @@ from benchmarks.measurements import draws_of
 from benchmarks.mixing import disagreement
 from jaxfts.fitting import iter_fits
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")]
 SHAPE = SEASONS, POINTS = 22, 53  # London's, which is compiled already
 
 

@@ -25,14 +25,15 @@ from tests.correctness.joint import Case, check
 
 PLAIN = Case()
 slow = partial(pytest.param, marks=pytest.mark.slow)
+thorough = partial(pytest.param, marks=pytest.mark.thorough)
 # Every family, kind of basis and part of the model, under each kernel; and the GPU's variants.
 COVERING = [
     ("fast", Case(predictors=2, padding=1)),
     ("paper", Case(predictors=2, padding=1)),
-    ("fast", Case(places=3, predictors=1, padding=1)),
-    ("fast", Case("binomial", basis="known")),
+    thorough("fast", Case(places=3, predictors=1, padding=1)),
+    thorough("fast", Case("binomial", basis="known")),
     ("paper", Case("gaussian", basis="known")),
-    ("fast", Case("poisson", factors=2, platform="gpu")),
+    thorough("fast", Case("poisson", factors=2, platform="gpu")),
     slow("paper", Case("binomial", places=2, basis="plane")),
     slow("fast", Case("gaussian", places=2, basis="plane")),
     slow("fast", Case("poisson", places=2, factors=4, carry_over="held", platform="gpu")),
@@ -105,11 +106,13 @@ def test_sweep_keeps_the_joint_distribution(kernel, case):
     assert_kept(*check(case, kernel))
 
 
+@pytest.mark.thorough
 def test_the_surveillance_sweep_keeps_the_joint_distribution():
     """With a sixth of the work, since this sweep is the dearest."""
     assert_kept(*check(SURVEILLANCE, "fast", lanes=1000, rounds=12))
 
 
+@pytest.mark.thorough
 def test_the_sweep_with_every_option_keeps_the_joint_distribution():
     """With a quarter of the work."""
     assert_kept(*check(replace(EVERY_OPTION, places=1), "fast", lanes=1500, rounds=12))

@@ -21,7 +21,7 @@ from benchmarks.measurements import draws_of
 from benchmarks.mixing import Quantiles, compared, disagreement
 from jaxfts.results.arviz_compat import ess, rhat
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")]
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text(encoding="utf-8"))
 LEAST_ESS = 400  # of the forecast, so that agreement cannot come from wide errors

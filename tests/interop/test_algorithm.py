@@ -11,6 +11,8 @@ from blackjax.util import run_inference_algorithm
 
 import jaxfts
 
+pytestmark = pytest.mark.thorough
+
 KEY = jax.random.key(0)
 NO_OFFSET = np.zeros(12)  # so that one compiled step serves
 

@@ -127,6 +127,7 @@ def test_format_1_forecasts_as_it_did(name, inputs, counts, log_means, tmp_path)
 
 @pytest.mark.parametrize("name", ["fit", "places"])
 @pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+@pytest.mark.thorough
 def test_every_format_still_draws_more(version, name):
     fit = jaxfts.load(STORED / f"{name}-v{version}.nc")
     longer = fit.extend(5, progress=False)
@@ -139,6 +140,7 @@ def test_every_format_still_draws_more(version, name):
         np.testing.assert_array_equal(values[:, :-5], fit._run.stats[statistic])
 
 
+@pytest.mark.thorough
 def test_a_format_1_checkpoint_from_warm_up_is_finished(tmp_path):
     path = shutil.copy(STORED / "checkpoint-v1.nc", tmp_path)
     stopped = jaxfts.load(path)
@@ -227,6 +229,7 @@ jaxfts.fit(london, chains=4, warmup=200, draws=200, thin=1, checkpoint="run.nc")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL")
+@pytest.mark.thorough
 def test_a_killed_run_resumes_to_the_same_draws(london_fit, tmp_path):
     command = [sys.executable, "-c", DOOMED]
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as child:

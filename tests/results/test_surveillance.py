@@ -17,7 +17,7 @@ from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Run, Settings
 from tests.conftest import short_fit
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")]
 SEASONS, POINTS, OBSERVED = 4, 26, 12
 EFFECT, SHARE_REPORTED = -0.03, 0.7  # of a degree; and of a count in its first release
 

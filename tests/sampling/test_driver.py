@@ -260,6 +260,7 @@ np.save(sys.argv[1], three.forecast().log_mean.values)
 """
 
 
+@pytest.mark.thorough
 def test_three_chains_on_two_devices_agree_with_one_device(london_fit, tmp_path):
     """The false-alarm rate is 0.1%."""
     path = tmp_path / "log_mean.npy"
@@ -281,6 +282,7 @@ jax.jit(lambda x: x * 3)(1)
 """
 
 
+@pytest.mark.thorough
 def test_a_second_process_finds_the_compilation_cache(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     command = [sys.executable, "-c", CACHED, tmp_path / "cache"]

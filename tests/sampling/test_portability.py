@@ -19,7 +19,7 @@ from jaxfts.sampling.chunk import Lanes, advance, start_lanes
 from tests.correctness.cases import OPTIONS
 from tests.correctness.joint import Case
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")]
 
 
 def primitives(program):

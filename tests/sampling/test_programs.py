@@ -113,6 +113,7 @@ def test_the_programs_used_longest_ago_are_dropped(folder, monkeypatch):
     assert [is_traced(shape=(size,)) for size in (1, 3, 1, 2)] == [False, True, False, True]
 
 
+@pytest.mark.thorough
 def test_a_program_that_calls_lapack_runs_in_a_process_that_never_traced_one(tmp_path):
     script = f"""
 import pathlib, jax, numpy as np

@@ -18,6 +18,8 @@ from jaxfts.results.chain_statistics import rhat_and_ess
 from jaxfts.sampling.lengthening import Goal, first_settings, lengthened
 from jaxfts.sampling.run import Run, Settings, kept_after
 
+pytestmark = pytest.mark.thorough
+
 GROWING = {"ess": 200, "draws": 200, "warmup": 200, "progress": False}
 
 

@@ -10,6 +10,8 @@ import jaxfts
 from jaxfts.cli import main
 from tests.results.synthetic import fake_fit
 
+pytestmark = pytest.mark.thorough
+
 QUICK = ["--methods", "RW-FDA"]
 
 

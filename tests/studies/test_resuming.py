@@ -43,6 +43,7 @@ def fragile_backtest(folder, **options):
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+@pytest.mark.thorough
 def test_a_killed_study_resumes_to_the_same_table(tmp_path):
     code = f"from tests.studies.test_resuming import *; fragile_backtest({str(tmp_path)!r})"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == -signal.SIGKILL
