@@ -31,6 +31,7 @@ METHODS = (*FAMILIES, *BASELINES)
 SAMPLER = FTS(chains=1, warmup=300, draws=2000)
 # Sweeps for each draw, so that the median fit has a forecast ESS of 400. The simulated counts are
 # mostly 0 or 1, and mix more slowly than Texas's.
+TEXAS_THIN = {"Gauss-FTS": 2}
 SIMULATION_THIN = {
     1000: {"NB-FTS": 5, "Pois-FTS": 5, "Gauss-FTS": 6},
     10: {"NB-FTS": 2, "Pois-FTS": 2, "Gauss-FTS": 6},
@@ -54,7 +55,7 @@ def texas(options: argparse.Namespace, folder: Path) -> Blocks:
     eras = {era: years[:1] if options.quick else years for era, years in ERAS.items()}
     jaxfts.backtest(
         jaxfts.datasets.texas_measles(),
-        chosen_methods(options, {}),
+        chosen_methods(options, TEXAS_THIN),
         seasons=[year for years in eras.values() for year in years],
         observed=ORIGINS,
         out=folder,

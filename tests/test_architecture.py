@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r'^```(python|diff) title="(.*?)"\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
@@ -46,6 +48,7 @@ assert "holiday" in density.constrain(density.init(jax.random.key(0)))
 """
 
 
+@pytest.mark.thorough
 def test_a_family_and_a_component_each_take_one_file_and_one_line(tmp_path):
     shutil.copytree(ROOT / "jaxfts", tmp_path / "jaxfts")
     blocks = BLOCK.findall((ROOT / "docs" / "architecture.md").read_text("utf-8"))

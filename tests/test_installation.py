@@ -12,6 +12,7 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
+@pytest.mark.thorough
 def test_an_installed_copy_forecasts_london(source, tmp_path):
     pip, target = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "site"
     requirement = f"git+{ROOT.as_uri()}"

@@ -6,6 +6,7 @@ round's date, so rounds can be added. The folder's settings carry this layout's 
 
 import hashlib
 import json
+import logging
 import os
 import time
 from collections.abc import Mapping
@@ -92,6 +93,11 @@ def replay(
             }
             if name in done or len(valid) == len(rounds):
                 done[name] = valid
+            else:
+                logging.getLogger("jaxfts").warning(
+                    f"{name} is left out: {out} has its forecasts from these data for only "
+                    f"{len(valid)} of the {len(rounds)} rounds. Run that model again to add it."
+                )
     jobs = [
         _Job(name, forecaster, past)
         for name, forecaster in forecasters.items()

@@ -17,6 +17,7 @@ from tests.hubs.made_up import (
     COUNT,
     LEVELS,
     PEOPLE,
+    PLACES,
     ROUND,
     ROUNDS,
     later,
@@ -213,10 +214,15 @@ def test_a_cluster_gives_the_same_result(rivals, result, tmp_path):
     pd.testing.assert_frame_equal(found.forecasts, result.forecasts)
 
 
-def test_a_folder_of_format_1_opens_and_a_later_format_is_refused(hub, tmp_path):
+def test_a_folder_of_format_1_opens_and_a_later_format_is_refused(hub, tmp_path, caplog):
     out = shutil.copytree(STORED, tmp_path / "out")
-    found = hubs.backtest(hub, wandering, rounds=ROUND, out=out).forecasts
+    made_with = {"targets": {COUNT: {"incomplete": ["2024-05-01..2024-11-02"]}}}
+    found = hubs.backtest(hub, wandering, rounds=ROUND, out=out, profile=made_with).forecasts
     assert found.query("model == 'constant'")["median"].tolist() == [7, 7, 7, 21] * 3
+    assert "constant" not in caplog.text
+    other_data = hubs.backtest(hub, wandering, rounds=ROUND, out=out).forecasts
+    assert set(other_data["model"]) == {"wandering"}
+    assert "constant is left out" in caplog.text
     manifest = json.loads((out / "study.json").read_text())
     for version, message in {2: "upgrade jaxfts", None: "another kind of study"}.items():
         manifest["settings"]["hub_backtest"] = version

@@ -83,6 +83,7 @@ def test_an_offset_moves_the_mean_of_theta(monthly, density):
     assert float(found) == pytest.approx(float(change) / 2, abs=0.02)
 
 
+@pytest.mark.thorough
 def test_fit_by_nuts_is_the_same_fit(monthly, tmp_path):
     options = {"kernel": "nuts", "chains": 2, "warmup": 200, "progress": False}
     fit = jaxfts.fit(*monthly, draws=300, **options)

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import special, stats
 
 from jaxfts import Curves, Model
+from jaxfts.model.assembly import scaling_for
 from jaxfts.model.splines import ThinPlate
 from jaxfts.results.labels import match_factors
 from jaxfts.results.posterior import Posterior
@@ -35,7 +36,8 @@ def matched_fit(frames):
     }
     coords = {"point": DATA.points, "season": DATA.seasons, "factor": np.arange(factors) + 1}
     draws = xr.Dataset(variables, coords | {"chain": [0, 1], "draw": np.arange(DRAWS // 2)})
-    return fit_of(Posterior(DATA, Model(factors=factors), None, None, draws, xr.Dataset()))
+    model = Model(factors=factors)
+    return fit_of(Posterior(DATA, model, None, scaling_for(DATA, model), draws, xr.Dataset()))
 
 
 def noisy_axes(noise):

@@ -72,7 +72,10 @@ def test_float32_keeps_the_likelihood_of_a_large_dispersion(mean):
     rng, dispersions = np.random.default_rng(0), np.linspace(500, 1000, 40, dtype="f4")
     theta = rng.normal(np.log(mean), 0.1, (1, 2000)).astype("f4")
     counts = rng.negative_binomial(700, 700 / (700 + np.exp(theta))).astype("f4")
-    family, data = NegativeBinomial(10, 1000), SimpleNamespace(counts=counts, observed=counts**0)
+    family, data = (
+        NegativeBinomial(10, 1000, fixed=None),
+        SimpleNamespace(counts=counts, observed=counts**0),
+    )
     total = jax.jit(lambda r: family.log_likelihood({"r": r[None], "theta": theta}, data))
     errors = [
         np.asarray(total(r), float).sum()
