@@ -61,6 +61,7 @@ nb_execution_mode = "force"
 nb_execution_excludepatterns = [f"{name}.ipynb" for name in LACKING]
 nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
 nb_execution_timeout = -1
+os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # NumPyro's bar, which is not used
 
 
 def _contents(readme: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -34,7 +35,8 @@ def progress_bar(wanted: bool, sweeps: int) -> Iterator[Bar]:
         from rich.progress import Progress
 
         console = Console(stderr=True)
-        if console.is_terminal or console.is_jupyter:
+        # Without its widgets, a notebook would get a warning in place of the bar.
+        if find_spec("ipywidgets") if console.is_jupyter else console.is_terminal:
             with Progress(console=console, transient=True, redirect_stdout=False) as shown:
                 yield Bar(shown, sweeps)
             return
