@@ -29,12 +29,12 @@ REPLICATES = 100
 FAMILIES = {"NB-FTS": "negative_binomial", "Pois-FTS": "poisson", "Gauss-FTS": "gaussian"}
 METHODS = (*FAMILIES, *BASELINES)
 SAMPLER = FTS(chains=1, warmup=300, draws=2000)
-# Sweeps for each draw, so that the median fit has a forecast ESS of 400. The simulated counts are
-# mostly 0 or 1, and mix more slowly than Texas's.
-TEXAS_THIN = {"Gauss-FTS": 2}
-SIMULATION_THIN = {
-    1000: {"NB-FTS": 5, "Pois-FTS": 5, "Gauss-FTS": 6},
-    10: {"NB-FTS": 2, "Pois-FTS": 2, "Gauss-FTS": 6},
+# Sweeps after warm-up, so that the median fit of each block has a forecast ESS of 400. The
+# simulated counts are mostly 0 or 1, and mix more slowly than Texas's.
+TEXAS_SWEEPS = {"NB-FTS": 2000, "Pois-FTS": 2000, "Gauss-FTS": 4000}
+SIMULATION_SWEEPS = {
+    1000: {"NB-FTS": 10_000, "Pois-FTS": 9000, "Gauss-FTS": 12_000},
+    10: {"NB-FTS": 4800, "Pois-FTS": 4800, "Gauss-FTS": 10_000},
 }
 NOISE_SCALES = (0.01, 0.1, 0.2)
 PAPER_SAMPLER = FTS(kernel="paper", chains=1, warmup=5000, draws=5000, thin=5)
@@ -43,10 +43,11 @@ QUICK = {"warmup": 20, "draws": 40, "thin": 1}
 Blocks = dict[str, Study]
 
 
-def chosen_methods(options: argparse.Namespace, thin: dict[str, int]) -> dict[str, FTS | str]:
+def chosen_methods(options: argparse.Namespace, sweeps: dict[str, int]) -> dict[str, FTS | str]:
     methods: dict[str, FTS | str] = {name: name for name in options.methods}
     for name in methods.keys() & FAMILIES.keys():
-        sampler = replace(SAMPLER, model=jaxfts.Model(FAMILIES[name]), thin=thin.get(name, 1))
+        model, thin = jaxfts.Model(FAMILIES[name]), sweeps[name] // SAMPLER.draws
+        sampler = replace(SAMPLER, model=model, draws=sweeps[name] // thin, thin=thin)
         methods[name] = replace(sampler, **QUICK) if options.quick else sampler
     return methods
 
@@ -55,7 +56,7 @@ def texas(options: argparse.Namespace, folder: Path) -> Blocks:
     eras = {era: years[:1] if options.quick else years for era, years in ERAS.items()}
     jaxfts.backtest(
         jaxfts.datasets.texas_measles(),
-        chosen_methods(options, TEXAS_THIN),
+        chosen_methods(options, TEXAS_SWEEPS),
         seasons=[year for years in eras.values() for year in years],
         observed=ORIGINS,
         out=folder,
@@ -71,10 +72,10 @@ def texas(options: argparse.Namespace, folder: Path) -> Blocks:
 
 def simulation(options: argparse.Namespace, folder: Path) -> Blocks:
     blocks = {}
-    for dispersion, thin in SIMULATION_THIN.items():
+    for dispersion, sweeps in SIMULATION_SWEEPS.items():
         run_study(
             partial(simulate, dispersion=dispersion),
-            chosen_methods(options, thin),
+            chosen_methods(options, sweeps),
             replicates=2 if options.quick else REPLICATES,
             out=folder / f"r{dispersion}",
         )
