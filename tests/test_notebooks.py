@@ -8,8 +8,6 @@ import jax
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-SLOW = ("own_term", "vaccine", "backtest", "hub_submission")  # each compiles sweeps of its own
-RUNS = [pytest.param(x, marks=[pytest.mark.slow] * (x.stem in SLOW), id=x.stem) for x in NOTEBOOKS]
 
 
 def code_cells(path):
@@ -24,11 +22,12 @@ def test_it_is_valid_and_holds_no_outputs(path):
     assert not any(cell["outputs"] for cell in code_cells(path))
 
 
-@pytest.mark.parametrize("path", RUNS)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:The (last count|reports) of")
 def test_it_runs(path, request, monkeypatch, tmp_path):
-    """The cells run in this process, which saves a kernel's start and shares compiled sweeps."""
+    """Here a warning is an error. CI runs the notebooks as it builds the site."""
     from matplotlib import pyplot as plt
 
     sources = ["".join(cell["source"]) for cell in code_cells(path)]

@@ -128,4 +128,4 @@ def test_the_oracle_imports_nothing_from_the_library():
     nodes = list(ast.walk(ast.parse(Path(oracle.__file__).read_text())))
     imported = {x.name for node in nodes if isinstance(node, ast.Import) for x in node.names}
     imported |= {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    assert imported == {"dataclasses", "numpy", "scipy"}
+    assert imported == {"dataclasses", "fractions", "numpy", "scipy"}

@@ -31,7 +31,7 @@ COVERING = [
     ("fast", Case(predictors=2, padding=1)),
     ("paper", Case(predictors=2, padding=1)),
     thorough("fast", Case(places=3, predictors=1, padding=1)),
-    thorough("fast", Case("binomial", basis="known")),
+    slow("fast", Case("binomial", basis="known")),
     ("paper", Case("gaussian", basis="known")),
     thorough("fast", Case("poisson", factors=2, platform="gpu")),
     slow("paper", Case("binomial", places=2, basis="plane")),
