@@ -72,6 +72,7 @@ def test_hard_counts(case, kernel, chains):
 
 
 @pytest.mark.parametrize(("points", "factors"), [(4, None), (12, 11), (365, None)])
+@pytest.mark.slow
 def test_short_and_long_seasons_and_more_factors_than_the_data_carry(points, factors):
     summary = forecast_of(seasonal(shape=(6, points)), jaxfts.Model(factors=factors), pad_to=None)
     assert summary["median"].between(5, 300).all()

@@ -33,7 +33,7 @@ COVERING = [
     thorough("fast", Case(places=3, predictors=1, padding=1)),
     slow("fast", Case("binomial", basis="known")),
     ("paper", Case("gaussian", basis="known")),
-    thorough("fast", Case("poisson", factors=2, platform="gpu")),
+    slow("fast", Case("poisson", factors=2, platform="gpu")),
     slow("paper", Case("binomial", places=2, basis="plane")),
     slow("fast", Case("gaussian", places=2, basis="plane")),
     slow("fast", Case("poisson", places=2, factors=4, carry_over="held", platform="gpu")),
