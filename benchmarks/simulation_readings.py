@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import paper_figures
+from jaxfts.results.intervals import interval
 
 SEASONS, POINTS, OBSERVED, PERSISTENCE, REPLICATES, DRAWS, LEVEL = 50, 50, 30, 0.8, 100, 2000, 0.95
 FACTOR = np.arange(1, 5)
@@ -27,8 +28,8 @@ INNOVATIONS = {"deviation": (1 - PERSISTENCE**2) ** 0.5, "variance": (1 - PERSIS
 
 
 def shortest_width(draws: np.ndarray) -> np.ndarray:
-    ordered, inside = np.sort(draws, axis=0), int(LEVEL * len(draws))
-    return (ordered[inside:] - ordered[:-inside]).min(axis=0)
+    lower, upper = interval(draws[None], LEVEL, "shortest")
+    return upper - lower
 
 
 def replicate(

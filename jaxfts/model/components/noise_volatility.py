@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxfts.model.components.volatility import step_volatility
 from jaxfts.model.components.white_noise import WhiteNoise
 from jaxfts.model.data import Data
 from jaxfts.model.inputs import Inputs, Season
@@ -83,12 +84,8 @@ class NoiseVolatility(Component):
         before: np.ndarray | None,
     ) -> np.ndarray:
         """A season's values, (..., places), from those of the season before if there is one."""
-        if not season.is_new:
-            return draws[NOISE_VOLATILITY][..., season.index]
-        shape, phi = draws["sigma_eps"].shape, draws["phi_noise"][..., None]
-        standard = np.zeros(shape) if rng is None else rng.standard_normal(shape)
-        drawn = draws["sigma_noise"][..., None] * standard
-        return drawn if before is None else phi * before + np.sqrt(1 - phi**2) * drawn
+        phi, spread = draws["phi_noise"][..., None], draws["sigma_noise"][..., None]
+        return step_volatility(NOISE_VOLATILITY, phi, spread, rng, draws, season, before)
 
     def start(
         self, noise: Noise, rough: RoughFit, position: Position, problem: Problem

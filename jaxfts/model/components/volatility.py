@@ -26,6 +26,23 @@ PERSISTENCE, SPREAD = 0.9, 0.4
 _WIDTH = 0.5  # the slice bracket
 
 
+def step_volatility(
+    name: str,
+    phi: np.ndarray | float,
+    spread: np.ndarray | float,
+    rng: np.random.Generator | None,
+    draws: Draws,
+    season: Season,
+    before: np.ndarray | None,
+) -> np.ndarray:
+    """One season of each place's stationary Gaussian AR(1) series: as sampled, or drawn if new."""
+    if not season.is_new:
+        return draws[name][..., season.index]
+    shape = draws["sigma_eps"].shape
+    drawn = np.zeros(shape) if rng is None else spread * rng.standard_normal(shape)
+    return drawn if before is None else phi * before + np.sqrt(1 - phi**2) * drawn
+
+
 class Volatility(Component):
     has_moves = True
 
@@ -57,13 +74,7 @@ class Volatility(Component):
         before: np.ndarray | None,
     ) -> np.ndarray:
         """A season's values, (..., places), from those of the season before if there is one."""
-        if not season.is_new:
-            return draws[VOLATILITY][..., season.index]
-        shape = draws["sigma_eps"].shape
-        drawn = np.zeros(shape) if rng is None else rng.normal(0, SPREAD, shape)
-        if before is None:
-            return drawn
-        return PERSISTENCE * before + np.sqrt(1 - PERSISTENCE**2) * drawn
+        return step_volatility(VOLATILITY, PERSISTENCE, SPREAD, rng, draws, season, before)
 
     def update(self, noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
         """v | the trend and its weights ξ, by slice sampling: the even seasons, then the odd.
