@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfts.model.components.outliers import Outliers
 from jaxfts.model.components.trend import Rough
 from jaxfts.model.data import Data
 from jaxfts.model.parameters import Position
@@ -18,7 +17,6 @@ from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise
 
 _WIDENING = 1.5  # of the proposal over the innovations' scale, since they have heavy tails
-_LONGEST_RUN = 4
 
 
 @fused
@@ -65,49 +63,6 @@ def _exchange(
     new, spike = jnp.where(taken, new, old), jnp.where(taken, total - new, spike)
 
     return _changes(position, data, rough, new, spikes, spike), acceptance
-
-
-@fused
-def exchange_run(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
-    """The same for each place's last few counts at once: they are all outliers, or none is.
-
-    When reports collapse, the forecast turns on which, and single cells seldom get from one to the
-    other.
-    """
-    own = [each for each in problem.all(Rough) if not each.is_shared]
-    if not own or not problem.all(Outliers):
-        return state, {}
-    position, data, (rough,), spikes = state.position, problem.data, own, problem.one(Outliers)
-    (time, last), recursion = _times(data.observed), rough.recursion(position, data)
-    length = 2 + (noise.uniform() * (_LONGEST_RUN - 1)).astype(jnp.int32)
-    ages = np.arange(_LONGEST_RUN, -1, -1, dtype=np.int32)[None]
-    cells = (time[:, None] == (last - ages)[..., None]) & (data.active_cells > 0)[None, None]
-    inside = cells.any(axis=2) & (ages < length)
-    wholes = position[rough.name], position[spikes.name], recursion.first, recursion.variance
-    old, spike, phi, variance = (jnp.where(cells, x[:, None], 0).sum(axis=2) for x in wholes)
-    variance = jnp.where(inside, variance, 1)
-    spread, count = _WIDENING * jnp.sqrt(variance), (inside & (spike != 0)).sum(axis=1)
-
-    def log_weight(trend: Array, spike: Array) -> Array:
-        expected = phi * previous(trend, axis=1)
-        density = rough.log_student((trend - expected) ** 2 / variance)
-        density += spikes.log_priors(spike, position[spikes.rate])
-        density -= jnp.where(spike == 0, 0, _log_normal(trend, expected, spread))
-        return jnp.where(inside, density, 0).sum(axis=1)
-
-    total, innovations, fresh = old + spike, spread * noise.normal(old.shape), old
-    for _ in range(_LONGEST_RUN):
-        fresh = jnp.where(inside, phi * previous(fresh, axis=1) + innovations, old)
-    new = jnp.where(inside & (count > 0)[:, None], total, fresh)
-    acceptance = probability(log_weight(new, total - new) - log_weight(old, spike))
-    acceptance *= (count == 0) | (count == inside.sum(axis=1))
-    taken = cells & (inside & (noise.uniform(count.shape) < acceptance)[:, None])[..., None]
-    trend, spike = (
-        jnp.where(taken.any(axis=1), jnp.where(taken, values[..., None], 0).sum(axis=1), whole)
-        for values, whole in zip((new, total - new), wholes, strict=False)
-    )
-    changes = _changes(position, data, rough, trend, spikes, spike)
-    return state.moved(changes), {"run_exchange": acceptance}
 
 
 def _times(observed: Array) -> tuple[Array, Array]:

@@ -4,7 +4,6 @@ One layer holds what each place has of its own, and the other what several place
 tail weights and where the spikes are, all of a layer can be drawn at once, or integrated out.
 """
 
-from itertools import accumulate
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxfts.gibbs.layer_means import Means, regress
 from jaxfts.model.components.mean import Mean
 from jaxfts.model.components.mean_season import MeanSeason
 from jaxfts.model.components.place_means import PlaceMeans
@@ -22,8 +22,7 @@ from jaxfts.model.process import Process, Recursion
 from jaxfts.model.series import Series
 from jaxfts.model.state import State
 from jaxfts.model.terms import CellNoise, curves
-from jaxfts.numerics.linear_algebra import diagonal, draw_from_precision
-from jaxfts.numerics.products import product
+from jaxfts.numerics.linear_algebra import diagonal
 from jaxfts.numerics.special import rsqrt
 from jaxfts.numerics.state_space import System, run_filter, smooth
 from jaxfts.random.noise import Noise
@@ -110,7 +109,7 @@ class Layer(NamedTuple):
         variance = sum(each.normal(position, self.problem.data)[1] for each in self.noises)
         return weight / (1 + weight * variance)
 
-    def means(self) -> list[Mean | PlaceMeans | MeanSeason]:
+    def means(self) -> Means:
         """The terms that do not change from season to season."""
         problem = self.problem
         if problem.data.places > 1 and not self.is_shared:
@@ -143,12 +142,13 @@ class Layer(NamedTuple):
             shapes = [x.shapes if isinstance(x, MeanSeason) else position["basis"] for x in means]
             design = jnp.tile(jnp.hstack(shapes), (data.seasons, 1))[..., None]
             design = jnp.broadcast_to(design, (*design.shape[:2], len(weight)))
-            columns = jnp.hstack([columns, design])
+            plain = [values.T[:, None]] if isinstance(means[-1], MeanSeason) else []
+            columns = jnp.hstack([columns, design, *plain])
         filtered = run_filter(system, self.with_noise(position, weight).T, columns, inputs)
 
         errors, changes = filtered.errors[:, 0], Position()
         if means:
-            changes, fitted = _regress(noise, state, means, filtered.errors, filtered.precision)
+            changes, fitted = regress(noise, state, means, filtered.errors, filtered.precision)
             errors -= fitted
         states, residuals = smooth(system, filtered, errors, inputs)
         for each, (old, variance), own in zip(self.noises, noises, drawn, strict=True):
@@ -201,34 +201,3 @@ def _at_starts(values: Array, otherwise: np.ndarray | float, data: Data) -> Arra
     """From an axis of seasons to one of cells, with each value at its season's first point."""
     is_first = (np.arange(data.points) == 0).reshape(1, -1, *[1] * (values.ndim - 1))
     return jnp.where(is_first, values[:, None], otherwise).reshape(-1, *values.shape[1:])
-
-
-def _regress(
-    noise: Noise,
-    state: State,
-    terms: list[Mean | PlaceMeans | MeanSeason],
-    errors: Float[Array, "cells 1+C S"],
-    precision: Float[Array, "cells S"],
-) -> tuple[Position, Float[Array, "cells S"]]:
-    """The terms' changes with the state integrated out, and what those explain of the errors.
-
-    The first column is already perturbed, so only the prior's share of the noise is added here.
-    """
-    rows, weighted = errors.shape[2], errors[:, 1:] * precision[:, None]
-    if rows == 1:
-        gram = product(weighted[..., 0].T, errors[..., 0])[None]
-    else:
-        gram = (weighted[:, :, None] * errors[:, None]).sum(axis=0).transpose(2, 0, 1)
-    old = [state.position[each.name].reshape(rows, -1) for each in terms]
-    priors = (
-        x.precision(state) if isinstance(x, MeanSeason) else x.precision(state.position)
-        for x in terms
-    )
-    prior = jnp.hstack([each.reshape(rows, -1) for each in priors])
-    linear = gram[..., 0] - prior * jnp.hstack(old) + jnp.sqrt(prior) * noise.normal(prior.shape)
-    change = draw_from_precision(gram[..., 1:] + diagonal(prior), linear, jnp.zeros_like(linear))
-    # Rounding can make the system singular. That depends only on what is held, so staying is exact.
-    change = jnp.where(jnp.isfinite(change).all(axis=1, keepdims=True), change, 0)
-    parts = jnp.split(change, list(accumulate(each.shape[1] for each in old[:-1])), axis=1)
-    changes = {each.name: part for each, part in zip(terms, parts, strict=True)}
-    return changes, (errors[:, 1:] * change.T[None]).sum(axis=1)

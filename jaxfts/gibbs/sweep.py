@@ -13,7 +13,7 @@ from jaxfts.gibbs.components import (
     update_hyperparameters,
 )
 from jaxfts.gibbs.covariates import move_covariates
-from jaxfts.gibbs.exchange import exchange_run, exchange_spikes
+from jaxfts.gibbs.exchange import exchange_spikes
 from jaxfts.gibbs.generic import update_from_density
 from jaxfts.gibbs.mean import move_mean
 from jaxfts.gibbs.noise_volatility import move_noise_volatility
@@ -43,10 +43,9 @@ def paper_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, In
     terms: Info = {}
     if any(each.in_curve for each in problem.all(CellTerm)):
         state, exchanges = exchange_spikes(noise, state, problem)
-        state, run = exchange_run(noise, state, problem)
         state, _ = update_hyperparameters(noise, state, problem)
         state, walks = update_trend(noise, state, problem)
-        generic = combine(generic, exchanges, run, walks)
+        generic = combine(generic, exchanges, walks)
     if problem.all(CellTerm):
         state, _, terms = move_terms(noise, state, problem)
     state, volatility = move_noise_volatility(noise, state, problem)
@@ -65,7 +64,6 @@ def fast_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, Inf
     """No imputed counts, and moves along the directions in which the paper's sweep crawls."""
     state, generic = update_from_density(noise, state, problem)
     state, exchanges = exchange_spikes(noise, state, problem)
-    state, run = exchange_run(noise, state, problem)
     state, hyperparameters = update_hyperparameters(noise, state, problem)
     state, walks = update_trend(noise, state, problem)
     state = update_some_theta(noise, state, problem)
@@ -80,7 +78,7 @@ def fast_sweep(noise: Noise, state: State, problem: Problem) -> tuple[State, Inf
     state, weak = move_noncentred(noise, state, problem, laplace, information)
     state, order = reorder_factors(noise, state, problem)
     state, turns = rotate_factors(noise, state, problem)
-    first = combine(generic, exchanges, run, hyperparameters, walks, ridge, volatility, terms)
+    first = combine(generic, exchanges, hyperparameters, walks, ridge, volatility, terms)
     return state, combine(first, basis, mean, seasons, weak, order, turns)
 
 

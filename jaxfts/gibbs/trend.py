@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxfts.gibbs.breaks import explain_break
 from jaxfts.gibbs.layers import Layer, companion
 from jaxfts.gibbs.observation import augment
 from jaxfts.model.components.volatility import Volatility
@@ -13,12 +14,12 @@ from jaxfts.model.laplace import Expansion, Laplace
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.process import VOLATILITY, Process
-from jaxfts.model.state import Arrays, Info, State, combine
+from jaxfts.model.state import Info, State, combine
 from jaxfts.model.terms import linear_predictor
 from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.special import rsqrt
 from jaxfts.numerics.state_space import run_filter, smooth
-from jaxfts.random.metropolis import probability
+from jaxfts.random.metropolis import probability, walk
 from jaxfts.random.noise import Noise
 
 _WALK = 5  # random-walk steps of a layer's hyperparameters in each sweep
@@ -34,6 +35,7 @@ def update_trend(noise: Noise, state: State, problem: Problem) -> tuple[State, I
     for layer in Layer.all(problem):
         if layer.is_shared:
             state = split_trend(noise, state, problem)
+        state = explain_break(noise, state, layer, cells)
         state, info = update_layer(noise, state, layer, cells)
         infos.append(info)
     return state, combine(*infos)
@@ -85,7 +87,7 @@ def _walk(
     free = jnp.concatenate([each.free(state.position) for each in processes])[None]
     normal = noise.normal((_WALK, free.size))
     steps = (normal @ state.tuning[f"{layer.name}_walk"].T)[:, None]
-    free, acceptance = _metropolis(log_density, free, steps, noise.uniform((_WALK, 1)))
+    free, acceptance = walk(log_density, free, steps, noise.uniform((_WALK, 1)))
     return at(free)[0], {f"{layer.name}_walk": acceptance[:, 0], f"_{layer.name}_walk": normal}
 
 
@@ -102,29 +104,8 @@ def _shift_volatility(
     shapes = (np.arange(data.seasons)[::-1] < spans) * _SHIFT / spans**0.5
     steps = jnp.asarray(shapes, noise.dtype) * noise.normal((len(spans), data.places, 1))
     uniform = noise.uniform(steps.shape[:2])
-    values, acceptance = _metropolis(log_density, position[VOLATILITY], steps, uniform)
+    values, acceptance = walk(log_density, position[VOLATILITY], steps, uniform)
     return position | {VOLATILITY: values}, acceptance
-
-
-def _metropolis(
-    log_density: Callable[[Array], Array], start: Array, steps: Array, uniform: Array
-) -> tuple[Array, Array]:
-    """Independent walks, one to a row of ``start``. Returns their ends, and each step's chance.
-
-    A first step that goes nowhere finds the density, so that it compiles once.
-    """
-
-    def move(old: Arrays, draw: Arrays) -> tuple[Arrays, Array]:
-        density = log_density(point := old[0] + draw[0])
-        acceptance = probability(density - old[1])
-        taken = draw[1] < acceptance
-        new = jnp.where(taken[:, None], point, old[0]), jnp.where(taken, density, old[1])
-        return new, acceptance
-
-    draws = tuple(jnp.concatenate([jnp.zeros_like(x[:1]), x]) for x in (steps, uniform))
-    first: Arrays = start, jnp.full(len(start), -jnp.inf, start.dtype)
-    (end, _), acceptance = lax.scan(move, first, draws)
-    return end, acceptance[1:]
 
 
 @fused

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.numerics.platform import on_gpu
-from jaxfts.numerics.special import rsqrt
+from jaxfts.numerics.special import log, rsqrt
 
 _WRITTEN_OUT = 8  # the largest system that a GPU solves entry by entry; the code grows as its cube
 
@@ -69,6 +69,19 @@ def _entry_by_entry(precision: Array, linear: Array, normal: Array) -> Array:
         drawn[k] = (rows[k][size] + entry(normal, k) - known) * roots[k]
         result = jnp.where(index == k, drawn[k][..., None], result)
     return result
+
+
+def log_integral(precision: Float[Array, "d d"], linear: Float[Array, " d"]) -> Float[Array, ""]:
+    """log ∫ exp(ℓ'x - x'Qx / 2) dx, up to a constant. A fused step cannot call LAPACK."""
+    table = jnp.block([[precision, linear[:, None]], [linear[None], jnp.zeros_like(linear[:1])]])
+
+    def eliminate(table: Array, k: Array) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(table, k, 0, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
+        return table - row.T * (row / pivot), pivot
+
+    table, pivots = lax.scan(eliminate, table, jnp.arange(len(linear), dtype=jnp.int32))
+    return -(table[-1, -1] + log(pivots).sum()) / 2
 
 
 def orthonormalised(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -1,11 +1,14 @@
 """The Metropolis-Hastings rule."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 _STEP_MODE, _STEP_SPREAD = 0.95, 0.31
+_Pair = tuple[Array, Array]
 
 
 def two_modes(normal: Array, uniform: Array) -> Array:
@@ -16,6 +19,27 @@ def two_modes(normal: Array, uniform: Array) -> Array:
 def probability(log_ratio: Array) -> Array:
     """The acceptance probability. A proposal that overflowed is refused."""
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+
+
+def walk(
+    log_density: Callable[[Array], Array], start: Array, steps: Array, uniform: Array
+) -> tuple[Array, Array]:
+    """Independent walks, one to a row of ``start``. Returns their ends, and each step's chance.
+
+    A first step that goes nowhere finds the density, so that it compiles once.
+    """
+
+    def move(old: _Pair, draw: _Pair) -> tuple[_Pair, Array]:
+        density = log_density(point := old[0] + draw[0])
+        acceptance = probability(density - old[1])
+        taken = draw[1] < acceptance
+        new = jnp.where(taken[:, None], point, old[0]), jnp.where(taken, density, old[1])
+        return new, acceptance
+
+    steps, uniform = (jnp.concatenate([jnp.zeros_like(x[:1]), x]) for x in (steps, uniform))
+    first: _Pair = start, jnp.full(len(start), -jnp.inf, start.dtype)
+    (end, _), acceptance = lax.scan(move, first, (steps, uniform))
+    return end, acceptance[1:]
 
 
 def outcomes(steps: int) -> Bool[np.ndarray, "steps outcomes"]:

@@ -266,6 +266,8 @@ class Case:
         state = compiled(lambda: initial_state(x, self.problem))()
         tuning = {k: v + rng.uniform(-0.4, 0.4, v.shape) for k, v in state.tuning.items()}
         tuning["basis_step"] = np.log(0.6)
+        # Longer steps from a random position have a chance that underflows, so can't be forced.
+        tuning |= {name: root / 3 for name, root in tuning.items() if name.endswith("_walk")}
         shapes = {each.name: x[each.name].shape[-2:] for each in self.problem.all(Series)}
         rows = {"beta": len(x["beta"]), "season_effect": 1, "drift": len(x.get("drift", ()))}
         weights = {k: rng.gamma(4, 1 / 4, (rows[k], *shape)) for k, shape in shapes.items()}

@@ -6,9 +6,11 @@ import inspect
 import pytest
 
 from jaxfts.gibbs import (
+    breaks,
     coefficients,
     covariates,
     exchange,
+    layer_means,
     layers,
     mean,
     noise_volatility,
@@ -69,7 +71,7 @@ CHECKS = {
     "augment": terms.test_the_likelihood_given_omega,
     "update_layer": terms.test_a_layer,
     "split_trend": terms.test_the_split_between_the_layers,
-    "exchange_run": terms.test_the_exchange_of_a_run,
+    "explain_break": terms.test_a_break,
     "exchange_spikes": terms.test_exchange,
     "move_basis": moves.test_the_basis_with_theta_shifted,
     "move_mean": moves.test_mean,
@@ -211,9 +213,12 @@ FAULTS = [
     fault(seasons.move_seasons, "before + total", "before", moves.test_seasons),
     fault(seasons.move_open_effect, " - shared_weighted", "", moves.test_seasons, "several"),
     fault(noncentred.move_noncentred, "2 * log_scale", "log_scale", moves.test_noncentred),
+    fault(layer_means.regress, " - prior * old", "", terms.test_a_layer, "one with a trend"),
     fault(
-        layers._regress, " - prior * jnp.hstack(old)", "", terms.test_a_layer, "one with a trend"
+        layer_means._walk_bend_scale, "log(prior) - ", "-", terms.test_a_layer, "one with a trend"
     ),
+    fault(breaks.explain_break, "rate / (1 - rate)", "rate", terms.test_a_break, "surveillance"),
+    fault(breaks._abruptness, "** 2 * precision", "** 2", terms.test_a_break, "surveillance"),
     fault(
         trend.update_layer,
         "part.with_noise(position, pooled)",

@@ -4,15 +4,14 @@ Given the weights ξ and where the spikes are, the density is Gaussian along the
 a step moves. Its gradient gives that Gaussian as dense matrices. Nothing is averaged.
 """
 
-from functools import cache, partial
-from itertools import product
+from functools import cache
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
-from jaxfts.gibbs import components, covariates, exchange, observation, sweep, trend
+from jaxfts.gibbs import breaks, components, covariates, exchange, observation, sweep, trend
 from jaxfts.gibbs.layers import Layer
 from jaxfts.model.components import mean_season, volatility
 from jaxfts.model.components.late_reports import LateReports
@@ -241,21 +240,21 @@ def test_a_layer(name):
 
         step, state = Step(dense.case, update), dense.trend(is_shared, follow)
         refused = dict.fromkeys(step.names("uniform"), REFUSE)
-        assert_collapsed_walks(step, dense, state, "shared_" * is_shared, refused)
         means = ["place_mean"] if several and not is_shared else ["mu", "bend"]
         rest = [*means, "season_effect" if is_shared else "beta"]
         directions = [*state, *(x for key in rest for x in dense.directions(key, follow))]
+        assert_collapsed_walks(step, dense, state, directions, "shared_" * is_shared, refused)
         normals = [x for x in step.names("normal") if x.replace("normal", "uniform") not in refused]
         assert_close(dense.memory(step, refused, directions, normals), 0)
 
 
-def assert_collapsed_walks(step, dense, directions, prefix, refused):
-    """Of the hyperparameters' logs and logits, and then of any volatility."""
+def assert_collapsed_walks(step, dense, state, whole, prefix, refused):
+    """Of the hyperparameters' logs and logits, any volatility, and the log of any bends' scale."""
     start = dense.start
     supports = {
         key: each.support
         for key, (each, _) in dense.case.parameters.items()
-        if key.partition("_")[2] in (f"{prefix}smooth", f"{prefix}rough") and not each.dims
+        if key.partition("_")[2] in (f"{prefix}smooth", f"{prefix}rough", "bend") and not each.dims
     }
     others = start.keys() - {*supports, "volatility"}
 
@@ -266,9 +265,9 @@ def assert_collapsed_walks(step, dense, directions, prefix, refused):
         return value if isinstance(support, Positive) else 1
 
     @cache
-    def log_marginal(values):
+    def log_marginal(values, of_bends):
         x = dense.named(np.frombuffer(values))
-        mode, precision = dense.gaussian(x, directions)
+        mode, precision = dense.gaussian(x, whole if of_bends else state)
         jacobian = np.prod([slope(x[key], support) for key, support in supports.items()])
         peak = dense.case.log_augmented(x) + dense.slope(flat(x)) @ (mode - flat(x)) / 2
         return peak - np.linalg.slogdet(precision)[1] / 2 + np.log(jacobian)
@@ -290,7 +289,7 @@ def assert_collapsed_walks(step, dense, directions, prefix, refused):
             sites,
             refused,
             reverse,
-            lambda x: log_marginal(flat(x).tobytes()),
+            lambda x, of_bends="bend" in uniform: log_marginal(flat(x).tobytes(), of_bends),
             others,
         )
         between = held(step(between, refused | {uniform: 0.3}).position)
@@ -420,51 +419,109 @@ def assert_exchanges(step, spike, rough, side, kind, uniform, normal, refused):
     assert (visits == reported).all()
 
 
-@cases("surveillance", slow=[ONE, LONG])
-def test_the_exchange_of_a_run(name):
-    """From no outliers to a run of them, and back. The map keeps volume, but for the proposal's."""
-    case = named(name)
-    step, start = Step(case, exchange.exchange_run), case.state.position
-    length, normal, uniform = (f"exchange_run.{x}" for x in ("uniform", "normal", "uniform2"))
-    clean = start | {"outlier": 0 * start["outlier"]}
-    observed = case.problem.data.observed > 0
-    for place, (size, share) in product(range(len(observed)), {2: 0.1, 3: 0.5, 4: 0.9}.items()):
-        run = np.flatnonzero(observed[place])[-1] + np.arange(1 - size, 1)
+@every_case
+def test_a_break(name):
+    """Each explanation has the chance that its dense marginal likelihood gives it."""
+    dense = dense_of(name)
+    for prefix, spike in [("", "outlier"), ("shared_", "shock")][: 1 + ("shock" in dense.start)]:
 
-        def go(position, value, place=place, share=share, **noise):
-            only = np.where(np.arange(len(observed)) == place, value, REFUSE)
-            return step(position, {length: share, uniform: only} | noise).position
+        def explain(noise, state, problem, is_shared=bool(prefix)):
+            cells = components.approximate(state, problem).cells
+            return breaks.explain_break(noise, state, Layer(problem, is_shared), cells)
 
-        odd, variates = go(clean, ACCEPT), step.noise(normal)
-        assert np.argwhere(odd["outlier"]).tolist() == [[place, cell] for cell in run]
-        assert_close((case.mean(odd) - case.mean(clean))[observed], 0)
-        units = np.eye(variates.shape[1])[-size:]
-        slopes = [
-            go(clean, ACCEPT, **{normal: variates + x})["rough"] - odd["rough"] for x in units
-        ]
-        volume = np.linalg.slogdet(np.array(slopes)[:, place, run])[1]
-        offered = stats.norm.logpdf(variates[place, -size:]).sum() - volume
-        ratio = case.log_joint(odd) - case.log_joint(clean) - offered
-        assert_decides(partial(go, clean), ratio, clean, odd)
-        assert_decides(partial(go, odd), -ratio, odd, clean)
-        mixed = with_element(odd, "outlier", (place, run[0]), 0)
-        assert_same(go(mixed, ACCEPT), mixed)
+        step = Step(dense.case, explain)
+        for share in 0.05, 0.5, 0.999:
+            assert_explained(step, dense, prefix, spike, share)
+
+
+def assert_explained(step, dense, prefix, spike, share):
+    rough, start, (where, which) = f"{prefix}rough", dense.start, step.names("uniform")
+    tails = dense.case.state.tail_weights[rough]
+
+    def run(uniform, position=None):
+        return step(position, {where: share, which: uniform})
+
+    # The lowest rung shows the cell. It must not depend on what is integrated out.
+    cells = np.argwhere(run(0).tail_weights[rough] != tails)
+    directions = dense.trend(bool(prefix), dense.follow)
+    moved = flat(start) + np.random.default_rng(0).normal(size=len(directions)) @ directions
+    for elsewhere in dense.named(moved), run(0).position, run(1 - 1e-9).position:
+        assert (np.argwhere(run(0, elsewhere).tail_weights[rough] != tails) == cells).all()
+    assert len(cells) == len(tails)
+
+    row, first = cells[-1]
+    ladder = np.log(run(0).tail_weights[rough][row, first]) + 1.5 * np.arange(10)
+    assert -12 <= ladder[0] < -10.5
+    assert_close(np.abs(ladder - np.log(tails[row, first])).min(), 0)
+    span = np.zeros(tails.shape, bool)
+    span[row, first : first + 4] = True
+    chances = explanations(dense, prefix, spike, span, np.exp(ladder))
+    ends = np.cumsum(chances).reshape(chances.shape)
+    likely = np.argwhere(chances > 1e-4)
+    assert len(likely) > 3
+    for *pattern, rung in likely:
+        end, chance = ends[*pattern, rung], chances[*pattern, rung]
+        for out in run(end - chance + 1e-6), run(end - 1e-6):
+            sizes, mean = np.atleast_2d(out.position[spike]), dense.mean(out.position)
+            assert (sizes[span] != 0).tolist() == pattern[: span.sum()]
+            assert_close(sizes[row, ~span[row]], np.atleast_2d(start[spike])[row, ~span[row]])
+            assert_close(np.log(out.tail_weights[rough][row, first]), ladder[rung])
+            shift = dense.follow * (mean - dense.mean(start))
+            assert_close(out.position["theta"] - start["theta"], shift)
+
+
+def explanations(dense, prefix, spike, span, ladder):
+    """The chance of each pattern of spikes in the span, and of each ξ at its first cell."""
+    case, start, (row, first) = dense.case, dense.start, np.argwhere(span)[0]
+    span, rough = span.reshape(start[spike].shape), f"{prefix}rough"
+    # From spikes of almost no size, so that to have none is to leave out a direction.
+    x = start | {spike: np.where(span, 1e-30, start[spike])}
+    x["theta"] = x["theta"] + dense.follow * (dense.mean(x) - dense.mean(start))
+    own = list(dense.directions(spike, dense.follow, span))
+    others = [
+        d for d in dense.trend(bool(prefix), dense.follow) if not dense.named(d)[spike][span].any()
+    ]
+    directions = np.array(own + others)
+    slope, precision = directions @ dense.slope(flat(x)), dense.gaussian(x, directions)[1]
+
+    process = next(each for each in case.problem.all(Process) if each.name == rough)
+    phi, _, variance = (np.asarray(each) for each in process.recursion(x, case.problem.data))
+
+    def innovation(position):
+        values = np.atleast_2d(position[rough])[row]
+        return (values[first] - phi[0, first] * values[first - 1]) / variance[row, first] ** 0.5
+
+    centre, loading = innovation(x), np.array([innovation(dense.named(d)) for d in directions])
+    rate, scale = start[f"{spike}_rate"], getattr(case.model.priors, f"{spike}_scale")
+    none = np.log((1 - rate) / (rate * stats.norm.pdf(0, 0, scale)))
+    densities = np.zeros((2, 2, 2, 2, len(ladder)))
+    for *pattern, rung in np.ndindex(densities.shape):
+        kept = np.r_[pattern[: len(own)], np.ones(len(others))] > 0
+        change = ladder[rung] - case.state.tail_weights[rough][row, first]
+        linear = (slope - change * centre * loading)[kept]
+        matrix = (precision + change * np.outer(loading, loading))[np.ix_(kept, kept)]
+        density = linear @ np.linalg.solve(matrix, linear) - change * centre**2
+        density = (density - np.linalg.slogdet(matrix / (2 * np.pi))[1]) / 2 + none * (~kept).sum()
+        density += stats.bernoulli.logpmf(pattern[len(own) :], rate).sum()  # past the last cell
+        density += stats.gamma.logpdf(ladder[rung], 1.5, scale=1 / 1.5) + 1.5 * np.log(ladder[rung])
+        densities[*pattern, rung] = density
+    return special.softmax(densities)
 
 
 def test_the_steps_are_chained(monkeypatch):
     """Each gets the state, and any approximation, that the one before it left."""
     case, calls = named("surveillance"), []
     steps = {
-        trend: ["update_layer", "split_trend"],
+        trend: ["explain_break", "update_layer", "split_trend"],
         sweep: ["move_cell_terms", "move_trend", "move_covariates"],
     }
 
     def record(name):
         def spy(noise, state, _, *laplace):
-            laplace = () if name == "update_layer" else laplace
+            laplace = () if name in steps[trend] else laplace
             left = state.replace(), *(object() for _ in laplace)
             calls.append((name, (state, *laplace), left))
-            return left[0] if name == "split_trend" else (*left, {})
+            return left[0] if name in ("explain_break", "split_trend") else (*left, {})
 
         return spy
 
@@ -473,7 +530,7 @@ def test_the_steps_are_chained(monkeypatch):
     for module, names in steps.items():
         for name in names:
             monkeypatch.setattr(module, name, record(name))
-    runs = (trend.update_trend, [*steps[trend], "update_layer"]), (sweep.move_terms, steps[sweep])
+    runs = (trend.update_trend, (2 * steps[trend])[:-1]), (sweep.move_terms, steps[sweep])
     for run, expected in runs:
         calls.clear()
         *last, _ = run(Noise(float, {}), case.state, case.problem)

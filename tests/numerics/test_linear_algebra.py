@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxfts.numerics.linear_algebra import draw_from_precision, orthonormalised
+from jaxfts.numerics.linear_algebra import draw_from_precision, log_integral, orthonormalised
 from jaxfts.numerics.solve import solve
 
 
@@ -14,6 +14,15 @@ def test_gaussian_draws_have_the_mean_and_covariance_of_dense_algebra():
     drawn = draw_from_precision(np.tile(root @ root.T, (6, 1, 1)), np.tile(linear, (6, 1)), noise)
     np.testing.assert_allclose(drawn[0], covariance @ linear)
     np.testing.assert_allclose((drawn[1:] - drawn[0]).T @ (drawn[1:] - drawn[0]), covariance)
+
+
+@jax.enable_x64(True)
+def test_the_log_of_a_gaussian_integral():
+    rng = np.random.default_rng(0)
+    root, linear = rng.normal(size=(5, 8)), rng.normal(size=5)
+    precision = root @ root.T
+    twice = linear @ np.linalg.solve(precision, linear) - np.linalg.slogdet(precision)[1]
+    np.testing.assert_allclose(log_integral(precision, linear), twice / 2)
 
 
 @jax.enable_x64(True)

@@ -65,7 +65,10 @@ class MeanSeason(CellTerm):
 
     def _log_density(self, bends: Array, log_scale: Array) -> Array:
         density = -(log_scale + log1p(bends**2 * jnp.exp(-2 * log_scale))).sum()
-        return density - (log_scale - self.centre) ** 2 / 2
+        return density + self.log_prior_of_log(log_scale)
+
+    def log_prior_of_log(self, log_scale: Array) -> Array:
+        return -((log_scale - self.centre) ** 2) / 2
 
     def log_prior(self, position: Position, problem: Problem) -> Array:
         log_scale = jnp.log(position["sigma_bend"])
