@@ -17,7 +17,6 @@ from jaxtyping import Float
 
 from jaxfts.gibbs.shrinkage import Processes
 from jaxfts.model.components.autoregression import Autoregression
-from jaxfts.model.components.drift import Drift
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.components.noise_volatility import NoiseVolatility
 from jaxfts.model.families.negative_binomial import NegativeBinomial
@@ -131,7 +130,7 @@ def noise_volatility(position: Position, problem: Problem, guide: Guide) -> Char
     share = 1 - guide.expand(position, problem).follow  # of a cell's variance that is ε's
     information = 2 * data.by_season(share**2).sum(axis=2)
     prior = problem.one(NoiseVolatility).transition(position, data).precision_matrix()[0]
-    colour, whiten = large_gaussian(prior + diagonal(information), jnp.zeros_like(information))
+    colour, whiten = gaussian(prior + diagonal(information), jnp.zeros_like(information))
 
     def forward(free: Array) -> tuple[Position, Array]:
         values, log_jacobian = colour(free)
@@ -199,8 +198,7 @@ def coefficient_terms(position: Position, problem: Problem, guide: Guide) -> Cha
     linear = jnp.einsum("pikc,pik->kc", weighted, response - phi * previous(response, axis=1))
     state = State(position, {}, jnp.int32(0))
     prior = block_diagonal([term.precision_matrix(state, problem) for term in terms])
-    whitened = large_gaussian if problem.all(Drift) else gaussian
-    colour, whiten = whitened(jnp.einsum("pikc,pikd->kcd", weighted, design) + prior, linear)
+    colour, whiten = gaussian(jnp.einsum("pikc,pikd->kcd", weighted, design) + prior, linear)
     ends = list(accumulate(len(term.values(position)) for term in terms[:-1]))
 
     def forward(free: Array) -> tuple[Position, Array]:
@@ -270,7 +268,7 @@ def gaussian(
 ) -> tuple[Callable[[Array], tuple[Array, Array]], Callable[[Array], Array]]:
     """The map from N(0, I) to N(Q⁻¹ℓ, Q⁻¹) with its log Jacobian, and the inverse map."""
     if precision.ndim > 2 and precision.size * precision.shape[-1] > _MOST_BATCHED_WORK:
-        return large_gaussian(precision, linear)
+        return _large_gaussian(precision, linear)
     lower = jnp.linalg.cholesky(precision)
     shift = solve_triangular(lower, linear[..., None], lower=True)
 
@@ -281,7 +279,7 @@ def gaussian(
     return colour, lambda values: (lower.mT @ values[..., None] - shift)[..., 0]
 
 
-def large_gaussian(
+def _large_gaussian(
     precision: Float[Array, "*batch d d"], linear: Float[Array, "*batch d"]
 ) -> tuple[Callable[[Array], tuple[Array, Array]], Callable[[Array], Array]]:
     """The same, for matrices too large or too many to give LAPACK in a batch."""
