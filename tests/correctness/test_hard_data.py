@@ -63,7 +63,9 @@ HARD = {
 }
 
 
-@pytest.mark.parametrize(("kernel", "chains"), [("fast", 2), ("paper", 24)])
+@pytest.mark.parametrize(
+    ("kernel", "chains"), [("fast", 2), pytest.param("paper", 24, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("case", HARD)
 def test_hard_counts(case, kernel, chains):
     """Where σ_ε is near zero, a whole chain of the paper's kernel is worth about one draw."""

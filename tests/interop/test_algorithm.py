@@ -49,6 +49,7 @@ def test_init_and_step_run_under_a_users_jit_vmap_and_scan():
     assert 0 < info["seasons"].mean() <= 1
 
 
+@pytest.mark.slow
 def test_it_runs_under_blackjax_from_a_position_and_stacks_no_data(monthly, sampler, position):
     assert isinstance(sampler, blackjax.base.SamplingAlgorithm)
     _, (states, _) = run_inference_algorithm(KEY, sampler, 300, initial_position=position)
