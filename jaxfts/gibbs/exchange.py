@@ -38,7 +38,8 @@ def _exchange(
     """In every other cell, hold the sum of the two, and offer either no spike or a fresh trend."""
     old, spike = rough.share(position, data), spikes.share(position, data)
     phi, _, variance = recursion = rough.recursion(position, data)
-    time, last = _times(spikes.pooled(data.observed))
+    time = jnp.arange(old.shape[1], dtype=jnp.int32)[None]
+    last = jnp.where(spikes.pooled(data.observed) > 0, time, -1).max(axis=1, keepdims=True)
     chosen = (time % 2 == 0) == (noise.uniform() < 0.5)
     chosen &= (time <= last) & (data.active_cells[None] > 0)
 
@@ -62,28 +63,14 @@ def _exchange(
     taken = noise.uniform(old.shape) < acceptance
     new, spike = jnp.where(taken, new, old), jnp.where(taken, total - new, spike)
 
-    return _changes(position, data, rough, new, spikes, spike), acceptance
-
-
-def _times(observed: Array) -> tuple[Array, Array]:
-    """Of every cell, (1, cells), and of each row's last report, (S, 1)."""
-    time = jnp.arange(observed.shape[1], dtype=jnp.int32)[None]
-    return time, jnp.where(observed > 0, time, -1).max(axis=1, keepdims=True)
+    # After the last report the trend follows with its innovations held, and θ shifts along.
+    jump = jnp.where(time == last, new - old, 0).sum(axis=1, keepdims=True)
+    decay = jnp.exp(jnp.maximum(time - last, 0).astype(new.dtype) * log(phi[:, -1:]))
+    tail = jnp.where(time > last, jump * decay, 0)
+    changes = {rough.name: new + tail, spikes.name: spike}
+    changes = {name: values.reshape(position[name].shape) for name, values in changes.items()}
+    return changes | {"theta": position["theta"] + tail}, acceptance
 
 
 def _log_normal(value: Array, centre: Array, spread: Array) -> Array:
     return -(((value - centre) / spread) ** 2 + log(2 * np.pi * spread**2)) / 2
-
-
-def _changes(
-    position: Position, data: Data, rough: Rough, trend: Array, spikes: Spikes, spike: Array
-) -> Position:
-    """After the last report the trend follows with its innovations held, and θ shifts along."""
-    time, last = _times(spikes.pooled(data.observed))
-    jump = jnp.where(time == last, trend - rough.share(position, data), 0).sum(1, keepdims=True)
-    lag = jnp.maximum(time - last, 0).astype(trend.dtype)
-    decay = jnp.exp(lag * log(rough.recursion(position, data).first[:, -1:]))
-    tail = jnp.where(time > last, jump * decay, 0)
-    changes = {rough.name: trend + tail, spikes.name: spike}
-    changes = {name: values.reshape(position[name].shape) for name, values in changes.items()}
-    return changes | {"theta": position["theta"] + tail}

@@ -22,6 +22,7 @@ from jaxfts.model.process import Process
 from jaxfts.model.terms import linear_predictor
 from jaxfts.random.noise import Noise
 from tests.correctness.cases import (
+    TOLERANCE,
     assert_close,
     assert_constant,
     assert_same,
@@ -461,7 +462,7 @@ def assert_explained(step, dense, prefix, spike, share):
     assert len(likely) > 3
     for *pattern, rung in likely:
         end, chance = ends[*pattern, rung], chances[*pattern, rung]
-        for out in run(end - chance + 1e-6), run(end - 1e-6):
+        for out in run(end - chance + TOLERANCE), run(end - TOLERANCE):
             sizes, mean = np.atleast_2d(out.position[spike]), dense.mean(out.position)
             assert (sizes[span] != 0).tolist() == pattern[: span.sum()]
             assert_close(sizes[row, ~span[row]], np.atleast_2d(start[spike])[row, ~span[row]])
@@ -530,7 +531,8 @@ def test_the_steps_are_chained(monkeypatch):
     for module, names in steps.items():
         for name in names:
             monkeypatch.setattr(module, name, record(name))
-    runs = (trend.update_trend, (2 * steps[trend])[:-1]), (sweep.move_terms, steps[sweep])
+    layers = [*steps[trend], "explain_break", "update_layer"]
+    runs = (trend.update_trend, layers), (sweep.move_terms, steps[sweep])
     for run, expected in runs:
         calls.clear()
         *last, _ = run(Noise(float, {}), case.state, case.problem)
