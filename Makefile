@@ -1,6 +1,8 @@
 # Each target makes its own virtual environment, so Python 3.11 or later is all that is needed.
 PYTHON ?= python3
 VENV ?= .venv
+# The newest version of JAX that gets hints to XLA; see jaxfts/compiling/switch.py.
+NEWEST_JAX = 0.12.1
 BIN = $(VENV)/bin
 # Tests share compiled sweeps through the disk, and take one core each.
 TEST_ENV = JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.jax_cache JAXFTS_CACHE_DIR=$(CURDIR)/.jax_cache \

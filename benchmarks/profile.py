@@ -19,12 +19,13 @@ from jax.extend import core
 from jax.extend.random import threefry2x32_p
 
 import jaxfts
+from jaxfts.compiling.fusion import fusing
+from jaxfts.compiling.program import fusion_options
 from jaxfts.gibbs import sweep
 from jaxfts.model.laplace import Laplace
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import State
 from jaxfts.numerics import special
-from jaxfts.numerics.fusion import CPU_OPTIONS, fusing
 from jaxfts.random.noise import Noise, nth_key, with_noise
 from jaxfts.random.threefry import written_out
 from jaxfts.sampling import kernels
@@ -43,14 +44,14 @@ REPEATS = 300
 
 def microseconds(step: Callable[[Any, Any], Any], start: Any) -> float:
     """The best of five timings of one turn of a compiled loop."""
-    options = CPU_OPTIONS if (on_cpu := jax.default_backend() == "cpu") else None
+    options = fusion_options(jax.devices())
 
     def body(index: Any, carry: Any) -> Any:
         return step(index, lax.optimization_barrier((carry, index))[0])  # or it might run only once
 
     loop = jax.jit(partial(lax.fori_loop, 0, REPEATS, body), compiler_options=options)
     times = []
-    with fusing(on_cpu):
+    with fusing(options is not None):
         for _ in range(6):
             began = time.perf_counter()
             jax.block_until_ready(loop(start))

@@ -10,6 +10,7 @@ from jaxfts._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxfts import datasets, hubs, random, studies
+    from jaxfts.compiling.cache import enable_compilation_cache
     from jaxfts.data.curves import Curves
     from jaxfts.data.reader import read_counts
     from jaxfts.fitting import fit, fit_many
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from jaxfts.results.fit import Fit, load
     from jaxfts.results.forecast import Forecast
     from jaxfts.results.prior_predictive import simulate_prior
-    from jaxfts.sampling.cache import enable_compilation_cache
     from jaxfts.sampling.run import SamplingError
     from jaxfts.studies.backtesting import backtest
 
@@ -58,7 +58,7 @@ _HOMES = {
     "Priors": "model",
     "SamplingError": "sampling.run",
     "backtest": "studies.backtesting",
-    "enable_compilation_cache": "sampling.cache",
+    "enable_compilation_cache": "compiling.cache",
     "fit": "fitting",
     "fit_many": "fitting",
     "gibbs_sampler": "interop.algorithm",

@@ -27,6 +27,7 @@ LAYERS = [
     "model",
     "random",
     "numerics",
+    "compiling",
     "datasets",
     "data",
     "files",

@@ -12,7 +12,7 @@ from benchmarks.cases import CASES, for_peers
 from benchmarks.release.ratios import Score
 from benchmarks.release.side import started
 from benchmarks.workers import alone
-from jaxfts.numerics.platform import targeting
+from jaxfts.compiling.platform import targeting
 from jaxfts.results.arviz_compat import ess
 
 SEEDS, CHAINS, WARMUP, DRAWS = 3, 4, 500, 1500

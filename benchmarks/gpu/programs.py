@@ -80,7 +80,7 @@ def _chunk(request: Request) -> tuple[jax.stages.Lowered, int]:
     state = jax.eval_shape(start, lanes, job.rough, job.given(chains))
     plan = np.zeros(layout.slots_for(chunk.record_bytes(job.problem)), np.int32)
     split, whole = spread.sharding(), spread.sharding(by_lane=False)
-    advance = chunk.sharded_advance(request.kernel, devices, shared=True, fused=False)
+    advance = chunk.sharded_advance(request.kernel, devices, shared=True)
     lowered = jax.jit(advance).lower(
         chunk.Lanes(_abstract(lanes.problem, whole), _abstract(lanes.keys, split)),
         _abstract(state, split),

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from jaxfts._version import __version__
-from jaxfts.cli import backtest, bench, console, forecast, hub, startup
+from jaxfts.cli import backtest, bench, console, forecast, hub
 from jaxfts.cli.options import expand_groups
 
 FAILED, INTERRUPTED = 1, 130
@@ -40,8 +40,6 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. With no arguments, they are the process's own."""
-    if arguments is None:
-        startup.tune_process(sys.argv[1:])
     try:
         with console.library_messages():
             return app(arguments, prog_name="jaxfts", standalone_mode=False) or 0

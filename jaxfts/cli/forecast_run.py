@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfts import fitting
-from jaxfts.cli import console, forecast_files, preparation, report, startup
+from jaxfts.cli import console, forecast_files, preparation, report
 from jaxfts.cli.forecast_options import ForecastOptions, OutputOptions
 from jaxfts.cli.options import ConvergingOptions, ModelOptions
 from jaxfts.cli.table_options import TableOptions
@@ -54,7 +54,7 @@ def run(
 
     preparation.configure_process()
     settings |= {"seasons": wanted.seasons, "progress": console.shows_progress()}
-    with warnings.catch_warnings(), startup.importing_meanwhile():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the report says it, in flags
         if data.places and not wanted.joint:
             fits = _fit_separately(data, model, settings, output)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfts import hubs
-from jaxfts.cli import console, hub_check, preparation, startup
+from jaxfts.cli import console, hub_check, preparation
 from jaxfts.cli.backtest import _client
 from jaxfts.cli.options import ConvergingOptions, ModelOptions
 from jaxfts.files import atomic_folder
@@ -26,7 +26,7 @@ def forecast(
     preparation.check_folder(out, (), inputs=())
     preparation.configure_process()
     settings: dict[str, Any] = sampler.until_converged() | {"progress": console.shows_progress()}
-    with warnings.catch_warnings(), startup.importing_meanwhile():
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The hub would refuse")  # it is said below, at length
         submission = hubs.forecast(hub, out=out, model=model.build(), **wanted, **settings)
     console.say(_diagnostics(submission))

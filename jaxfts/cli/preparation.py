@@ -23,7 +23,7 @@ def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str
 
 def configure_process() -> None:
     """Settings of the whole process, which the library leaves to its caller."""
-    from jaxfts.sampling.cache import enable_compilation_cache
+    from jaxfts.compiling.cache import enable_compilation_cache
 
     os.environ.setdefault("MPLBACKEND", "Agg")
     enable_compilation_cache()

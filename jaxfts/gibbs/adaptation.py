@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.layers import Layer
 from jaxfts.gibbs.noncentred import planes
 from jaxfts.gibbs.rotation import pairings
@@ -11,7 +12,6 @@ from jaxfts.model.components.noise_volatility import NoiseVolatility
 from jaxfts.model.parameters import Parameter, Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
-from jaxfts.numerics.fusion import fused
 
 # For each step size: the move that it belongs to, the acceptance it aims at, and its largest log.
 _STEPS = {

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.layers import Cells, Layer
 from jaxfts.model.components.trend import Rough
 from jaxfts.model.laplace import Expansion
 from jaxfts.model.spikes import Spikes
 from jaxfts.model.state import State
 from jaxfts.model.terms import linear_predictor
-from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.kalman import previous
 from jaxfts.numerics.special import log, log1p
 from jaxfts.numerics.state_space import run_filter

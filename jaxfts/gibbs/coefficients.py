@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxfts.compiling.fusion import fused_unless
 from jaxfts.gibbs.errors import LaggedErrors, ScalarErrors
 from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.components.drift import Drift
@@ -17,7 +18,6 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.state import State
 from jaxfts.model.terms import Basis, CoefficientTerm, offset, total_share
 from jaxfts.numerics.cholesky import draw_by_cholesky
-from jaxfts.numerics.fusion import fused_unless
 from jaxfts.numerics.linear_algebra import block_diagonal, draw_from_precision
 from jaxfts.numerics.products import product
 from jaxfts.random.noise import Noise

@@ -1,5 +1,6 @@
 """The steps that are each component's own."""
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.shrinkage import update_shrinkage
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.family import Family
@@ -7,7 +8,6 @@ from jaxfts.model.laplace import Laplace
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State, combine
 from jaxfts.model.terms import CellTerm, linear_predictor
-from jaxfts.numerics.fusion import fused
 from jaxfts.random.noise import Noise
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.components.covariates import Covariates
 from jaxfts.model.components.mean import Mean
@@ -13,7 +14,6 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.process import Process
 from jaxfts.model.state import Info, State
 from jaxfts.model.terms import Basis, CellTerm, curves
-from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.linear_algebra import diagonal, draw_from_precision
 from jaxfts.random.noise import Noise
 

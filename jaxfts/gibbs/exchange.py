@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.model.components.trend import Rough
 from jaxfts.model.data import Data
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.spikes import Spikes
 from jaxfts.model.state import Info, State
-from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.kalman import following, previous
 from jaxfts.numerics.special import log
 from jaxfts.random.metropolis import probability

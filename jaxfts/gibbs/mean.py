@@ -6,12 +6,12 @@ trough of zeros, its posterior is far wider than that. So here β and θ shift w
 
 import jax.numpy as jnp
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.seasons import Information
 from jaxfts.model.components.mean import Mean
 from jaxfts.model.laplace import Laplace, accept_shifted
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
-from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.linear_algebra import diagonal, draw_from_precision
 from jaxfts.random.noise import Noise
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.transport import Transport, transport
 from jaxfts.model.components.noise_volatility import NoiseVolatility
 from jaxfts.model.family import Family
@@ -15,7 +16,6 @@ from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.terms import linear_predictor
-from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.kalman import recursion
 from jaxfts.numerics.loops import scan
 from jaxfts.random.metropolis import probability, two_modes

@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxfts.compiling.fusion import fused
+from jaxfts.compiling.platform import on_gpu
 from jaxfts.gibbs.rotation import rotation_prior
 from jaxfts.gibbs.seasons import Information
 from jaxfts.model.components.innovations import Innovations
@@ -26,8 +28,6 @@ from jaxfts.model.shrinkage import log_increments
 from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.symmetry import rotated
 from jaxfts.model.terms import LinearTerm, curves, total_share
-from jaxfts.numerics.fusion import fused
-from jaxfts.numerics.platform import on_gpu
 from jaxfts.numerics.products import product, small_product, weighted_grams
 from jaxfts.random.metropolis import outcome, outcomes
 from jaxfts.random.noise import Noise

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfts.compiling.fusion import fused, stored
+from jaxfts.compiling.platform import on_gpu
 from jaxfts.model.components.white_noise import WhiteNoise
 from jaxfts.model.families.negative_binomial import NegativeBinomial
 from jaxfts.model.family import Family
@@ -15,8 +17,6 @@ from jaxfts.model.noise_scale import cell_scales, cell_volatility
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
 from jaxfts.model.terms import linear_predictor
-from jaxfts.numerics.fusion import fused, stored
-from jaxfts.numerics.platform import on_gpu
 from jaxfts.random import _polya_gamma as polya_gamma
 from jaxfts.random.noise import Noise, nth_key, with_noise
 from jaxfts.random.slice import slice_step

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.shrinkage import Processes
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.components.mean import Mean
@@ -16,7 +17,6 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.shrinkage import Shrunk
 from jaxfts.model.state import Info, State
 from jaxfts.model.symmetry import insertion_orders, reordered
-from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.kalman import previous
 from jaxfts.random.noise import Noise
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.observation import update_noise_scale, update_theta
 from jaxfts.gibbs.transport import Transport, transport
 from jaxfts.model.components.mean import Mean
@@ -16,7 +17,6 @@ from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.terms import Basis, linear_predictor
-from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.loops import scan
 from jaxfts.random.metropolis import probability, two_modes
 from jaxfts.random.noise import Noise

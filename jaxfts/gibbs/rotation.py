@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
@@ -17,7 +18,6 @@ from jaxfts.model.series import Series
 from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.symmetry import rotated
 from jaxfts.model.terms import LinearTerm
-from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.loops import scan
 from jaxfts.numerics.products import small_product
 from jaxfts.numerics.special import cos_sin, log, log1p

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.components.season_effect import SeasonEffect
 from jaxfts.model.laplace import Laplace, accept_shifted
@@ -15,7 +16,6 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.series import Series
 from jaxfts.model.state import Arrays, Info, State
 from jaxfts.model.terms import curves
-from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.linear_algebra import diagonal, draw_from_precision
 from jaxfts.numerics.loops import scan
 from jaxfts.numerics.solve import solve

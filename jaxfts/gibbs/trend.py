@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.breaks import explain_break
 from jaxfts.gibbs.layers import Layer, companion
 from jaxfts.gibbs.observation import augment
@@ -16,7 +17,6 @@ from jaxfts.model.problem import Problem
 from jaxfts.model.process import VOLATILITY, Process
 from jaxfts.model.state import Info, State, combine
 from jaxfts.model.terms import linear_predictor
-from jaxfts.numerics.fusion import fused
 from jaxfts.numerics.special import rsqrt
 from jaxfts.numerics.state_space import run_filter, smooth
 from jaxfts.random.metropolis import probability, walk

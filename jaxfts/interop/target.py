@@ -70,9 +70,10 @@ class Target:
     def check_values(self, position: Mapping[str, Any]) -> None:
         """Refuse values that the model cannot have, if they are known before tracing."""
         for name, value in position.items():
-            if isinstance(value, jax.core.Tracer):
+            try:
+                value, parameter = np.asarray(value), self.schema.parameters[name]
+            except jax.errors.TracerArrayConversionError:
                 continue
-            value, parameter = np.asarray(value), self.schema.parameters[name]
             if not (inside := np.asarray(parameter.support.contains(value))).all():
                 raise ValueError(
                     f"{name} must be {parameter.support}, but has {value[~inside][0]}."

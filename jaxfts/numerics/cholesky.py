@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
-from jaxfts.numerics.platform import on_gpu
+from jaxfts.compiling.platform import on_gpu
 
 Matrices = Float[Array, "batch d d"]
 Vectors = Float[Array, "batch d"]

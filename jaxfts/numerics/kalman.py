@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfts.numerics.platform import on_gpu
+from jaxfts.compiling.platform import on_gpu
 
 Series = Float[Array, "n *series"]
 _Map = tuple[Array, ...]  # the coefficients of each season's map from one value to the next

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfts.numerics.platform import on_gpu
+from jaxfts.compiling.platform import on_gpu
 from jaxfts.numerics.special import log, rsqrt
 
 _WRITTEN_OUT = 8  # the largest system that a GPU solves entry by entry; the code grows as its cube

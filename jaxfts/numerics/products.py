@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfts.numerics.fusion import inside_fusion
-from jaxfts.numerics.platform import on_gpu
+from jaxfts.compiling.fusion import inside_fusion
+from jaxfts.compiling.platform import on_gpu
 
 # Within a fusion XLA has a tiled product up to these sizes, and beyond them a scalar loop.
 _LONG, _SHORT = 128, 32

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfts.numerics.platform import on_gpu
+from jaxfts.compiling.platform import on_gpu
 
 _LARGE = 100  # for fewer elements, a polynomial costs more compiling than it saves
 _MANTISSA_BITS = 52

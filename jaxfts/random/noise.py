@@ -13,11 +13,11 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
 from jax.typing import DTypeLike
 
-from jaxfts.numerics.fusion import fused, record, stored
-from jaxfts.numerics.platform import for_platform, on_gpu
+from jaxfts.compiling.fusion import fused, stored
+from jaxfts.compiling.platform import for_platform, on_gpu
+from jaxfts.compiling.tracing import current_trace, rehearsed
 from jaxfts.numerics.special import cos_sin, log
 from jaxfts.random.threefry import GENERATOR, key_words, threefry
 
@@ -36,11 +36,11 @@ class Noise:
     """
 
     def __init__(self, dtype: DTypeLike, blocks: dict[str, Array]) -> None:
-        self._trace = get_opaque_trace_state()
+        self._trace = current_trace()
         self.dtype, self.used, self._blocks = jnp.dtype(dtype), {"uniform": 0, "normal": 0}, blocks
 
     def _take(self, kind: str, shape: Shape) -> Array:
-        if get_opaque_trace_state() != self._trace:
+        if current_trace() != self._trace:
             raise RuntimeError(
                 "Noise was taken inside a scan, loop, branch or vmap, where its numbers would "
                 "repeat; take it outside and pass it in."
@@ -124,7 +124,8 @@ def _with_blocks(key: Array, function: Callable[[Noise], Result], dtype: DTypeLi
         used.update(noise.used)
         return result
 
-    replay = record(counting, *[jax.ShapeDtypeStruct((_ENDLESS,), jnp.result_type(dtype))] * 2)
+    endless = jax.ShapeDtypeStruct((_ENDLESS,), jnp.result_type(dtype))
+    replay = rehearsed(counting, endless, endless)
     own, split = key_words(key), (used["uniform"] + 1) // 2
 
     @fused

@@ -7,10 +7,10 @@ stay in registers; ``python -m benchmarks.profile`` times both.
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.random import threefry2x32_p
 from jaxtyping import UInt32
 
-from jaxfts.numerics.platform import on_gpu
+from jaxfts.compiling.platform import on_gpu
+from jaxfts.compiling.tracing import threefry_kernel
 
 GENERATOR = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -26,7 +26,8 @@ def key_words(key: Array) -> UInt32[Array, " 2"]:
 def threefry(key: UInt32[Array, " 2"], stream: int, size: int) -> tuple[Array, Array]:
     """The two random words of each counter (stream, 0), ..., (stream, size - 1)."""
     given = [jnp.broadcast_to(x, (size,)) for x in (key[0], key[1], jnp.uint32(stream))]
-    return (threefry2x32_p.bind if on_gpu() else written_out)(*given, lax.iota(jnp.uint32, size))
+    kernel = threefry_kernel(written_out) if on_gpu() else written_out
+    return kernel(*given, lax.iota(jnp.uint32, size))
 
 
 @jax.jit

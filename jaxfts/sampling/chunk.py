@@ -17,11 +17,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxfts.compiling.platform import targeting
 from jaxfts.model.parameters import Draws, Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.state import State
-from jaxfts.numerics.fusion import fusing
-from jaxfts.numerics.platform import targeting
 from jaxfts.numerics.record import Record
 from jaxfts.random.noise import nth_key
 from jaxfts.random.threefry import GENERATOR
@@ -78,7 +77,6 @@ def advance(
     plan: Array,
     warmup: Array,
     kernel: str,
-    fused: bool = False,
     platform: str | None = None,
 ) -> Output:
     """For each slot of ``plan``, make that many sweeps in every lane, and record the last.
@@ -113,7 +111,7 @@ def advance(
         state, record = all_lanes(carry[0])
         return state, lax.dynamic_update_index_in_dim(carry[1], record, (ends <= made).sum(), 0)
 
-    with jax.default_matmul_precision("highest"), fusing(fused), _for(platform):
+    with jax.default_matmul_precision("highest"), _for(platform):
         empty = jnp.zeros((len(plan), width, columns.size), dtype)
         state, records = lax.fori_loop(jnp.zeros_like(ends[-1]), ends[-1], step, (state, empty))
     values = jnp.hstack([x.reshape(width, -1).astype(dtype) for x in jax.tree.leaves(state)])
@@ -140,9 +138,9 @@ def _for(platform: str | None) -> AbstractContextManager[None]:
     return nullcontext() if platform is None else targeting(platform)
 
 
-def sharded_advance(kernel: str, devices: tuple[Any, ...], shared: bool, fused: bool) -> Any:
-    """``advance``, with its lanes spread over the devices. If ``fused``, it needs CPU_OPTIONS."""
-    function: Any = partial(advance, kernel=kernel, fused=fused, platform=devices[0].platform)
+def sharded_advance(kernel: str, devices: tuple[Any, ...], shared: bool) -> Any:
+    """``advance``, with its lanes spread over the devices."""
+    function: Any = partial(advance, kernel=kernel, platform=devices[0].platform)
     if len(devices) > 1:
         split: Any = PartitionSpec(AXIS)
         whole: Any = PartitionSpec()

@@ -13,11 +13,11 @@ import numpy as np
 from jaxfts.model.state import State
 from jaxfts.sampling.checks import check_memory
 from jaxfts.sampling.chunk import Columns, record_bytes
-from jaxfts.sampling.compiling import compile_programs, jax_settings
 from jaxfts.sampling.groups import Group, fetch_states, make_groups, restored
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.layout import Layout, choose_layout, slots_for
 from jaxfts.sampling.pacing import Pace, plan_chunk
+from jaxfts.sampling.programs import compile_programs, jax_settings
 from jaxfts.sampling.progress import Tick
 from jaxfts.sampling.run import Run, SamplingError, Settings, kept_after
 

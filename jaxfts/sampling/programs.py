@@ -1,112 +1,71 @@
-"""Compiled programs, kept for this process and, once a cache is enabled, on disk.
+"""The two programs of a run, compiled side by side: the one that starts chains, and the chunk."""
 
-JAX's own cache is keyed by the traced program, so it saves the compiling but not the tracing. This
-one is keyed by all that tracing reads: the arguments' types here, and the rest in ``fingerprint``.
-"""
-
-import hashlib
-import logging
-import pickle
-import secrets
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections import OrderedDict
+from collections.abc import Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
-from typing import Any
+from threading import Lock
+from typing import Any, NamedTuple
 
 import jax
-from jax.experimental import serialize_executable
+import numpy as np
 
-from jaxfts.files import atomic_path
-from jaxfts.sampling import cache
-from jaxfts.sampling.fingerprint import fingerprint
+from jaxfts.compiling.program import Program, signature, with_fallback
+from jaxfts.compiling.switch import allows_unstable
+from jaxfts.sampling.chunk import sharded_advance, start_lanes
+from jaxfts.sampling.groups import Group
+from jaxfts.sampling.layout import Layout
 
-_MOST_FILES = 200  # of some 3 MB each; those used longest ago go first
-_SUFFIX = ".program"
-_in_memory: dict[Hashable, Any] = {}
+# A pair of programs holds hundreds of memory maps, and Linux allows a process some 65,000.
+_MOST_KEPT = 12
 
 
-class Program:
-    """A function, named by ``about``, for arguments of these types on these devices."""
+class Programs(NamedTuple):
+    start: Any
+    advance: Any
 
-    def __init__(self, about: tuple[Hashable, ...], arguments: Any) -> None:
-        leaves, structure = jax.tree.flatten(arguments)
-        shardings = [getattr(leaf, "sharding", None) for leaf in leaves]
-        types = tuple((leaf.shape, str(leaf.dtype)) for leaf in leaves)
-        self._key = about, types, structure, tuple(shardings)
-        devices = {device for each in shardings if each for device in each.device_set}
-        self._devices = sorted(devices, key=lambda device: device.id)
-        self._file: Path | None = None
-        self._arguments, self._name, self._digest = arguments, str(about[0]), b""
-        if self._key in _in_memory or cache.folder is None:
-            return
-        if marks := fingerprint(structure, self._devices):
-            self._digest = hashlib.sha256(f"{self._key}{marks}".encode()).digest()
-            self._file = cache.folder / f"{self._digest.hex()}{_SUFFIX}"
-            self._name += f"_{secrets.token_hex(8)}"
 
-    @property
-    def is_kept(self) -> bool:
-        return self._key in _in_memory or (self._file is not None and self._file.exists())
+_kept: OrderedDict[Hashable, Programs] = OrderedDict()  # those used last come last
+_lock = Lock()
 
-    def find(self) -> Any:
-        """The compiled program, or None."""
-        if self._key not in _in_memory and (found := self._read()) is not None:
-            _in_memory[self._key] = found
-        return _in_memory.get(self._key)
 
-    def lower(self, function: Callable[..., Any], **options: Any) -> Any:
-        """Trace what ``find`` did not find, under ``jit`` with these options.
+@contextmanager
+def jax_settings() -> Iterator[None]:
+    """For this thread and this call only: the user's own JAX settings stay as they are."""
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        yield
 
-        XLA cannot store again a program that it loaded from JAX's cache. So one that is to be
-        stored here gets a name of its own, which that cache cannot hold.
-        """
-        named: Any = partial(function)
-        named.__name__ = self._name
-        return jax.jit(named, **options).lower(*self._arguments)
 
-    def compile(self, lowered: Any) -> Any:
-        """Compile what ``lower`` gave, and keep it."""
-        _in_memory[self._key] = compiled = lowered.compile()
-        if self._file is not None:
-            self._write(compiled, self._file)
-        return compiled
+def compile_programs(kernel: str, layout: Layout, group: Group, slots: int) -> Programs:
+    """For groups of this one's shapes."""
+    key = kernel, slots, allows_unstable(), signature(group.origins)
+    programs = _kept.get(key) or with_fallback(partial(_compile, kernel, layout, group, slots))
+    with _lock:
+        _kept[key] = programs
+        _kept.move_to_end(key)
+        while len(_kept) > _MOST_KEPT:
+            _kept.popitem(last=False)
+    return programs
 
-    def _read(self) -> Any:
-        if self._file is None:
-            return None
-        try:
-            stored = self._file.read_bytes()
-            check, content = stored[: len(self._digest)], stored[len(self._digest) :]
-            if check != self._check(content):
-                raise ValueError("it is damaged")
-            with suppress(OSError):
-                self._file.touch()
-            code, *examples = pickle.loads(content)
-            takes, gives = map(jax.tree.structure, examples)
-            if b"lapack" in code:  # JAX loads it when it lowers a call; without it, a call crashes
-                jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32"))
-            return serialize_executable.deserialize_and_load(
-                code, takes, gives, self._devices[0].client, self._devices
-            )
-        except Exception as error:  # whatever is wrong with the file, compiling cures it
-            logging.getLogger("jaxfts").debug("%s was not loaded: %r", self._file, error)
-            return None
 
-    def _write(self, compiled: Any, file: Path) -> None:
-        try:
-            code, *structures = serialize_executable.serialize(compiled)
-            # The structure of an Equinox module does not survive pickling, but a module does.
-            examples = (each.unflatten([0] * each.num_leaves) for each in structures)
-            content = pickle.dumps((code, *examples))
-            with atomic_path(file) as temporary:
-                temporary.write_bytes(self._check(content) + content)
-            files = sorted(file.parent.glob(f"*{_SUFFIX}"), key=lambda each: each.stat().st_mtime)
-            for old in [*files[:-_MOST_FILES], *file.parent.glob(f"jit_{self._name}-*")]:
-                old.unlink(missing_ok=True)
-        except Exception as error:  # such as a full disk, which must not stop a run
-            logging.getLogger("jaxfts").debug("%s was not written: %r", file, error)
-
-    def _check(self, content: bytes) -> bytes:
-        """It covers the key too, so a file under another's name is refused."""
-        return hashlib.sha256(self._digest + content).digest()
+def _compile(kernel: str, layout: Layout, group: Group, slots: int) -> Programs:
+    devices, by_lane = layout.devices, layout.sharding()
+    with jax_settings(), ThreadPoolExecutor(1) as pool:
+        function = partial(start_lanes, kernel=kernel, platform=devices[0].platform)
+        start = Program(
+            ("start", kernel),
+            function,
+            group.origins,
+            devices,
+            runs_once=True,
+            out_shardings=by_lane,
+        )
+        state = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=by_lane), start.outputs
+        )
+        starting = pool.submit(start.compile)
+        function = sharded_advance(kernel, devices, group.lanes.problem_axis is None)
+        arguments = group.lanes, state, np.zeros(slots, np.int32), np.int32(0)
+        advance = Program(("advance", kernel), function, arguments, devices).compile()
+        return Programs(starting.result(), advance)

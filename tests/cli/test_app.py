@@ -77,7 +77,7 @@ def test_a_late_place_leaves_the_others_a_forecast(folder, monkeypatch, capsys):
     table = pd.read_csv("forecast.csv").assign(late=[*range(59), None])
     table.to_csv("two.csv", index=False)
     monkeypatch.setattr("jaxfts.fitting.fit", lambda data, *_, **__: fake_fit(data, draws=20))
-    monkeypatch.setattr("jaxfts.sampling.cache.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("jaxfts.compiling.cache.enable_compilation_cache", lambda: None)
     monkeypatch.setattr(jaxfts.Fit, "save", lambda _, path: path.touch())
     assert main(["forecast", "two.csv", "--count", "cases", "--count", "late", "--joint"]) == 0
     assert "the next season is forecast too" in capsys.readouterr().err
@@ -88,7 +88,7 @@ def test_a_late_place_leaves_the_others_a_forecast(folder, monkeypatch, capsys):
 
 def test_the_verdict_covers_every_season_forecast(folder, monkeypatch, capsys):
     monkeypatch.setattr("jaxfts.fitting.fit", lambda data, *_, **__: drifting_apart(data))
-    monkeypatch.setattr("jaxfts.sampling.cache.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("jaxfts.compiling.cache.enable_compilation_cache", lambda: None)
     monkeypatch.setattr(jaxfts.Fit, "save", lambda _, path: path.touch())
     command = ["forecast", "forecast.csv", "--count", "cases", "--observed", "9"]
     assert main(command) == 0

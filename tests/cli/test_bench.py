@@ -11,7 +11,7 @@ from jaxfts.sampling.run import Settings
 @pytest.fixture(autouse=True)
 def _in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxfts.sampling.cache.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("jaxfts.compiling.cache.enable_compilation_cache", lambda: None)
 
 
 def test_it_writes_a_table_and_a_plot_with_the_machine(tmp_path, monkeypatch, capsys):

@@ -19,7 +19,7 @@ PLACES = ["01", "=1+1", "../$up$"]
 def _in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The cache is a setting of the whole process, and would outlive the test.
-    monkeypatch.setattr("jaxfts.sampling.cache.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("jaxfts.compiling.cache.enable_compilation_cache", lambda: None)
 
 
 def forecast(arguments):

@@ -23,6 +23,8 @@ import numpy as np
 from scipy import special, stats
 
 import jaxfts
+from jaxfts.compiling.fusion import fusing
+from jaxfts.compiling.program import fusion_options
 from jaxfts.gibbs.adaptation import initial_state
 from jaxfts.model.assembly import assemble
 from jaxfts.model.components.learned_basis import LearnedBasis
@@ -39,7 +41,6 @@ from jaxfts.model.spikes import Spikes
 from jaxfts.model.start import nothing_given
 from jaxfts.model.state import State
 from jaxfts.model.terms import LinearTerm
-from jaxfts.numerics.fusion import CPU_OPTIONS
 from jaxfts.sampling.chunk import Lanes, advance
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
@@ -439,9 +440,9 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
         scaled = np.array([(found[name] - q[1]) / (q[2] - q[0]) for name, q in quartiles.items()])
         return np.stack([np.tanh(scaled), np.tanh(scaled) ** 2], axis=1)
 
+    options = fusion_options(jax.devices())
     step = jax.jit(
-        partial(advance, kernel=kernel, fused=True, platform=case.platform),
-        compiler_options=CPU_OPTIONS,
+        partial(advance, kernel=kernel, platform=case.platform), compiler_options=options
     )
     tuning, later = draw_tuning(rng, job, lanes), []
     keys = rng.integers(0, 2**32, (lanes, 2), dtype=np.uint32)
@@ -449,7 +450,7 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
         given = Lanes(problems(job, joint), keys)
         tuning["anchor"] = job.problem.one(Family).guess_theta(given.problem.data)
         state = State(positions(job, joint), tuning, np.full(lanes, turn, np.int32))
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), fusing(options is not None):
             state = jax.device_get(step(given, state, np.ones(1, np.int32), np.int32(0)).state)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
         assert all((state.position[name] == FIXED[name]).all() for name in case.fixed)

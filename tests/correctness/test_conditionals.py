@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
+from jaxfts.compiling.platform import on_gpu, targeting
 from jaxfts.gibbs import coefficients, components, generic, observation, ridge, shrinkage
 from jaxfts.model import series
 from jaxfts.model.components import horseshoe, innovations, place_means, season_effect
@@ -21,7 +22,6 @@ from jaxfts.model.families import binomial, negative_binomial
 from jaxfts.model.parameters import Parameter, Positive
 from jaxfts.model.shrinkage import Shrunk
 from jaxfts.model.terms import CellTerm, CoefficientTerm, linear_predictor
-from jaxfts.numerics.platform import on_gpu, targeting
 from jaxfts.random import _polya_gamma
 from jaxfts.random.noise import Noise
 from jaxfts.random.slice import slice_step

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxfts.compiling.platform import targeting
 from jaxfts.gibbs import noncentred, sweep
 from jaxfts.numerics import kalman, products
 from jaxfts.numerics.linear_algebra import draw_from_precision
-from jaxfts.numerics.platform import targeting
 from jaxfts.random import counts
 from jaxfts.random.gamma import gamma
 from jaxfts.random.noise import Noise

@@ -4,13 +4,15 @@ import jax
 import numpy as np
 import pytest
 
-from jaxfts.numerics.fusion import CPU_OPTIONS, fused, fusing
+from jaxfts.compiling.fusion import fused, fusing
+from jaxfts.compiling.program import fusion_options
 from jaxfts.numerics.products import product, weighted_grams
 
 
 def in_a_fusion(function, *arguments):
-    with jax.enable_x64(True), fusing(True):
-        return jax.jit(fused(function), compiler_options=CPU_OPTIONS)(*arguments)
+    options = fusion_options(jax.devices())
+    with jax.enable_x64(True), fusing(options is not None):
+        return jax.jit(fused(function), compiler_options=options)(*arguments)
 
 
 @pytest.mark.parametrize("sizes", [(5, 7, 3), (3, 263, 6), (131, 9, 21), (35, 130, 133)])

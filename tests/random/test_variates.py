@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxfts.numerics.platform import targeting
+from jaxfts.compiling.platform import targeting
 from jaxfts.random import counts
 from jaxfts.random.gamma import gamma
 from jaxfts.random.noise import nth_key, with_noise

@@ -1,7 +1,6 @@
 """What ``fit`` and ``fit_many`` promise, on London's shape so that one compilation serves."""
 
 import logging
-import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -15,7 +14,7 @@ import jaxfts
 from benchmarks.mixing import disagreement
 from jaxfts.gibbs import sweep
 from jaxfts.results.labels import label, match_factors, schema_of, unlabel
-from jaxfts.sampling import checks, chunk, compiling, driver, groups, layout, pacing, programs
+from jaxfts.sampling import checks, chunk, driver, groups, layout, pacing, programs
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
 
@@ -30,7 +29,7 @@ def london():
 
 def first_states(job):
     spread = layout.choose_layout(job.settings.chains, 1)
-    with compiling.jax_settings():
+    with programs.jax_settings():
         found = groups.make_groups([job], spread)
         start = jax.jit(partial(chunk.start_lanes, kernel=job.settings.kernel))
         for group in found:
@@ -208,30 +207,6 @@ def test_labelling_changes_no_curve_and_can_be_undone(london_fit):
     np.testing.assert_array_equal(draws["phi"], run.draws["phi"])
 
 
-@pytest.fixture
-def tells_if_fused(london, monkeypatch):
-    """A function that compiles a stand-in for the chunk, and says whether it got the hints."""
-    monkeypatch.setattr(chunk, "advance", lambda lanes, fused, **_: lanes.keys + fused)
-    monkeypatch.setattr(programs, "_in_memory", {})
-    monkeypatch.setattr("jaxfts.sampling.cache.folder", None)
-    lanes = chunk.Lanes(Job.new(london, jaxfts.Model(), Settings()).problem, np.int32(0))
-    return lambda: compiling.compile_advance("fast", tuple(jax.devices()), lanes)(lanes)
-
-
-def test_the_sweep_runs_without_the_hints_if_xla_refuses_them(tells_if_fused, monkeypatch, caplog):
-    monkeypatch.setattr(compiling, "CPU_OPTIONS", {"xla_cpu_no_such_option": True})
-    assert not tells_if_fused()
-    (record,) = [each for each in caplog.records if each.name == "jaxfts"]
-    assert record.levelno == logging.WARNING
-    assert "JAXFTS_NO_FUSION" in record.getMessage()
-
-
-@pytest.mark.parametrize(("switch", "is_fused"), [("", True), ("1", False)])
-def test_the_hints_can_be_switched_off(switch, is_fused, tells_if_fused, monkeypatch):
-    monkeypatch.setenv("JAXFTS_NO_FUSION", switch)
-    assert tells_if_fused() == is_fused
-
-
 def test_only_the_paper_kernels_chains_start_in_different_orders_of_the_factors(london):
     """The rough fit's first shape may stand anywhere; 40 chains miss a place in 0.4% of seeds."""
     for kernel in ("paper", "fast"):
@@ -270,22 +245,3 @@ def test_three_chains_on_two_devices_agree_with_one_device(london_fit, tmp_path)
         london_fit.forecast().log_mean.values[..., ::8], np.load(path)[..., ::8]
     )
     assert gap < limit
-
-
-CACHED = """
-import sys, jax, jaxfts
-jax.jit(lambda x: x + 1)(1)
-jaxfts.enable_compilation_cache(sys.argv[1])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-jax.monitoring.register_event_listener(lambda event, **_: print(event))
-jax.jit(lambda x: x * 3)(1)
-"""
-
-
-@pytest.mark.thorough
-def test_a_second_process_finds_the_compilation_cache(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    command = [sys.executable, "-c", CACHED, tmp_path / "cache"]
-    first, second = (subprocess.check_output(command, env=environment, text=True) for _ in "ab")
-    assert "cache_hits" not in first
-    assert "cache_hits" in second

@@ -20,7 +20,7 @@ def cache_calls(monkeypatch):
     """The cache is a setting of the whole process, and would outlive the test."""
     calls = []
     monkeypatch.setattr(
-        "jaxfts.sampling.cache.enable_compilation_cache", lambda: calls.append(None)
+        "jaxfts.compiling.cache.enable_compilation_cache", lambda: calls.append(None)
     )
     return calls
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxfts.numerics import platform
+from jaxfts.compiling import platform
 
 
 def lowered(target, traced):

@@ -1,95 +1,42 @@
-"""A hint to XLA's CPU compiler: make a step of many tiny operations one fusion.
-
-Each fusion costs some 30 ms to compile and 0.2 µs to launch, whatever its size, and most of a
-sweep's fusions work on a few dozen numbers. XLA does the same by itself, but only for tiny loops.
-The hint changes no result. It needs compiler options that a user's own ``jit`` lacks, so it is off
-unless the driver turns it on.
-"""
+"""The unstable interfaces by which a sweep is traced once, and cut into CPU fusions."""
 
 import re
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
-from functools import wraps
 from itertools import count, groupby
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, Var, get_opaque_trace_state
+from jax.extend.random import threefry2x32_p
 
-from jaxfts.numerics.platform import on_gpu, setting
+from jaxfts.compiling.platform import setting
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# Full-width vectors, no library calls, which such a fusion cannot hold, and no threads within one.
-CPU_OPTIONS = {
+# Full-width vectors, no library calls, which a fusion cannot hold, and no threads within one.
+FUSION_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }
-_ENABLED: ContextVar[bool] = ContextVar("fusing", default=False)
-_INSIDE: ContextVar[bool] = ContextVar("inside_fusion", default=False)
+# For a program that runs once, whose compiling costs more than any speed could save.
+UNOPTIMISED_OPTIONS = {"xla_backend_optimization_level": 0}
 # The trace that ``record`` has open, and a counter that numbers its fusions.
 _RECORDING: ContextVar[tuple[Any, Any]] = ContextVar("recording", default=(None, None))
 
-
-def inside_fusion() -> bool:
-    return _INSIDE.get()
-
-
-def fusing(enabled: bool) -> AbstractContextManager[None]:
-    """Within this, ``fused`` marks what is traced. Compile that with ``CPU_OPTIONS``."""
-    return setting(_ENABLED, enabled)
+current_trace = get_opaque_trace_state
+threefry = threefry2x32_p.bind
 
 
-def fused(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Mark a function whose result is a pytree of arrays. A profile shows it by its name."""
-
-    @wraps(step)
-    def marked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if not _ENABLED.get() or inside_fusion() or on_gpu():
-            with jax.named_scope(step.__name__):
-                return step(*args, **kwargs)
-        trace, numbers = _RECORDING.get()
-        if trace != get_opaque_trace_state():
-            return record(lambda: marked(*args, **kwargs))()
-        with setting(_INSIDE, True), jax.named_scope(f"fusion_{next(numbers)}"):
-            return step(*args, **kwargs)
-
-    return marked
-
-
-def fused_unless(
-    condition: Callable[..., Any],
-) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """``fused``, but for arguments with which the step calls a library, as no fusion can."""
-
-    def mark(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        @wraps(step)
-        def marked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-            with fusing(_ENABLED.get() and not condition(*args, **kwargs)):
-                return fused(step)(*args, **kwargs)
-
-        return marked
-
-    return mark
-
-
-def stored(compute: Callable[[], Result]) -> Result:
-    """Compute once, into memory.
-
-    XLA's CPU compiler ignores barriers when it fuses, and would copy the work into each use of its
-    result. It cannot fuse across a branch whose condition a barrier hides.
-    """
-
-    def zeros() -> Result:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
-
-    return compute() if on_gpu() else lax.cond(lax.optimization_barrier(True), compute, zeros)
+def fusion_scope() -> AbstractContextManager[Any] | None:
+    """What is traced within this is one fusion. It is None unless ``record`` is tracing."""
+    trace, numbers = _RECORDING.get()
+    return jax.named_scope(f"fusion_{next(numbers)}") if trace == current_trace() else None
 
 
 def record(function: Callable[..., Result], *shapes: jax.ShapeDtypeStruct) -> Callable[..., Result]:
@@ -99,7 +46,7 @@ def record(function: Callable[..., Result], *shapes: jax.ShapeDtypeStruct) -> Ca
     """
 
     def recording(*arguments: Array) -> Result:
-        with setting(_RECORDING, (get_opaque_trace_state(), count())):
+        with setting(_RECORDING, (current_trace(), count())):
             return function(*arguments)
 
     traced, result = jax.make_jaxpr(recording, return_shape=True)(*shapes)
