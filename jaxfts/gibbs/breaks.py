@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxfts.compiling.fusion import fused
-from jaxfts.gibbs.layers import Cells, Layer
+from jaxfts.gibbs.layers import Cells, Collapsed, Layer
 from jaxfts.model.components.trend import Rough
 from jaxfts.model.laplace import Expansion
 from jaxfts.model.spikes import Spikes
@@ -26,16 +26,15 @@ _USUAL_CHANGE = 0.2  # from cell to cell, on θ's scale
 
 
 @fused
-def explain_break(noise: Noise, state: State, layer: Layer, cells: Expansion) -> State:
+def explain_break(noise: Noise, state: State, layer: Layer, cells: Expansion) -> Collapsed:
     """At one cell of each row, draw the rough trend's ξ and which cells of a run have spikes.
 
-    ``cells`` is an exactly Gaussian likelihood. The trend and the spikes' sizes are left stale, so
-    the layer must be drawn before anything reads them.
+    ``cells`` is an exactly Gaussian likelihood.
     """
     layer, position, problem = layer._replace(is_whole=False), state.position, layer.problem
     spikes = next((each for each in layer.noises if isinstance(each, Spikes)), None)
     if spikes is None:
-        return state
+        return Collapsed(state)
     rough, data = next(each for each in layer.processes if isinstance(each, Rough)), problem.data
     old, tails = spikes.share(position, data), state.tail_weights[rough.name]
 
@@ -72,7 +71,8 @@ def explain_break(noise: Noise, state: State, layer: Layer, cells: Expansion) ->
     moves = run & (on_ladder & jnp.isfinite(densities).all(axis=1))[None, :, None]
     new = jnp.where(moves.any(axis=0), (run & (jnp.stack(bits) == 1)[..., None]).any(axis=0), old)
     tails = jnp.where(moves[0], jnp.exp(ladder[0] + _SPACING * rung)[:, None], tails)
-    return with_values(new, tails).moved({"theta": position["theta"] + cells.follow * (new - old)})
+    theta = position["theta"] + cells.follow * (new - old)
+    return Collapsed(with_values(new, tails).moved({"theta": theta}))
 
 
 def _abruptness(values: Cells, weight: Cells) -> Cells:

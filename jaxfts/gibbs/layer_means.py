@@ -42,16 +42,21 @@ def regress(
         table = product(weighted[..., 0].T, errors[..., 0])[None]
     else:
         table = (weighted[:, :, None] * errors[:, None]).sum(axis=0).transpose(2, 0, 1)
-    gram, changes = table[..., 1 : 1 + old.shape[1]], Position()
+    gram, changes, ends = table[..., 1 : 1 + old.shape[1]], Position(), [state]
     if isinstance(terms[-1], MeanSeason):
         scale = _walk_bend_scale(noise, state, terms, gram, table[..., -1], old)
         changes["sigma_bend"] = scale - state.position["sigma_bend"]
-        state = state.moved({"sigma_bend": scale})
-    prior = _priors(state, terms, rows)
-    linear = table[..., 0] - prior * old + jnp.sqrt(prior) * noise.normal(prior.shape)
-    change = draw_from_precision(gram + diagonal(prior), linear, jnp.zeros_like(linear))
-    # Rounding can make the system singular. That depends only on what is held, so staying is exact.
-    change = jnp.where(jnp.isfinite(change).all(axis=1, keepdims=True), change, 0)
+        ends.append(state.moved({"sigma_bend": scale}))
+    prior = jnp.stack([_priors(each, terms, rows) for each in ends])
+    linear = table[None, ..., 0] - prior * old[None]
+    linear += jnp.sqrt(prior) * noise.normal(old.shape)[None]
+    solved = draw_from_precision(gram[None] + diagonal(prior), linear, jnp.zeros_like(linear))
+    # Rounding can make the system singular. The scale moved with the terms integrated out, so it
+    # cannot move without them. Both stay unless the system is solved at the old scale and at the
+    # new, which is a rule that the reverse move obeys too.
+    is_solved = jnp.isfinite(solved).all(axis=(0, 2))
+    changes = {name: jnp.where(is_solved[0], value, 0) for name, value in changes.items()}
+    change = jnp.where(is_solved[:, None], solved[-1], 0)
     parts = jnp.split(change, list(accumulate(each.shape[1] for each in parts[:-1])), axis=1)
     changes |= {each.name: part for each, part in zip(terms, parts, strict=True)}
     return changes, (design * change.T[None]).sum(axis=1)

@@ -30,6 +30,16 @@ from jaxfts.random.noise import Noise
 Cells = Float[Array, "S cells"]
 
 
+class Collapsed(NamedTuple):
+    """A state in which a layer's processes and its spikes' sizes are integrated out.
+
+    Their old values are still there, but are no draws from anything. This type keeps them from
+    every step but ``update_layer``, which draws them afresh and so gives a ``State`` back.
+    """
+
+    stale: State
+
+
 def companion(recursion: Recursion, weights: Cells, size: int) -> System:
     """A process with a state of its last so many values, of which the newest is observed."""
     first, second, variance = (each.T for each in recursion)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.breaks import explain_break
-from jaxfts.gibbs.layers import Layer, companion
+from jaxfts.gibbs.layers import Collapsed, Layer, companion
 from jaxfts.gibbs.observation import augment
 from jaxfts.model.components.volatility import Volatility
 from jaxfts.model.laplace import Expansion, Laplace
@@ -35,15 +35,17 @@ def update_trend(noise: Noise, state: State, problem: Problem) -> tuple[State, I
     for layer in Layer.all(problem):
         if layer.is_shared:
             state = split_trend(noise, state, problem)
-        state = explain_break(noise, state, layer, cells)
-        state, info = update_layer(noise, state, layer, cells)
+        state, info = update_layer(noise, explain_break(noise, state, layer, cells), layer, cells)
         infos.append(info)
     return state, combine(*infos)
 
 
 @fused
-def update_layer(noise: Noise, state: State, layer: Layer, cells: Expansion) -> tuple[State, Info]:
+def update_layer(
+    noise: Noise, collapsed: Collapsed, layer: Layer, cells: Expansion
+) -> tuple[State, Info]:
     """``cells`` is an exactly Gaussian likelihood, so θ shifts along and nothing is refused."""
+    state = collapsed.stale
     position, problem = state.position, layer.problem
     weight, slope = cells.weight, cells.slope(linear_predictor(position, problem))
     part = layer._replace(is_whole=False)

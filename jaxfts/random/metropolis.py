@@ -26,7 +26,8 @@ def walk(
 ) -> tuple[Array, Array]:
     """Independent walks, one to a row of ``start``. Returns their ends, and each step's chance.
 
-    A first step that goes nowhere finds the density, so that it compiles once.
+    A first step that goes nowhere finds the density, so that it compiles once. A walk stays where
+    rounding has made that NaN, since no step could lead back there.
     """
 
     def move(old: _Pair, draw: _Pair) -> tuple[_Pair, Array]:
@@ -36,7 +37,8 @@ def walk(
         new = jnp.where(taken[:, None], point, old[0]), jnp.where(taken, density, old[1])
         return new, acceptance
 
-    steps, uniform = (jnp.concatenate([jnp.zeros_like(x[:1]), x]) for x in (steps, uniform))
+    steps = jnp.concatenate([jnp.zeros_like(steps[:1]), steps])
+    uniform = jnp.concatenate([jnp.full_like(uniform[:1], -1), uniform])
     first: _Pair = start, jnp.full(len(start), -jnp.inf, start.dtype)
     (end, _), acceptance = lax.scan(move, first, (steps, uniform))
     return end, acceptance[1:]

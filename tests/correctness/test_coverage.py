@@ -213,7 +213,7 @@ FAULTS = [
     fault(seasons.move_seasons, "before + total", "before", moves.test_seasons),
     fault(seasons.move_open_effect, " - shared_weighted", "", moves.test_seasons, "several"),
     fault(noncentred.move_noncentred, "2 * log_scale", "log_scale", moves.test_noncentred),
-    fault(layer_means.regress, " - prior * old", "", terms.test_a_layer, "one with a trend"),
+    fault(layer_means.regress, " - prior * old[None]", "", terms.test_a_layer, "one with a trend"),
     fault(
         layer_means._walk_bend_scale, "log(prior) - ", "-", terms.test_a_layer, "one with a trend"
     ),

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxfts
-from jaxfts.gibbs import coefficients
+from jaxfts.gibbs import breaks, coefficients, exchange, sweep
 from jaxfts.model import FAMILIES
 from jaxfts.model.assembly import assemble, scaling_for
 from jaxfts.model.components import carry_over_format_1, innovations, white_noise
@@ -21,6 +21,7 @@ from jaxfts.model.families import negative_binomial
 from jaxfts.random import sphere
 from tests.correctness import joint
 from tests.correctness.cases import OPTIONS, TERMS
+from tests.correctness.harness import plant
 from tests.correctness.joint import Case, check
 
 PLAIN = Case()
@@ -174,6 +175,33 @@ def bends_without_their_tails(patch):
     )
 
 
+def exchange_without_its_proposal(patch):
+    plant(
+        patch,
+        exchange._exchange,
+        "jnp.where(spike == 0, 0, _log_normal(trend, centre, spread))",
+        "0",
+    )
+
+
+def exchange_that_forgets_the_next_cell(patch):
+    plant(patch, exchange._exchange, "is_inner * later", "0")
+
+
+def break_with_wrong_odds_of_a_spike(patch):
+    plant(patch, breaks.explain_break, "rate / (1 - rate)", "1.5 * rate / (1 - rate)")
+
+
+def break_without_the_ladders_jacobian(patch):
+    """Of ξ to its logarithm."""
+    plant(
+        patch,
+        breaks.explain_break,
+        "(ladder - jnp.exp(ladder))",
+        "(ladder - jnp.exp(ladder)) - ladder",
+    )
+
+
 def steady_noise_in_the_coefficients(patch):
     """Their draw ignores the noise's volatility."""
     patch.setattr(coefficients, "season_scales", lambda position: position["sigma_eps"][:, None])
@@ -194,6 +222,20 @@ def centred_on_later_counts(patch):
     )
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "fault", [None, exchange_without_its_proposal, exchange_that_forgets_the_next_cell]
+)
+def test_the_exchange_alone_keeps_the_joint_distribution_unless_it_has_a_fault(fault, monkeypatch):
+    """A whole sweep draws the trend afresh, which hides much of an error in this move."""
+    monkeypatch.setitem(sweep.SWEEPS, "exchange", exchange.exchange_spikes)
+    if fault:
+        fault(monkeypatch)
+    scores, limit = check(SURVEILLANCE, "exchange", lanes=1000, rounds=12)
+    print("largest", list(scores.items())[:3], "limit", limit)
+    assert (max(scores.values()) > limit) == bool(fault)
+
+
 @pytest.mark.parametrize(
     ("kernel", "case", "fault"),
     [
@@ -201,12 +243,21 @@ def centred_on_later_counts(patch):
         slow("fast", PLAIN, dropped_jacobian),
         slow("paper", PLAIN, uncorrected_basis_step),
         slow("fast", SURVEILLANCE, bends_without_their_tails),
+        *(
+            slow("fast", SURVEILLANCE, fault)
+            for fault in (
+                exchange_without_its_proposal,
+                break_with_wrong_odds_of_a_spike,
+                break_without_the_ladders_jacobian,
+            )
+        ),
         slow("paper", replace(EVERY_OPTION, places=1), steady_noise_in_the_coefficients),
         ("paper", Case("gaussian", places=2, basis="known"), centred_on_later_counts),
     ],
 )
 def test_a_planted_fault_is_caught(kernel, case, fault, monkeypatch):
+    """With no more work than the same case gets in CI."""
     fault(monkeypatch)
-    scores, limit = check(case, kernel, lanes=1500, rounds=12)
+    scores, limit = check(case, kernel, lanes=1000 if case == SURVEILLANCE else 1500, rounds=12)
     print("largest", list(scores.items())[:3], "limit", limit)
     assert max(scores.values()) > limit

@@ -8,11 +8,21 @@ from functools import cache
 
 import jax
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import linalg, special, stats
 
-from jaxfts.gibbs import breaks, components, covariates, exchange, observation, sweep, trend
-from jaxfts.gibbs.layers import Layer
+from jaxfts.gibbs import (
+    breaks,
+    components,
+    covariates,
+    exchange,
+    layer_means,
+    observation,
+    sweep,
+    trend,
+)
+from jaxfts.gibbs.layers import Collapsed, Layer
 from jaxfts.model.components import mean_season, volatility
 from jaxfts.model.components.late_reports import LateReports
 from jaxfts.model.components.outliers import Outliers
@@ -237,7 +247,7 @@ def test_a_layer(name):
 
         def update(noise, state, problem, is_shared=is_shared):
             cells = components.approximate(state, problem).cells
-            return trend.update_layer(noise, state, Layer(problem, is_shared), cells)
+            return trend.update_layer(noise, Collapsed(state), Layer(problem, is_shared), cells)
 
         step, state = Step(dense.case, update), dense.trend(is_shared, follow)
         refused = dict.fromkeys(step.names("uniform"), REFUSE)
@@ -297,6 +307,27 @@ def assert_collapsed_walks(step, dense, state, whole, prefix, refused):
 
     # Each goes on from where the last ended, and so does the draw.
     assert_same(step(None, dict.fromkeys(refused, 0.3)).position, step(between, refused).position)
+
+
+@pytest.mark.parametrize("fault", ["the draw fails", "the start is singular", None])
+def test_the_bends_and_their_scale_move_together_or_not_at_all(fault):
+    case = named("surveillance")
+    state, terms = case.state, Layer(case.problem, is_shared=True).means()
+    prior = np.asarray(layer_means._priors(state, terms, 1))[0]
+    size = len(prior)
+    # The design is the identity, so that the system's matrix is diag(precision + prior).
+    errors = np.hstack([np.ones((size, 1)), np.eye(size), np.zeros((size, 1))])[..., None]
+    precision = np.full((size, 1), 1e-6)
+    if fault == "the draw fails":
+        errors[0, 0] = np.nan
+    if fault == "the start is singular":
+        precision[-1] = -1.1 * prior[-1]
+    # Each step lowers the scale, which makes the system regular, and is accepted if it can be.
+    blocks = {"normal": np.full(99, -0.5), "uniform": np.zeros(99)}
+    changes, _ = compiled(
+        lambda x: layer_means.regress(Noise(float, x), state, terms, errors, precision)
+    )(blocks)
+    assert {bool(changes[name].any()) for name in ("sigma_bend", "bend", "mu")} == {fault is None}
 
 
 @cases("surveillance", slow=[LONG, GAUSSIAN])
@@ -428,11 +459,23 @@ def test_a_break(name):
 
         def explain(noise, state, problem, is_shared=bool(prefix)):
             cells = components.approximate(state, problem).cells
-            return breaks.explain_break(noise, state, Layer(problem, is_shared), cells)
+            return breaks.explain_break(noise, state, Layer(problem, is_shared), cells).stale
 
         step = Step(dense.case, explain)
         for share in 0.05, 0.5, 0.999:
             assert_explained(step, dense, prefix, spike, share)
+
+
+def test_no_other_step_can_read_what_a_break_leaves_stale():
+    case = named("surveillance")
+
+    def break_then_split(state):
+        noise, cells = Noise(float, {}), components.approximate(state, case.problem).cells
+        left = breaks.explain_break(noise, state, Layer(case.problem, is_shared=False), cells)
+        return trend.split_trend(noise, left, case.problem)
+
+    with pytest.raises(AttributeError, match="'Collapsed' object has no attribute 'position'"):
+        jax.eval_shape(break_then_split, case.state)
 
 
 def assert_explained(step, dense, prefix, spike, share):
