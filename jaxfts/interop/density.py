@@ -99,23 +99,14 @@ def numpyro_model(data: Curves, model: Model | None = None) -> Callable[..., Pos
 
     A fit's variables are deterministic sites, and the sample sites are the coordinates of
     ``log_density``. Within a model of your own, call it with ``offset=`` to add a term to θ's mean.
-    It returns every parameter by name, the latent ones included.
+    It returns every parameter by name, the latent ones included. It is for inference alone:
+    to draw from it, or to set a parameter with ``condition`` or ``substitute``, is an error.
     """
     return partial(_numpyro_model, log_density(data, model))
 
 
 def _numpyro_model(density: LogDensity, offset: ArrayLike | None = None) -> Position:
-    import numpyro
-    from numpyro.distributions import Normal
+    from jaxfts.interop.whitened import whitened_model  # NumPyro is slow to import
 
-    # Masked, so that each is flat; the normal only gives NumPyro somewhere to start.
-    free = {
-        name: numpyro.sample(name, Normal().expand(shape).to_event().mask(False))
-        for name, shape in density._shapes.items()
-    }
-    value, position = density._evaluated(free, offset)
-    numpyro.factor("jaxfts", value)
-    for name, parameter in density._target.schema.parameters.items():
-        if not parameter.latent:
-            numpyro.deterministic(name, position[name])
-    return position
+    reported = [name for name, each in density._target.schema.parameters.items() if not each.latent]
+    return whitened_model(density._shapes, partial(density._evaluated, offset=offset), reported)

@@ -93,6 +93,7 @@ def test_fit_by_nuts_is_the_same_fit(monthly, tmp_path):
     stats = fit.idata.sample_stats
     assert stats["diverging"].dtype == bool
     assert stats["diverging"].mean() < 0.01
+    assert fit.to_arviz(thin=30)["sample_stats"]["diverging"].equals(stats["diverging"][:, ::30])
     assert (stats["step_size"] == stats["step_size"][:, 0]).all()
     assert len(fit.forecast().summary()) == 7
 
