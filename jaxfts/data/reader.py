@@ -170,8 +170,9 @@ def _assemble(grid: Grid, options: Options) -> Curves:
     elif options.integer and (unused := grid.table.with_role("exposure")):
         logger.warning("%s is not used unless `exposure=` names it.", grid.table.listing(unused))
     first = int(np.isfinite(values[kept]).any(axis=(0, 2)).argmax())
-    if carried is not None:
-        _note_carried(grid, (carried & grid.exists)[kept, first:], first)
+    if exposure is not None and carried is not None:
+        cells = carried & grid.exists, values, exposure
+        _note_carried(grid, first, *(each[kept, first:] for each in cells))
 
     def cut(array: np.ndarray | None) -> Any:
         return None if array is None else array[kept if grid.series.many else 0, first:]
@@ -228,15 +229,30 @@ def _keep_places(grid: Grid, has: np.ndarray, what: str, among: Any = True) -> n
     return has
 
 
-def _note_carried(grid: Grid, carried: np.ndarray, first: int) -> None:
-    if carried.any():
-        seasons = grid.whole.labels(grid.years[first:][carried.any(axis=(0, 2))])
-        backwards = carried[:, 0, 0].any()
+def _note_carried(
+    grid: Grid, first: int, carried: np.ndarray, values: np.ndarray, exposure: np.ndarray
+) -> None:
+    """Of the cells whose exposure matters: those with a count, and those still to be forecast."""
+
+    def span(cells: np.ndarray) -> str:
+        seasons = grid.whole.labels(grid.years[first:][cells.any(axis=(0, 2))])
+        when = f"in {seasons[0]}" if len(seasons) == 1 else f"from {seasons[0]} to {seasons[-1]}"
+        return f"{words.counted(cells.any(axis=0).sum(), grid.whole.unit)} {when}"
+
+    counted = np.isfinite(values)
+    backwards = counted.reshape(len(values), -1)[:, ::-1]
+    ahead = ~np.logical_or.accumulate(backwards, axis=1)[:, ::-1].reshape(values.shape)
+    if (carried & counted).any():
         logger.warning(
-            "No exposure is given for %s %s, so the last known one was carried forward%s.",
-            words.counted(carried.sum(), grid.whole.unit),
-            f"in {seasons[0]}" if len(seasons) == 1 else f"from {seasons[0]} to {seasons[-1]}",
-            ", or the first one back" if backwards else "",
+            "No exposure is given for %s, so the last known one was carried forward%s.",
+            span(carried & (counted | ahead)),
+            ", or the first one back" if carried[:, 0, 0].any() else "",
+        )
+    elif (carried & ahead)[np.ptp(exposure, axis=(1, 2)) > 0].any():
+        logger.warning(
+            "A forecast needs the exposure of the last %s, so the last known one was carried "
+            "forward.",
+            span(carried & ahead),
         )
 
 

@@ -529,3 +529,53 @@ def test_merged_place_cells(tmp_path, header):
     rows = [(header, "date", "cases"), *long(**REGIONS)[["region", "date", "cases"]].values]
     merged = [f"A{2 + SIZE * at}:A{1 + SIZE * (at + 1)}" for at in range(4)]
     assert_reads(read_counts(saved(tmp_path, rows, merged), all_places=True), counts=PARTS)
+
+
+@pytest.mark.parametrize("start", ["2019-01-05", "1948-01-03", "1968-06-01"])
+@pytest.mark.parametrize(
+    ("unit", "per_second"), [("seconds", 1), ("milliseconds", 10**3), ("nanoseconds", 10**9)]
+)
+def test_unix_times(read, caplog, start, unit, per_second):
+    days = pd.date_range(start, periods=4 * SIZE, freq="7D")
+    seconds = (days - pd.Timestamp(0)) // pd.Timedelta(seconds=1)
+    counts = np.tile(COUNTS, 4)
+    data = read(
+        ["date,cases", *(f"{x * per_second},{n}" for x, n in zip(seconds, counts, strict=True))]
+    )
+    seen = np.isfinite(data.values)
+    np.testing.assert_array_equal(data.dates[seen], days.to_numpy("M8[D]"))
+    np.testing.assert_array_equal(data.values[seen], counts)
+    assert f"'date' was read as {unit} since 1970" in caplog.text
+
+
+def test_unix_times_of_local_midnights_keep_their_day():
+    stamps = MONDAYS.tz_localize("Europe/Berlin") - pd.Timestamp(0, tz="UTC")
+    data = read_counts(pd.DataFrame({"Date": stamps / pd.Timedelta("1ms"), "cases": COUNTS}))
+    np.testing.assert_array_equal(data.dates[np.isfinite(data.values)], MONDAYS.to_numpy("M8[D]"))
+
+
+def test_a_date_with_its_hour_is_no_unix_time(read, caplog):
+    with pytest.raises(ValueError, match="date"):
+        read(["date,cases", *(f"{x:%Y%m%d}12,{n}" for x, n in zip(SATURDAYS, COUNTS, strict=True))])
+    assert "since 1970" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("people", "note"),
+    [
+        (np.full(SIZE, 1000.0), None),
+        (1000.0 + SATURDAYS.year, "A forecast needs the exposure of the last 39 weeks in 2022"),
+        (
+            np.r_[np.full(SIZE - 3, 1000.0), [np.nan] * 3],
+            "No exposure is given for 42 weeks in 2022",
+        ),
+    ],
+)
+def test_only_an_exposure_that_had_to_be_guessed_gets_a_note(people, note, caplog):
+    table = pd.DataFrame({"date": SATURDAYS, "cases": COUNTS, "population": people})
+    both = pd.concat([table.assign(place="North"), table.assign(place="South")])
+    read_counts(both, exposure="population", all_places=True)
+    notes = [
+        x.getMessage().partition(",")[0] for x in caplog.records if "exposure" in x.getMessage()
+    ]
+    assert notes == ([note] if note else [])

@@ -30,6 +30,9 @@ _DAYS_IN = {"day": 1, "week": 7, "month": 30.4, "quarter": 91.3}
 _FIVE_WEEKS = 35
 # One long gap, from a lost year or a mistyped one, must not outweigh all the regular steps.
 _LONGEST_GAP = 60
+# Unix times have nine digits or more, unlike 20240106. In seconds they have ten until 2286.
+_LEAST_UNIX_TIME, _MOST_UNIX_SECONDS = 1e8, 1.0001e10
+_UNIX_UNITS = ("seconds", 1), ("milliseconds", 1e3), ("microseconds", 1e6), ("nanoseconds", 1e9)
 
 
 def parts(cell: str, order: str = "dmy") -> tuple[int, int, int]:
@@ -90,14 +93,35 @@ def _serial_parts(cell: str, epoch: datetime.date) -> tuple[int, int, int]:
     return date.year, date.month, date.day
 
 
-def without_serials(table: Table) -> Table:
-    """Write out a spreadsheet's day numbers in every column that is named as one of dates."""
+def written_out(table: Table) -> Table:
+    """Write out day numbers and Unix times, in every column that is named as one of dates."""
     for column in [*table.with_role("date"), *table.with_role("release")]:
-        if table.share(column, is_serial) > 0.6:
-            rows, cells = each(is_serial, table.cells[:, column], bool), table.cells.copy()
-            cells[rows, column] = read_dates(table.take(rows), column, None).astype(str)
-            table = replace(table, cells=cells)
+        for is_number, read in (is_serial, _serial_dates), (_is_unix_time, _unix_times):
+            if table.share(column, is_number) > 0.6:
+                rows, cells = each(is_number, table.cells[:, column], bool), table.cells.copy()
+                cells[rows, column] = read(table.take(rows), column)
+                table = replace(table, cells=cells)
     return table
+
+
+def _serial_dates(table: Table, column: int) -> np.ndarray:
+    return read_dates(table, column, None).astype(str)
+
+
+def _is_unix_time(cell: str) -> bool:
+    return bool(re.fullmatch(r"-?\d{1,19}([.,]\d+)?", cell))
+
+
+def _unix_times(table: Table, column: int) -> np.ndarray:
+    """As stamps in UTC, unless the numbers are small, or begin with a date as 2024010612 does."""
+    cells = table.cells[:, column]
+    counts = each(lambda cell: float(cell.replace(",", ".")), cells, float)
+    usual, largest = np.quantile(np.abs(counts), [0.5, 1])
+    if usual < _LEAST_UNIX_TIME or each(lambda cell: is_date(cell[:8]), cells, bool).mean() > 0.6:
+        return cells
+    unit, each_second = next(x for x in _UNIX_UNITS if largest < _MOST_UNIX_SECONDS * x[1])
+    logger.warning("%r was read as %s since 1970.", table.name(column), unit)
+    return np.datetime_as_string(np.round(counts / each_second).astype("M8[s]"), timezone="UTC")
 
 
 def read_dates(table: Table, column: int, dayfirst: bool | None, quiet: bool = False) -> np.ndarray:
@@ -257,8 +281,8 @@ def find_calendar(
         spacing = f"are mostly {commonest(gaps)} days apart" if len(gaps) else "are all the same"
         raise ValueError(
             f"{table.origin}: the dates under {table.name(column)!r} {spacing}, but must be daily, "
-            "weekly, monthly or quarterly. Name another column with `date=`, or use Curves. "
-            f"{words.LINE_LIST}"
+            "weekly, monthly or quarterly. Name another column with `date=` (in Python, Curves "
+            f"takes any spacing). {words.LINE_LIST}"
         )
     if unit == "day":
         return dates, Calendar("day")

@@ -46,7 +46,7 @@ class TimeColumns:
 
 def arrange(table: Table, options: Options) -> tuple[Table, TimeColumns]:
     """The table with one row a period and no other rows, and its time columns."""
-    table = dates.without_serials(_fill_labels_down(table))
+    table = dates.written_out(_fill_labels_down(table))
     table = ranges.split(periods.with_years_first(table))
     time = _named_time(table, options) or _time_in_columns(table, options)
     if time is None:
