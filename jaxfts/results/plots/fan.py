@@ -17,6 +17,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from jaxfts.data.curves import Curves
 from jaxfts.results import intervals
 from jaxfts.results.forecasts.draws import ForecastDraws
+from jaxfts.results.plots.fonts import legible
 from jaxfts.results.plots.layout import noun
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -77,7 +78,7 @@ def _panels(
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=7, frameon=False)
     figure.supylabel(noun(forecasts[0].integer), fontsize="medium")
     figure.suptitle(title, parse_math=False)
-    return figure
+    return legible(figure)
 
 
 def _single(
@@ -105,7 +106,7 @@ def _single(
         top = happened.isel(time=[int(np.nanargmax(happened.values))])
         axes["time"].axvline(_positions(happened)[np.nanargmax(happened.values)], color=ORANGE)
         axes["size"].axvline(top.item(), color=ORANGE)
-    return figure
+    return legible(figure)
 
 
 def _fan(

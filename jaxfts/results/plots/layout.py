@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxfts.data.curves import Curves
+from jaxfts.results.plots.fonts import legible
 
 
 def noun(integer: bool) -> str:
@@ -36,4 +37,4 @@ def with_legend(figure: Figure, columns: int = 3) -> Figure:
 def titled(figure: Figure, title: str, data: Curves | None = None) -> Figure:
     name = f"{data.name}: " if data is not None and data.name else ""
     figure.suptitle(name + title, fontweight="bold", parse_math=False)
-    return figure
+    return legible(figure)
