@@ -1,10 +1,11 @@
 """Rank-normalised split R-hat and bulk ESS (Vehtari et al. 2021), for many cells at once.
 
-They equal ArviZ's, which takes two seconds to import and then works cell by cell.
+They equal ArviZ's, which takes two seconds to import and then works cell by cell. Nested R-hat
+(Margossian et al. 2024) is for many short chains, and ArviZ 0.x has none.
 """
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import fdtri, ndtri
 
 from jaxfts.results import arviz_compat
 
@@ -21,6 +22,43 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(divide="ignore", invalid="ignore"):  # a value that never moves gives 0 / 0
         rhat, ess = np.hstack([_of_halves(each[:, :half], each[:, -half:]) for each in blocks])
     return rhat, ess
+
+
+def nested_rhat(draws: np.ndarray, superchains: int) -> np.ndarray:
+    """Consecutive chains share a start and form a superchain.
+
+    This compares the variance between superchains with that within them, and so needs as little as
+    one draw from each chain.
+    """
+    between, _ = _nested_shares(draws, superchains)
+    return np.sqrt(1 + between)
+
+
+def nested_limit(draws: np.ndarray, superchains: int, limit: float, chance: float) -> np.ndarray:
+    """For each flattened element, a limit on nested R-hat that allows for Monte Carlo error.
+
+    Once chains forget their start their means are independent, however slowly each one moves. The
+    variance between superchains is then an F variate times what those means predict of it, and
+    passes the allowance with this chance.
+    """
+    size = len(draws) // superchains
+    _, among_chains = _nested_shares(draws.reshape(*draws.shape[:2], -1), superchains)
+    ratio = fdtri(superchains - 1, superchains * (size - 1), 1 - chance)
+    return np.sqrt(limit**2 + ratio * among_chains / size)
+
+
+def _nested_shares(draws: np.ndarray, superchains: int) -> tuple[np.ndarray, np.ndarray]:
+    """Over the variance within a superchain: that of superchains' means, and of their chains'."""
+
+    def variance(values: np.ndarray, axis: int) -> np.ndarray:
+        return values.var(axis=axis, ddof=min(1, values.shape[axis] - 1))
+
+    grouped = draws.reshape(superchains, -1, *draws.shape[1:])
+    means = grouped.mean(axis=2)
+    among_chains = variance(means, 1).mean(axis=0)
+    within = among_chains + variance(grouped, 2).mean(axis=(0, 1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return variance(means.mean(axis=1), 0) / within, among_chains / within
 
 
 def _of_halves(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,7 +21,7 @@ from scipy.special import chdtri
 from jaxfts.model.noise_scale import NOISE_VOLATILITY
 from jaxfts.model.process import VOLATILITY, Process
 from jaxfts.results import arviz_compat
-from jaxfts.results.chain_statistics import rhat_and_ess
+from jaxfts.results.chain_statistics import nested_limit, nested_rhat, rhat_and_ess
 from jaxfts.results.forecasts.moments import Moments, moments
 from jaxfts.results.posterior import Posterior
 from jaxfts.sampling.run import Settings
@@ -77,6 +77,7 @@ class Verdict:
     problem: str | None
     changes: dict[str, int | str]  # settings for another run that should cure the problem
     enough: float = math.inf  # the least ratio of an ESS to its limit, if any row fails
+    limits: str = ""  # a sentence on them, if a row passed that the usual limits would fail
 
     @property
     def ok(self) -> bool:
@@ -98,7 +99,7 @@ def judge(posterior: Posterior, table: pd.DataFrame) -> Verdict:
     problems, changes, enough = [], {}, math.inf
     if not judged["ok"].all():
         problems.append(_problem(posterior, judged))
-        enough = (judged["ess_bulk"] / _limits(posterior, judged)[1]).to_numpy().min()
+        enough = (judged["ess_bulk"] / judged["ess_limit"]).to_numpy().min()
         changes = _changes(posterior.settings, rhat, enough)
         if posterior.goal and "draws" in changes:
             changes = {"max_sweeps": 4 * posterior.goal.max_sweeps}
@@ -108,11 +109,24 @@ def judge(posterior: Posterior, table: pd.DataFrame) -> Verdict:
             "posterior."
         )
         changes = {"kernel": "fast"}  # more draws would diverge as often
-    return Verdict(rhat, ess, " ".join(problems) or None, changes, enough)
+    limits = _looser_limits(posterior, judged)
+    return Verdict(rhat, ess, " ".join(problems) or None, changes, enough, limits)
+
+
+def _looser_limits(posterior: Posterior, judged: pd.DataFrame) -> str:
+    passed, needed = judged[judged["ok"]], _needed_ess(posterior)
+    if not ((passed["r_hat"] >= MAX_RHAT) | (passed["ess_bulk"] <= needed)).any():
+        return ""
+    rhat = judged["r_hat_limit"].min()
+    return (
+        f"The limits differ by quantity: R-hat under {rhat:.3f} and ESS over {needed} for the "
+        f"forecast, but {max(rhat, MAX_SPREAD_RHAT):.3f} and {needed * MIN_SPREAD_ESS // MIN_ESS} "
+        "for its spread, which moves an interval far less."
+    )
 
 
 def tabulate(posterior: Posterior) -> pd.DataFrame:
-    """One row for each quantity: r_hat, ess_bulk, whether they are ok, and whether it is judged."""
+    """One row for each quantity: its figures and limits, and whether it is ok and judged."""
     (first,) = moments(posterior, 1)
     forecast = _forecast_quantities(first, MAX_CELLS, {})
     return _table(posterior, [*forecast, *_parameter_quantities(posterior)])
@@ -137,16 +151,29 @@ def tabulate_later(posterior: Posterior, seasons: int) -> pd.DataFrame:
 def _table(posterior: Posterior, quantities: Iterable[Quantity]) -> pd.DataFrame:
     tables = []
     for name, draws in quantities:
-        rhat, ess = _statistics(draws.values.reshape(*draws.shape[:2], -1), posterior.settings)
-        columns = {"quantity": name, "at": _labels(draws), "r_hat": rhat, "ess_bulk": ess}
-        tables.append(pd.DataFrame(columns))
-    table = pd.concat(tables, ignore_index=True)
-    most_rhat, least_ess = _limits(posterior, table)
-    ok = (table["r_hat"] < most_rhat) & (table["ess_bulk"] > least_ess)
-    return table.assign(ok=ok, judged=table["quantity"].isin(DESCRIPTIONS))
+        rhat, ess = statistics(draws.values, posterior.settings)
+        most_rhat, least_ess = _rhat_limit(draws.values, posterior), _needed_ess(posterior)
+        if name in SPREADS:
+            most_rhat = np.maximum(most_rhat, MAX_SPREAD_RHAT)
+            least_ess = least_ess * MIN_SPREAD_ESS // MIN_ESS
+        columns: dict[str, Any] = {
+            "quantity": name,
+            "at": _labels(draws),
+            "r_hat": rhat,
+            "ess_bulk": ess,
+        }
+        columns |= {"ok": (rhat < most_rhat) & (ess > least_ess), "judged": name in DESCRIPTIONS}
+        tables.append(pd.DataFrame(columns | {"r_hat_limit": most_rhat, "ess_limit": least_ess}))
+    return pd.concat(tables, ignore_index=True)
 
 
-def _statistics(draws: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+def _needed_ess(posterior: Posterior) -> int:
+    return posterior.goal.ess if posterior.goal else MIN_ESS
+
+
+def statistics(draws: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """R-hat and bulk ESS of (chain, draw, ...), flattened. With superchains, R-hat is nested."""
+    draws = draws.reshape(*draws.shape[:2], -1)
     if not settings.superchains:
         return rhat_and_ess(draws)
     rhat = nested_rhat(draws, settings.superchains)
@@ -155,47 +182,25 @@ def _statistics(draws: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.n
     return rhat, arviz_compat.ess(draws)
 
 
-def nested_rhat(draws: np.ndarray, superchains: int) -> np.ndarray:
-    """Nested R-hat (Margossian et al. 2024), for many short chains. ArviZ 0.x has none.
-
-    Consecutive chains share a start and form a superchain. This compares the variance between
-    superchains with that within them, and so needs as little as one draw from each chain.
-    """
-
-    def variance(values: np.ndarray, axis: int) -> np.ndarray:
-        return values.var(axis=axis, ddof=min(1, values.shape[axis] - 1))
-
-    grouped = draws.reshape(superchains, -1, *draws.shape[1:])
-    chain_means = grouped.mean(axis=2)
-    within = variance(chain_means, 1) + variance(grouped, 2).mean(axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.sqrt(1 + variance(chain_means.mean(axis=1), 0) / within.mean(axis=0))
+def are_stuck(draws: np.ndarray, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    """For each element of (chain, draw, ...), whether the chains sit apart, and its R-hat."""
+    rhat, _ = statistics(draws, posterior.settings)
+    limit: Any = STUCK_RHAT
+    if superchains := posterior.settings.superchains:
+        limit = nested_limit(draws, superchains, STUCK_RHAT, FALSE_ALARM / rhat.size)
+    return (rhat > limit).reshape(draws.shape[2:]), rhat.reshape(draws.shape[2:])
 
 
-def _limits(posterior: Posterior, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the R-hat to stay under and the ESS to pass."""
-    rhat = _rhat_limit(posterior, table["ess_bulk"].to_numpy())
-    is_spread = table["quantity"].isin(SPREADS)
-    ess = posterior.goal.ess if posterior.goal else MIN_ESS
-    return (
-        np.where(is_spread, np.maximum(rhat, MAX_SPREAD_RHAT), rhat),
-        np.where(is_spread, ess * MIN_SPREAD_ESS // MIN_ESS, ess),
-    )
-
-
-def _rhat_limit(posterior: Posterior, ess: np.ndarray) -> np.ndarray | float:
+def _rhat_limit(draws: np.ndarray, posterior: Posterior) -> np.ndarray | float:
     """MAX_RHAT, raised by as much as chains that have converged would pass it by chance.
 
     For those, R-hat² - 1 is a scaled χ² whose degrees of freedom count the groups compared.
     """
-    chains, superchains = posterior.settings.chains, posterior.settings.superchains
-    places = len(posterior.data.places or [None])
-    if superchains:
-        freedom = max(superchains - 1, 1)
-        noise = chdtri(freedom, FALSE_ALARM / places) / freedom
-        return np.sqrt(MAX_RHAT**2 + noise * superchains / np.fmax(ess, chains))
-    freedom = 2 * max(chains, 2) - 1
-    return 1 + (MAX_RHAT - 1) * chdtri(freedom, FALSE_ALARM / places) / chdtri(freedom, FALSE_ALARM)
+    chance = FALSE_ALARM / len(posterior.data.places or [None])
+    if superchains := posterior.settings.superchains:
+        return nested_limit(draws, superchains, MAX_RHAT, chance / draws[0, 0].size)
+    freedom = 2 * max(posterior.settings.chains, 2) - 1
+    return 1 + (MAX_RHAT - 1) * chdtri(freedom, chance) / chdtri(freedom, FALSE_ALARM)
 
 
 def _forecast_quantities(
@@ -276,20 +281,19 @@ def _problem(posterior: Posterior, judged: pd.DataFrame) -> str:
         return DESCRIPTIONS[row["quantity"]] + (f" ({row['at']})" if row["at"] else "")
 
     sentences = []
-    limit, needed = _limits(posterior, judged)
-    worst = judged.assign(limit=limit).iloc[(judged["r_hat"] - limit).argmax()]
-    if worst["r_hat"] >= worst["limit"]:
+    worst = judged.iloc[(judged["r_hat"] - judged["r_hat_limit"]).argmax()]
+    if worst["r_hat"] >= worst["r_hat_limit"]:
         kind = "nested R-hat" if posterior.settings.superchains else "R-hat"
         who = "The chains" if posterior.settings.chains > 1 else "The chain's two halves"
         sentences.append(
             f"{who} disagree about {subject(worst)}: {kind} is {worst['r_hat']:.3f}, "
-            f"and should be under {worst['limit']:.3f}."
+            f"and should be under {worst['r_hat_limit']:.3f}."
         )
-    least = judged.assign(needed=needed).iloc[(judged["ess_bulk"] / needed).argmin()]
-    if least["ess_bulk"] <= least["needed"]:
+    least = judged.iloc[(judged["ess_bulk"] / judged["ess_limit"]).argmin()]
+    if least["ess_bulk"] <= least["ess_limit"]:
         sentences.append(
             f"Only {least['ess_bulk']:.0f} effective draws stand behind {subject(least)}, "
-            f"and steady intervals need over {least['needed']}."
+            f"and steady intervals need over {least['ess_limit']}."
         )
     return " ".join(sentences)
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -263,13 +264,20 @@ class Fit:
         return diagnostics.tabulate(self._posterior)
 
     def summary(self) -> pd.DataFrame:
-        """ArviZ's summary of the parameters, but for the basis, its coefficients and any fixed."""
+        """ArviZ's summary of the parameters, but for the basis, its coefficients and any fixed.
+
+        With `superchains`, `r_hat` is nested R-hat, since split R-hat is high in any short chain.
+        """
         names = [
             k for k, x in self.posterior.items() if not any(d <= set(x.dims) for d in _LONG_DIMS)
         ]
         names = [name for name in names if name not in self._posterior.problem.fixed()]
         names.sort(key=lambda name: (*_FIRST_ROWS, name).index(name))
-        return pd.DataFrame(arviz_compat.arviz().summary(self.idata, var_names=names))
+        table = pd.DataFrame(arviz_compat.arviz().summary(self.idata, var_names=names))
+        if self.settings.superchains:
+            found = (diagnostics.statistics(self.posterior[x].values, self.settings) for x in names)
+            table["r_hat"] = np.concatenate([rhat for rhat, _ in found]).round(3)
+        return table
 
     def extend(self, draws: int = 0, *, progress: bool = True) -> "Fit":
         """A new fit with `draws` more draws in each chain: the same as one longer run gives.

@@ -13,7 +13,7 @@ from jaxfts import ConvergenceWarning
 from jaxfts.results import arviz_compat, diagnostics
 from jaxfts.results.chain_statistics import rhat_and_ess
 from jaxfts.results.fit import assess, warn_if_poor
-from tests.results.synthetic import POINTS, SEASONS, curves, drifting_apart, fake_fit, fit_of
+from tests.results.synthetic import BASIS, POINTS, SEASONS, curves, drifting_apart, fake_fit, fit_of
 
 
 def noisy_fit(data=None, chains=4, draws=1000, change=lambda beta: beta, **values):
@@ -126,6 +126,26 @@ def test_many_chains_of_one_draw_are_judged_by_nested_rhat():
     options = {"chains": 1024, "draws": 1, "settings": {"superchains": 8}}
     assert assess(noisy_fit(**options)).ok
     assert "nested R-hat" in warning_of(noisy_fit(change=apart, **options))
+
+
+def test_the_nested_limit_has_its_false_alarm_rate_however_slowly_chains_move():
+    """Of 20,000 cells 1% should pass it. The bounds are 4.5 standard errors from that."""
+    rng = np.random.default_rng(0)
+    for movement in (0.01, 1, 10):
+        draws = rng.normal(size=(32, 1, 20_000)) + rng.normal(0, movement, (32, 5, 20_000))
+        alarms = diagnostics.nested_rhat(draws, 8) > diagnostics.nested_limit(draws, 8, 1, 0.01)
+        assert 0.0068 < alarms.mean() < 0.0132
+
+
+@pytest.mark.parametrize(("chains", "superchains"), [(256, 16), (64, 32)])
+def test_the_factors_of_short_chains_disagree_only_if_their_superchains_do(chains, superchains):
+    """Each chain hardly moves from its own independent draw, as after a long enough warm-up."""
+    rng = np.random.default_rng(0)
+    noise = rng.normal(0, 0.02, (chains, 1, POINTS, 2)) + rng.normal(0, 0.002, (chains, 10, 1, 1))
+    options = {"chains": chains, "draws": 10, "settings": {"superchains": superchains}}
+    noisy_fit(basis=BASIS + noise, **options).basis_functions()
+    with pytest.warns(ConvergenceWarning, match=r"factor 1, 2 \(nested R-hat up to"):
+        noisy_fit(basis=BASIS + apart(30 * noise) / 30, **options).basis_functions()
 
 
 @pytest.mark.smoke

@@ -297,8 +297,19 @@ def test_london_from_end_to_end(london_fit):
     np.testing.assert_array_equal(imputed["date"], london_fit.forecast().draws["date"])
     with warnings.catch_warnings(action="ignore"):  # of Pareto shapes, in so short a run
         loo = az.loo(london_fit.to_arviz(thin=2))
+    thinned = london_fit.idata["sample_stats"]["accept_ridge"][:, ::2]
+    np.testing.assert_array_equal(
+        london_fit.to_arviz(thin=2)["sample_stats"]["accept_ridge"], thinned
+    )
     # Far fewer parameters than counts, as there would not be given θ.
     assert 30 < (loo.p_loo if arviz_compat.is_legacy() else loo.p) < 350
+
+
+@pytest.mark.smoke
+def test_arviz_traces_the_parameters_that_the_docs_name(london_fit):
+    arviz_compat.arviz().plot_trace(london_fit.idata, var_names=["r", "sigma_eps", "nu", "phi"])
+    assert len(plt.gcf().axes) >= 8
+    plt.close("all")
 
 
 def test_prior_and_posterior_have_the_same_names(places_fit):

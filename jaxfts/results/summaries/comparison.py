@@ -14,8 +14,10 @@ def to_arviz(posterior: Posterior, thin: int, seed: int | None) -> Any:
         posterior, Predictive.log_probability, observed=True, thin=thin
     )
     replicates = cells.draw_counts(posterior, observed=True, thin=thin, seed=seed)
+    kept = replicates["draw"].values
     groups = {
-        "posterior": posterior.draws.sel(draw=replicates["draw"]),
+        "posterior": posterior.draws.isel(draw=kept),
+        "sample_stats": posterior.sample_stats.isel(draw=kept, missing_dims="ignore"),
         "log_likelihood": log_likelihood.to_dataset(),
         "posterior_predictive": replicates.to_dataset(),
         "observed_data": cells.observed_counts(posterior).to_dataset(),

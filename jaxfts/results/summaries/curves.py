@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxfts.data.curves import Curves
 from jaxfts.model.splines import ThinPlate
-from jaxfts.results import arviz_compat
-from jaxfts.results.diagnostics import STUCK_RHAT, ConvergenceWarning
+from jaxfts.results.diagnostics import ConvergenceWarning, are_stuck
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import bands
 from jaxfts.results.summaries.matching import match_quality
@@ -111,10 +110,11 @@ def _warn_if_factors_differ(posterior: Posterior) -> None:
         return
     basis = posterior.draws["basis"].values
     # A smooth curve needs few points, and R-hat costs milliseconds for each.
-    rhat = arviz_compat.rhat(basis[:, :, :: max(basis.shape[2] // CHECKED_POINTS, 1)])
-    if (stuck := np.flatnonzero((rhat > STUCK_RHAT).any(axis=0)) + 1).size:
+    apart, rhat = are_stuck(basis[:, :, :: max(basis.shape[2] // CHECKED_POINTS, 1)], posterior)
+    if (stuck := np.flatnonzero(apart.any(axis=0)) + 1).size:
+        kind = "nested R-hat" if posterior.settings.superchains else "R-hat"
         warnings.warn(
-            f"The chains disagree about factor {', '.join(map(str, stuck))} (R-hat up to "
+            f"The chains disagree about factor {', '.join(map(str, stuck))} ({kind} up to "
             f"{np.nanmax(rhat):.2f}), so its summary may blend different shapes. Fit again with a "
             "longer warmup and more draws, or with fewer factors.",
             ConvergenceWarning,
