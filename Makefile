@@ -8,7 +8,8 @@ BIN = $(VENV)/bin
 TEST_ENV = JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.jax_cache JAXFTS_CACHE_DIR=$(CURDIR)/.jax_cache \
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 
-.PHONY: forecast test test-thorough test-slow test-smoke test-oldest lint docs benchmark gpu-compiler
+.PHONY: forecast test test-thorough test-slow test-smoke test-oldest test-newest test-installed \
+	lint docs benchmark gpu-compiler
 
 forecast: $(VENV)/.core
 	$(BIN)/jaxfts forecast --out out
@@ -29,6 +30,15 @@ test-smoke: $(VENV)/.test
 # The same set with every dependency at its lower bound, which needs Python 3.11.
 test-oldest: .venv-oldest/.test
 	$(TEST_ENV) .venv-oldest/bin/pytest -m smoke -W ignore::DeprecationWarning
+
+# And with the newest of the JAX versions that get hints, which needs Python 3.12 or later.
+test-newest: .venv-newest/.test
+	$(TEST_ENV) .venv-newest/bin/pytest -m smoke
+
+# The README's commands, from the wheel in a fresh environment: make test-installed WITH=python3.13
+WITH ?= $(PYTHON)
+test-installed: $(VENV)/.dev
+	INSTALL_WITH=$(WITH) $(BIN)/pytest -m installed -rP
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -65,4 +75,9 @@ $(VENV)/.dev $(VENV)/.docs $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/py
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) tests/oldest.py > .venv-oldest/constraints.txt
 	.venv-oldest/bin/python -m pip install --quiet --no-compile --constraint .venv-oldest/constraints.txt --editable ".[test]"
+	@touch $@
+
+.venv-newest/.test: pyproject.toml Makefile
+	$(PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --no-compile jax==$(NEWEST_JAX) jaxlib==$(NEWEST_JAX) --editable ".[test]"
 	@touch $@

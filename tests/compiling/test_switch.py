@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxfts
+from benchmarks.mixing import disagreement
 from jaxfts.compiling import fusion, program, switch
 
 ROOT = Path(__file__).parents[2]
@@ -25,7 +26,9 @@ UNSTABLE = re.compile(
 TAMPERING = re.compile(
     r"^(gc|atexit)\b|sys\.(modules|meta_path|path)|rcParams|set_option|^setattr$"
 )
-if_allowed = pytest.mark.skipif(not switch.allows_unstable(), reason="needs a tested version of JAX")
+if_allowed = pytest.mark.skipif(
+    not switch.allows_unstable(), reason="needs a tested version of JAX"
+)
 
 
 def names_in(source):
@@ -164,11 +167,10 @@ assert not gated & sys.modules.keys()
 """
 
 
+@pytest.mark.smoke
 @pytest.mark.thorough
 def test_the_plain_path_imports_nothing_unstable_and_has_the_same_posterior(london_fit, tmp_path):
     """The false-alarm rate is 0.1%."""
-    from benchmarks.mixing import disagreement
-
     environment = {k: v for k, v in os.environ.items() if k != "JAXFTS_NO_FUSION"}
     command = [sys.executable, "-c", UNTESTED, tmp_path / "fit.nc"]
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
