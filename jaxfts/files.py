@@ -1,27 +1,41 @@
 """Write files so that a reader sees the old one or the new one, and never half of either."""
 
+import errno
 import os
 import re
 import secrets
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 # A spreadsheet runs a cell that starts so as a formula, unless the cell is a plain number.
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def check_writable(folder: Path, argument: str) -> None:
+    """Refuse, before a long run, a folder that cannot be made or written in."""
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        message = f"cannot write in {nearest} ({error.strerror}): choose another `{argument}=`"
+        raise type(error)(message) from None
 
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` if the block ends without an error.
 
-    It lies in the same folder, made if need be, and has the same suffix.
+    It lies in the same folder, made if need be, and has the same suffix. An error in writing it
+    names `path`.
     """
     target = Path(path)
     if target.is_dir():
@@ -34,8 +48,14 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         temporary.replace(target)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(temporary)):
+            raise
+        cure = "; make room, or write elsewhere" * (error.errno in _NO_ROOM)
+        raise OSError(error.errno, os.strerror(error.errno) + cure, str(target)) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):  # it may never have been made
+            temporary.unlink()
 
 
 @contextmanager
@@ -52,9 +72,15 @@ def atomic_folder(path: str | os.PathLike[str], manifest: str = ".jaxfts-files")
         new, old = Path(scratch, "new"), Path(scratch, "old")
         new.mkdir()
         old.mkdir()
-        yield new
-        names = sorted(file.name for file in new.iterdir())
-        (new / manifest).write_text("\n".join(names), encoding="utf-8")
+        try:
+            yield new
+            names = sorted(file.name for file in new.iterdir())
+            with atomic_path(new / manifest) as temporary:
+                temporary.write_text("\n".join(names), encoding="utf-8")
+        except OSError as error:
+            if isinstance(error.filename, str) and Path(error.filename).parent == new:
+                error.filename = str(target / Path(error.filename).name)
+            raise
         last = target / manifest
         earlier = last.read_text(encoding="utf-8").splitlines() if last.is_file() else []
         leaving = {manifest, *names, *earlier}
@@ -76,6 +102,17 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
             if not file.exists():
                 moved.replace(file)
         raise
+
+
+def write_figure(figure: "Figure", path: str | os.PathLike[str], **options: Any) -> None:
+    """Save a figure atomically, and close it."""
+    from matplotlib import pyplot as plt
+
+    try:
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary, **options)
+    finally:
+        plt.close(figure)
 
 
 def write_csv(

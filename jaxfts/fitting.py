@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxfts.data.curves import Curves
+from jaxfts.files import check_writable
 from jaxfts.model import Model
 from jaxfts.model.assembly import check_fittable, rounded_seasons
 from jaxfts.results import diagnostics, storage
@@ -94,6 +95,8 @@ def fit(
     goal = None if ess is None else Goal(ess, draws, max_sweeps, seasons)
     job = _new_job(data, model, settings, goal, start)
     save = None if checkpoint is None else partial(storage.save_run, path=checkpoint)
+    if checkpoint is not None:
+        check_writable(Path(checkpoint).parent, "checkpoint")
     run = _matching(checkpoint, job, goal) if checkpoint and Path(checkpoint).exists() else None
     with progress_bar(
         progress, run.settings.sweeps - run.sweeps if run else job.settings.sweeps
@@ -154,16 +157,17 @@ def _matching(path: str | os.PathLike[str], job: Job, goal: Goal | None) -> Run:
         longer = run.settings
         if longer.warmup >= asked.warmup and not longer.thin % asked.thin:
             asked = replace(asked, warmup=longer.warmup, draws=longer.draws, thin=longer.thin)
-    same = {
-        "data": job.has_data_of(run),
-        "model": run.model == job.model,
-        "sampler settings": longer == asked,
-    }
-    if different := [name for name, equal in same.items() if not equal]:
-        if not same["sampler settings"]:
-            different[-1] += f" (it has `warmup={longer.warmup}` and `thin={longer.thin}`)"
+    different = ["other data"] * (not job.has_data_of(run))
+    different += ["another model"] * (run.model != job.model)
+    if changed := [
+        f"`{name}={own}`, not {given}"
+        for name, own in vars(longer).items()
+        if own != (given := getattr(asked, name))
+    ]:
+        different.append(f"other sampler settings (it has {'; '.join(changed)})")
+    if different:
         raise ValueError(
-            f"The checkpoint {os.fspath(path)} is of a run with other {' and '.join(different)}; "
+            f"The checkpoint {os.fspath(path)} is of a run with {' and '.join(different)}; "
             "repeat the first call, or name another file."
         )
     return replace(run, settings=longer)

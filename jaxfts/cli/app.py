@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from jaxfts._version import __version__
-from jaxfts.cli import backtest, bench, console, forecast, hub
+from jaxfts.cli import backtest, bench, console, flags, forecast, hub
 from jaxfts.cli.options import expand_groups
 
 FAILED, INTERRUPTED = 1, 130
@@ -40,13 +40,14 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. With no arguments, they are the process's own."""
-    try:
-        with console.library_messages():
+    arguments = sys.argv[1:] if arguments is None else arguments
+    with flags.running(typer.main.get_command(app), arguments), console.library_messages():
+        try:
             return app(arguments, prog_name="jaxfts", standalone_mode=False) or 0
-    except (KeyboardInterrupt, typer.Abort):
-        return INTERRUPTED
-    except Exception as error:
-        if os.environ.get("JAXFTS_TRACEBACK"):
-            raise
-        print(f"error: {console.describe(error)}", file=sys.stderr)
-        return getattr(error, "exit_code", FAILED)
+        except (KeyboardInterrupt, typer.Abort):
+            return INTERRUPTED
+        except Exception as error:
+            if os.environ.get("JAXFTS_TRACEBACK"):
+                raise
+            print(f"error: {console.describe(error)}", file=sys.stderr)
+            return getattr(error, "exit_code", FAILED)

@@ -40,7 +40,7 @@ def bench(
 
     Writes bench.csv and bench.png, with the hardware and versions. It downloads nothing.
     """
-    from jaxfts.files import atomic_folder, write_csv
+    from jaxfts.files import atomic_folder, write_csv, write_figure
     from jaxfts.studies import speed
 
     preparation.check_folder(out, NAMES, inputs=[])
@@ -51,7 +51,7 @@ def bench(
     about = speed.machine()
     with atomic_folder(out, ".jaxfts-bench-files") as folder:
         write_csv(table.round(1).assign(**about), folder / "bench.csv")
-        speed.plot_timings(table, about).savefig(folder / "bench.png", dpi=150)
+        write_figure(speed.plot_timings(table, about), folder / "bench.png", dpi=150)
     shown = table.rename(columns=_HEADINGS).to_string(index=False, float_format="{:,.0f}".format)
     described = ", ".join(f"{name}: {value}" for name, value in about.items())
     console.say(f"\n{shown}\n\n{described}\nWrote {' and '.join(NAMES)} in {out}")

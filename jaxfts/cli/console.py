@@ -1,21 +1,13 @@
 """What commands say: results on standard output; notes, progress and errors on standard error."""
 
 import logging
-import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-# The library names an argument as `season_start=` or `dayfirst=True`.
-_ARGUMENT = re.compile(r"`(\w+)=([^`]*)`")
-_FLAGS = {
-    "dayfirst=False": "--monthfirst",
-    "integer=False": "--real",
-    "predictors": "--predictor",
-    "covariates": "--covariate",
-}
+from jaxfts.cli.flags import in_flags
 
 
 def say(text: str) -> None:
@@ -39,7 +31,8 @@ def describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return one_line(f"{error.filename}: {error.strerror}")
     if isinstance(error, MemoryError):
-        return one_line(f"out of memory. {str(error) or 'Use fewer places, --chains or --draws.'}")
+        cure = "Use fewer places, or lower `chains=` or `draws=`."
+        return one_line(f"out of memory. {str(error) or cure}")
     ours = type(error).__module__.startswith("jaxfts")
     if ours or isinstance(error, ValueError | TypeError | OSError | ImportError):
         return one_line(str(error))
@@ -48,42 +41,48 @@ def describe(error: BaseException) -> str:
 
 def one_line(text: str) -> str:
     """Name options as flags, and drop the line breaks and escape codes that a file may hold."""
-    return printable(_ARGUMENT.sub(_as_flag, text))
+    return printable(in_flags(text))
 
 
 def printable(text: str) -> str:
     return " ".join("".join(each if each.isprintable() else " " for each in text).split())
 
 
-def _as_flag(match: re.Match[str]) -> str:
-    name, value = match.groups()
-    flag = _FLAGS.get(name, "--" + name.replace("_", "-"))
-    plain = flag if value in ("", "True") else f"{flag} {value}"
-    return _FLAGS.get(f"{name}={value}", plain)
-
-
 class _Handler(logging.Handler):
+    """It says each thing once, though the library may say it for every place or fit."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
+        if not self._is_new(text := record.getMessage()):
+            return
         if record.levelno >= logging.WARNING:
-            note(record.getMessage())
+            note(text)
         else:
-            say(one_line(record.getMessage()))
+            say(one_line(text))
+
+    def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        if self._is_new(str(message)):
+            note(str(message), "warning")
+
+    def _is_new(self, text: str) -> bool:
+        is_new = text not in self._said
+        self._said.add(text)
+        return is_new
 
 
 @contextmanager
 def library_messages() -> Iterator[None]:
     """Show the library's log and warnings as plain lines, without file names or source."""
-
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        note(str(message), "warning")
-
     logger, handler = logging.getLogger("jaxfts"), _Handler()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = show_warning
+            warnings.showwarning = handler.show_warning
             yield
     finally:
         logger.removeHandler(handler)

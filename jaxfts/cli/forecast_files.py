@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxfts.cli.forecast_options import ForecastOptions, OutputOptions
 from jaxfts.data.curves import Curves
-from jaxfts.files import atomic_folder, write_csv
+from jaxfts.files import atomic_folder, write_csv, write_figure
 from jaxfts.results.fit import Fit
 from jaxfts.results.forecast import Forecast, latest_report, plot_forecasts
 from jaxfts.results.forecasts import hub
@@ -94,8 +94,6 @@ class Results:
         return pd.concat(tables, ignore_index=True)
 
     def _plot(self, folder: Path, truth: Curves) -> list[str]:
-        import matplotlib.pyplot as plt
-
         level, interval, fit = self.wanted.level, self.wanted.interval, self.fits[0]
         figures = {
             "forecast.png": plot_forecasts(
@@ -105,8 +103,7 @@ class Results:
         if not self.has_places and (fit.model.trend or fit.data.covariates is not None):
             figures["parts.png"] = fit.plot("parts", level=level)
         for name, figure in figures.items():
-            figure.savefig(folder / name, dpi=DOTS_PER_INCH)
-            plt.close(figure)
+            write_figure(figure, folder / name, dpi=DOTS_PER_INCH)
         return list(figures)
 
     def _fit_names(self) -> list[str]:
@@ -119,8 +116,16 @@ def file_names(places: Iterable[str]) -> list[str]:
     """A distinct file name for each place, with nothing in it that a path could act on."""
     names: list[str] = []
     for place in places:
-        letters = unicodedata.normalize("NFKD", place).encode("ascii", "ignore").decode().lower()
-        stem = "-".join(["fit", *re.findall(r"[a-z0-9]+", letters[:MAX_NAME_LENGTH])])
+        letters = "".join(map(_in_file_name, unicodedata.normalize("NFKC", place).casefold()))
+        stem = "-".join(["fit", *letters[:MAX_NAME_LENGTH].split()])
         repeats = sum(re.fullmatch(rf"{stem}(_\d+)?\.nc", name) is not None for name in names)
         names.append(f"{stem}_{repeats + 1}.nc" if repeats else f"{stem}.nc")
     return names
+
+
+def _in_file_name(character: str) -> str:
+    """A letter of any script, without its accent if it is Latin; and a space for all else."""
+    if unicodedata.category(character)[0] not in "LMN":
+        return " "
+    bare = unicodedata.normalize("NFD", character)[0]
+    return bare if bare.isascii() else character

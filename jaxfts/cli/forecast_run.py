@@ -162,6 +162,8 @@ def _check_hub(data: Curves, dates: np.ndarray, output: OutputOptions) -> None:
             )
         return
     hub.check_dates(dates[~np.isnat(dates)], output.reference_date)
+    if not (data.places or data.name or output.hub_location):
+        raise ValueError("hub.csv needs the hub's code for the place: give it with --hub-location")
     if data.places and output.hub_location:
         raise ValueError("--hub-location is for one place; several go by their names in the table")
 

@@ -1,9 +1,10 @@
 """What a command does before its long run."""
 
 import os
-import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+
+from jaxfts.files import check_writable
 
 
 def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str | None]) -> None:
@@ -12,13 +13,7 @@ def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str
     for path in inputs:
         if path is not None and Path(path).is_file() and Path(path).resolve() in results:
             raise ValueError(f"the results would replace {path}: choose another --out")
-    nearest = next(path for path in (folder, *folder.parents) if path.exists())
-    try:
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise OSError(
-            f"cannot write in {nearest} ({error.strerror}): choose another --out"
-        ) from None
+    check_writable(folder, "out")
 
 
 def configure_process() -> None:

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfts.cli import console
+from jaxfts.cli import console, convergence
 from jaxfts.cli.forecast_files import Results
 from jaxfts.data.anomalies import recent_anomalies
-from jaxfts.results.diagnostics import Verdict
 from jaxfts.results.fit import assess
 from jaxfts.results.forecast import passed_peaks
 
@@ -24,7 +23,9 @@ def show(results: Results, paths: list[Path]) -> None:
     verdicts = [assess(fit, results.wanted.seasons) for fit in results.fits]
     listed = ", ".join(path.name for path in paths[:MAX_LISTED_FILES])
     more = f" and {len(paths) - MAX_LISTED_FILES} more" if paths[MAX_LISTED_FILES:] else ""
-    lines += [_diagnostics(results, verdicts), f"Wrote {listed}{more} in {paths[0].parent}"]
+    settings = results.fits[0].settings
+    lines += [convergence.summary(verdicts, f"{settings.chains} × {settings.draws:,} draws")]
+    lines += [f"Wrote {listed}{more} in {paths[0].parent}"]
     console.say("\n".join(lines))
 
     for text in dict.fromkeys(text for each in results.forecasts for text in each.notes):
@@ -34,7 +35,7 @@ def show(results: Results, paths: list[Path]) -> None:
             console.note(text, "warning")
         if not verdict.ok:
             who = f"{fit.data.name}: " if results.is_separate else ""
-            flags = " ".join(f"--{name} {value}" for name, value in verdict.changes.items())
+            flags = " ".join(f"`{name}={value}`" for name, value in verdict.changes.items())
             console.note(f"{who}{verdict.problem} Run again with {flags}.", "warning")
 
 
@@ -109,16 +110,6 @@ def _when(peak: Any) -> str:
 
 def _chance(share: float) -> str:
     return "under 1%" if share < 0.01 else f"{share:.0%}"
-
-
-def _diagnostics(results: Results, verdicts: list[Verdict]) -> str:
-    settings = results.fits[0].settings
-    rhat, ess = np.max([each.rhat for each in verdicts]), np.min([each.ess for each in verdicts])
-    figures = "too few to judge"
-    if np.isfinite(rhat + ess):
-        figures = f"R-hat at most {rhat:.3f}, bulk ESS at least {ess:,.0f}"
-    outcome = "Converged" if all(each.ok for each in verdicts) else "Not converged"
-    return f"{outcome}: {settings.chains} × {settings.draws:,} draws, {figures}."
 
 
 def _grid(columns: dict) -> str:

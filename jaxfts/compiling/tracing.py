@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import Array
 
 from jaxfts.compiling.switch import allows_unstable
 

@@ -31,7 +31,7 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
     seen = np.isfinite(data.values)
     least = _MIN_SEASONS_WITH_TREND if model.trend else _MIN_SEASONS
     if (seasons := int(by_place(seen).any(axis=(0, 2)).sum())) < least:
-        cure = ", or use Model.surveillance()" if seasons >= _MIN_SEASONS_WITH_TREND else ""
+        cure = ", or use `Model.surveillance()`" if seasons >= _MIN_SEASONS_WITH_TREND else ""
         raise ValueError(
             f"The data have counts in {seasons} season(s), and learning how seasons vary needs "
             f"at least {least}; give more history{cure}."

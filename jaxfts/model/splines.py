@@ -100,7 +100,8 @@ def _place_knots(unit: np.ndarray) -> np.ndarray:
     if wanted < 2:
         raise ValueError(
             f"Learning seasonal shapes needs at least {dimensions + 3} points in a season, and "
-            f"there are {count}; give known shapes with Model(basis=...)."
+            f"there are {count}; use shorter periods (in Python, Model(basis=...) takes known "
+            "shapes)."
         )
     if dimensions == 1:
         return np.quantile(unit, np.linspace(0, 1, wanted + 2)[1:-1], axis=0)

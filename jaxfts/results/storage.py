@@ -1,5 +1,6 @@
 """A run as one netCDF file: ArviZ's groups, and all that is needed to go on sampling."""
 
+import io
 import json
 import os
 import zlib
@@ -57,9 +58,11 @@ def save_run(run: Run, path: str | os.PathLike[str]) -> None:
         "checksum": _checksum(groups),
     }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
-    with atomic_path(path) as temporary:
-        tree.to_netcdf(temporary, engine=ENGINE)
+    # HDF5 crashes the process if one of its own writes fails, so it writes to memory.
+    tree.to_netcdf(content := io.BytesIO(), engine=ENGINE)
     tree.children = {}  # they refer to it in turn, and the cycle would keep a copy of the draws
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(content.getbuffer())
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:

@@ -17,7 +17,7 @@ def check_memory(bytes_per_draw: int, settings: Settings) -> None:
     cure = "use fewer chains or data sets"
     if fitting := free // each:
         thin = settings.thin * math.ceil(settings.draws / fitting)
-        cure = f"thin={thin} with draws={settings.draws * settings.thin // thin} would fit"
+        cure = f"`thin={thin}` with `draws={settings.draws * settings.thin // thin}` would fit"
     raise MemoryError(
         f"The results would need {each * settings.draws / 1e9:.3g} GB of memory, and "
         f"{free / 1e9:.3g} GB is free; {cure}."

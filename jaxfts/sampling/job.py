@@ -132,7 +132,7 @@ class Job:
                 self._store(store, name, where, values, values.shape[2:])
 
     def fail(self, chain: int, sweeps: int) -> None:
-        cure = 'precision="float64"' if self.settings.precision == "float32" else "fewer factors"
+        cure = '`precision="float64"`' if self.settings.precision == "float32" else "fewer factors"
         self.failure = self.failure or SamplingError(
             f"Chain {chain} reached a value that is not finite within {sweeps} sweeps, so the run "
             f"has no result. Look for extreme counts, exposure or priors, or try {cure}."

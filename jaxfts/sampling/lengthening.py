@@ -30,7 +30,7 @@ class Goal:
         for name in ("ess", "draws", "max_sweeps", "seasons"):
             object.__setattr__(self, name, whole_number(name, getattr(self, name), least=1))
         if self.max_sweeps > MAX_SWEEPS:
-            raise ValueError(f"max_sweeps must be below 2**31, not {self.max_sweeps}.")
+            raise ValueError(f"`max_sweeps=` must be below 2**31, not {self.max_sweeps}.")
 
     def most_draws(self, chains: int) -> int:
         return max(self.draws, math.ceil(_DRAWS_PER_ESS * self.ess / chains), 2)

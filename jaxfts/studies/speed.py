@@ -6,7 +6,7 @@ import platform
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
-from importlib.metadata import version
+from importlib.metadata import entry_points, version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -124,10 +124,11 @@ def machine() -> dict[str, str]:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    plugins = {each.value for each in entry_points(group="jax_plugins")}  # as for CUDA 12 or 13
     return {
         "processor": next(names, platform.processor() or platform.machine()),
         "system": f"{platform.system()} {platform.machine()}",
-        "backend": " ".join(jax.devices()[0].client.platform_version.split()),
+        "backend": ", ".join([jax.default_backend(), *sorted(plugins)]),
         "python": platform.python_version(),
         "jaxfts": __version__,
     } | {name: version(name) for name in ("jax", "jaxlib")}

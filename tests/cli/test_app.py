@@ -118,8 +118,8 @@ def test_messages_name_flags_and_hold_no_escape_codes():
 
 
 def test_a_name_never_becomes_a_path_or_another_places_file():
-    places = ["../../etc/passwd", "C:\\x", "Zürich", "zurich", "東京", "大阪", "x" * 999]
+    places = ["../../etc/passwd", "C:\\x", "Zürich", "zurich", "東京", "दिल्ली", "?", "!", "x" * 999]
     assert file_names(places) == [
         *("fit-etc-passwd.nc", "fit-c-x.nc", "fit-zurich.nc", "fit-zurich_2.nc"),
-        *("fit.nc", "fit_2.nc", f"fit-{'x' * 60}.nc"),
+        *("fit-東京.nc", "fit-दिल्ली.nc", "fit.nc", "fit_2.nc", f"fit-{'x' * 60}.nc"),
     ]

@@ -1,6 +1,7 @@
 """What ``fit`` and ``fit_many`` promise, on London's shape so that one compilation serves."""
 
 import logging
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -13,6 +14,8 @@ import pytest
 import jaxfts
 from benchmarks.mixing import disagreement
 from jaxfts.gibbs import sweep
+from jaxfts.results import arviz_compat
+from jaxfts.results.diagnostics import nested_rhat
 from jaxfts.results.labels import label, match_factors, schema_of, unlabel
 from jaxfts.sampling import checks, chunk, driver, groups, layout, pacing, programs
 from jaxfts.sampling.job import Job
@@ -143,9 +146,9 @@ def test_ctrl_c_stops_a_long_run_between_chunks(london):
 
 def test_a_run_too_large_for_memory_is_refused_with_the_thin_that_fits(london, monkeypatch):
     monkeypatch.setattr(checks, "available_memory", lambda: 5_000_000)
-    with pytest.raises(MemoryError, match=r"thin=(\d+) with draws=(\d+) would fit") as refusal:
+    with pytest.raises(MemoryError, match=r"`thin=\d+` with `draws=\d+` would fit") as refusal:
         jaxfts.fit(london, draws=400)
-    thin, draws = (int(word.split("=")[1]) for word in str(refusal.value).split() if "=" in word)
+    thin, draws = map(int, re.findall(r"=(\d+)", str(refusal.value)))
     assert 400 - thin < thin * draws <= 400
     assert jaxfts.fit(london, warmup=0, draws=draws, thin=thin).settings.thin == thin
     with pytest.raises(MemoryError):
@@ -172,9 +175,31 @@ def test_bad_settings_are_refused(london, options, message):
 def test_a_checkpoint_of_another_run_is_refused_and_kept(london, tmp_path):
     path = tmp_path / "run.nc"
     first = jaxfts.fit(london, **SHORT, checkpoint=path)
-    with pytest.raises(ValueError, match="other sampler settings"):
+    with pytest.raises(ValueError, match=r"other sampler settings \(it has `seed=0`, not 1\);"):
         jaxfts.fit(london, **SHORT, seed=1, checkpoint=path)
     assert jaxfts.fit(london, **SHORT, checkpoint=path).posterior.equals(first.posterior)
+
+
+def test_a_checkpoint_that_cannot_be_written_is_refused_before_sampling(
+    london, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(driver, "sample", lambda *_, **__: pytest.fail("sampled"))
+    (tmp_path / "file").touch()
+    with pytest.raises(NotADirectoryError, match="choose another `checkpoint=`"):
+        jaxfts.fit(london, checkpoint=tmp_path / "file" / "run.nc")
+
+
+@pytest.mark.smoke
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("error::jaxfts.ConvergenceWarning")
+def test_a_converged_fit_of_many_short_chains_is_reported_so_everywhere(london):
+    fit = jaxfts.fit(london, chains=256, superchains=16, warmup=200, draws=10)
+    fit.basis_functions()
+    fit.coefficients()
+    rhat = fit.summary()["r_hat"]
+    assert rhat.max() < 1.1 < arviz_compat.rhat(fit.posterior["r"].values)
+    for name, draws in [("r", fit.posterior["r"]), ("phi[3]", fit.posterior["phi"].sel(factor=3))]:
+        assert rhat[name] == pytest.approx(nested_rhat(draws.values, 16), abs=6e-4)
 
 
 def test_many_short_chains_share_starts_within_a_superchain(london):

@@ -77,7 +77,7 @@ def _harmonic(inputs: Inputs) -> np.ndarray:
     factors = inputs.model.factors or min(DEFAULT_HARMONICS, len(points))
     if factors > len(points):
         raise ValueError(
-            f"factors={factors} is more than a season of {len(points)} points can carry; use at "
+            f"`factors={factors}` is more than a season of {len(points)} points can carry; use at "
             f"most {len(points)}."
         )
     shapes = harmonics(points, factors)

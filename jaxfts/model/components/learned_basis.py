@@ -49,7 +49,7 @@ class LearnedBasis(Basis):
         factors = factor_count(inputs.model, len(splines.penalty))
         if factors >= len(splines.penalty):
             raise ValueError(
-                f"factors={factors} is more than a season of {len(splines.basis)} points can "
+                f"`factors={factors}` is more than a season of {len(splines.basis)} points can "
                 f"carry; use at most {len(splines.penalty) - 1}."
             )
         penalty = splines.penalty + inputs.priors.roughness_floor

@@ -27,13 +27,13 @@ class Binomial(Family):
     def check(cls, curves: Curves, precision: str) -> None:
         if curves.trials is None:
             raise ValueError(
-                "The binomial family needs the number of trials; give Curves(trials=...)."
+                "The binomial family needs the number of trials; give them with `trials=`."
             )
         most = curves.trials[np.isfinite(curves.values)].max()
         if precision == "float32" and most > _FLOAT32_TRIALS:
             raise ValueError(
                 f"float32 cannot hold the likelihood of {most:,.0f} trials in a cell (the limit "
-                f'is {_FLOAT32_TRIALS:,}); use precision="float64".'
+                f'is {_FLOAT32_TRIALS:,}); use `precision="float64"`.'
             )
 
     @staticmethod

@@ -43,7 +43,7 @@ class Gaussian(ObservedTheta):
             if len(rate) > 1 and np.ptp(rate) <= 1e-9 * rate.max():
                 raise ValueError(
                     "A series has a constant rate, so the Gaussian family would have no variance; "
-                    'use family="negative_binomial".'
+                    'use `family="negative_binomial"`.'
                 )
 
     @staticmethod

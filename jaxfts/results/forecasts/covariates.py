@@ -14,8 +14,8 @@ from jaxfts.model.inputs import Season
 
 _CURES = (
     "A forecast runs to the season's end, and needs every covariate that far: add rows to the data "
-    "with its expected or usual values and no counts, pass covariates= to forecast(), or fit "
-    "without it"
+    "with its expected or usual values and no counts (in Python, pass covariates= to "
+    "forecast()), or fit without it"
 )
 
 

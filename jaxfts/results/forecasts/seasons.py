@@ -110,7 +110,8 @@ def _with_trials(
         if np.isnan(season.trials[season.ahead]).any():
             raise ValueError(
                 f"the binomial family needs the number of trials in {season.label}: "
-                "give them in the data beside the missing counts, or pass trials= to forecast()"
+                "give them with `trials=`, beside the missing counts too (in Python, forecast() "
+                "also takes them)"
             )
     # An earlier cell with neither a count nor trials adds nothing to its season.
     return [replace(season, trials=np.nan_to_num(season.trials)) for season in seasons]
@@ -130,8 +131,8 @@ def _with_predictors(
     if predictors is None:
         raise ValueError(
             f"forecasting {_new_labels(seasons)} needs {', '.join(data.predictor_names)} for each "
-            "season past the data: add that season to the data with its counts missing, or pass "
-            "predictors= to forecast()"
+            "season past the data: add that season to the data with its counts missing (in Python, "
+            "pass predictors= to forecast())"
         )
     rows = _predictor_rows(predictors, data, [season.label for season in new])
     filled = [replace(season, predictors=rows[:, i]) for i, season in enumerate(new)]
