@@ -157,7 +157,7 @@ def _rounds(
     """Those asked for. A range keeps the rounds that can be replayed; one named alone must be."""
 
     def obstacle(round: Round) -> str | None:
-        if not releases.has_new(hub.cutoff(round)):
+        if not releases.has_own(hub, round):
             return "the hub keeps no release of the data as it stood then"
         absent = [name for name, paths in files.items() if round.id not in paths]
         return f"{absent[0]} has no file" if absent else None

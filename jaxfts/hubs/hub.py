@@ -66,12 +66,34 @@ class Hub:
         )
 
     def cutoff(self, round: Round) -> np.datetime64:
-        """The last day on which a release of the data could have come out for this round."""
-        if round.date is None:
-            raise ValueError(f"The round {round.id} has no origin date and no deadline.")
+        """The last day on which a release of the data could have come out for this round.
+
+        A hub may take files long after a round's date, to let in late or retrospective forecasts.
+        So a deadline past that date counts only until the eve of the first date forecast.
+        """
+        date = _date_of(round)
         if self.profile.data_cutoff is not None:
-            return round.date + np.timedelta64(self.profile.data_cutoff, "D")
-        return round.date if round.deadline is None else round.deadline
+            return date + self.profile.data_cutoff * _DAY
+        latest = max(date, self.first_forecast(round) - _DAY)
+        return date if round.deadline is None else min(round.deadline, latest)
+
+    def first_forecast(self, round: Round) -> np.datetime64:
+        """The first date whose count the round must not see.
+
+        It is the first date that the round asks for on or after its own, or that of horizon 1 if
+        earlier. What it asks for before then is a hindcast. A profile's cutoff overrules this.
+        """
+        date, found = _date_of(round), list[np.datetime64]()
+        if self.profile.data_cutoff is not None:
+            return self.cutoff(round) + _DAY
+        for task in round.tasks:
+            horizons = task.listed(round.horizon)
+            asked = [] if horizons else [*np.array(task.listed(round.end), "M8[D]")]
+            for unit in {target.time_unit for target in task.targets} & {*_DAYS, "month"}:
+                asked += [*self.end_dates(date, horizons, str(unit))]
+                found += [*self.end_dates(date, [1], str(unit))]
+            found += [each for each in asked if each >= date]
+        return min(found, default=date + _DAY)
 
     def in_order(self) -> list[Round]:
         return sorted(self.rounds.values(), key=lambda each: str(self.cutoff(each)))
@@ -153,3 +175,9 @@ class Hub:
         first, last = later.astype("M8[D]"), (later + _MONTH).astype("M8[D]") - _DAY
         is_last = (start + _DAY).astype("M8[M]") > month
         return np.where(is_last, last, np.minimum(first + (start - month.astype("M8[D]")), last))
+
+
+def _date_of(round: Round) -> np.datetime64:
+    if round.date is None:
+        raise ValueError(f"The round {round.id} has no origin date and no deadline.")
+    return round.date

@@ -80,9 +80,9 @@ class Known:
 
 
 def known_at(hub: Hub, round: Round, series: Series, releases: Releases, asked: Selection) -> Known:
-    releases, notes = _in_time(releases, hub.cutoff(round), round)
-    last = releases.dates[-1] if round.last_data_date is None else round.last_data_date
-    in_time = releases.dates <= min(last, hub.cutoff(round))
+    last = min(hub.cutoff(round), hub.first_forecast(round) - np.timedelta64(1, "D"))
+    releases, notes = _in_time(hub, round, releases, last)
+    in_time = releases.dates <= min(last, round.last_data_date or last)
     dates, counts = releases.dates[in_time], releases.counts[-1 - MOST_RELEASES :, :, in_time]
     latest = dict(zip(releases.places, counts[-1], strict=True))
     totals = _totals(latest, hub.profile.totals, notes)
@@ -94,11 +94,6 @@ def known_at(hub: Hub, round: Round, series: Series, releases: Releases, asked: 
             notes.append(f"There are no counts for {', '.join(absent)}, and so no forecast.")
 
     calendar = find_calendar(dates, counts[-1], asked.season_start)
-    if not releases.has_new(hub.cutoff(round)):
-        notes.append(
-            f"The hub has no release of this round's own, so that of {releases.issued[-1]} is "
-            "used. If the round is open, update your clone."
-        )
     for first, end in series.definition.incomplete:
         if (inside := (dates >= first) & (dates <= end)).any():
             counts = np.where(inside, np.nan, counts)
@@ -128,16 +123,31 @@ def known_at(hub: Hub, round: Round, series: Series, releases: Releases, asked: 
     return Known(series, data, calendar, releases.issued[-1], totals, populations, tuple(notes))
 
 
-def _in_time(releases: Releases, cutoff: np.datetime64, round: Round) -> tuple[Releases, list[str]]:
-    if len((out := releases.until(cutoff)).dates):
-        return out, []
-    if not len((out := releases.backdated(cutoff)).dates):
+def _in_time(
+    hub: Hub, round: Round, releases: Releases, last: np.datetime64
+) -> tuple[Releases, list[str]]:
+    """The releases that the round may use; or without any, the first one cut at `last`."""
+    usable, notes = releases.in_time(hub, round), []
+    is_withheld = round.deadline is not None and (releases.issued[~usable] <= round.deadline).any()
+    if is_withheld and hub.profile.data_cutoff is None:
+        notes.append(
+            "Some data from before the hub's deadline is not used, since it may show what the "
+            "round forecasts. If teams did have it, set data_cutoff in a `profile=`."
+        )
+    if usable.any() and len((out := releases.until(releases.issued[usable][-1])).dates):
+        if not releases.has_own(hub, round):
+            notes.append(
+                f"The hub has no release of this round's own, so that of {out.issued[-1]} is "
+                "used. If the round is open, update your clone."
+            )
+        return out, notes
+    if not len((out := releases.backdated(last)).dates):
         raise ValueError(f"The hub has no counts from before round {round.id}: try a later one.")
-    note = (
-        f"The hub keeps no release from before {cutoff}, so that of {releases.issued[0]} was cut "
+    notes.append(
+        f"The hub keeps no release from before {last}, so that of {releases.issued[0]} was cut "
         "there. It holds revisions that were not known for this round."
     )
-    return out, [note]
+    return out, notes
 
 
 def _totals(

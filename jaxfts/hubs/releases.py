@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -11,7 +12,7 @@ import pandas as pd
 
 from jaxfts.hubs.hub import Hub, Series
 from jaxfts.hubs.tables import SUFFIXES, numbers, read_table
-from jaxfts.hubs.tasks import MISSING, read_json
+from jaxfts.hubs.tasks import MISSING, Round, read_json
 
 _TIME_SERIES = "target-data/time-series"
 _DATE_COLUMNS = ("target_end_date", "date", "target_date", "time_idx")
@@ -38,10 +39,26 @@ class Releases:
             self.issued[kept], self.places[places], self.dates[dates], counts[:, places][..., dates]
         )
 
-    def has_new(self, day: np.datetime64) -> bool:
-        """Whether one came out in the period that ends on that day."""
+    def in_time(self, hub: Hub, round: Round) -> np.ndarray:
+        """Whether each came out by the round's cutoff, and before a date forecast was reported.
+
+        The cutoff alone would not do: a file that is dated by its last count came out later.
+        """
+        is_late = np.logical_or.accumulate(self._last_counts >= hub.first_forecast(round))
+        return (self.issued <= hub.cutoff(round)) & ~is_late
+
+    def has_own(self, hub: Hub, round: Round) -> bool:
+        """Whether one in time is from the round's last period, or has every count it may see."""
         period = np.median(np.diff(self.dates)) if len(self.dates) > 1 else np.timedelta64(1, "D")
-        return bool(((self.issued <= day) & (self.issued > day - period)).any())
+        is_recent = self.issued > hub.cutoff(round) - period
+        is_whole = self._last_counts >= hub.first_forecast(round) - period
+        return bool((self.in_time(hub, round) & (is_recent | is_whole)).any())
+
+    @cached_property
+    def _last_counts(self) -> np.ndarray:
+        """The date of each one's last count, but for a period that had not ended by then."""
+        reported = np.isfinite(self.counts).any(axis=1) & (self.dates <= self.issued[:, None])
+        return np.fmax.reduce(np.where(reported, self.dates, np.datetime64("NaT", "D")), axis=1)
 
     def backdated(self, day: np.datetime64) -> "Releases":
         """The first release, less its dates after that day, as if it had come out then."""

@@ -138,14 +138,13 @@ def _open_round(hub: Hub) -> Round:
     """The first that can use the latest data; or if all are over, the last with its own release."""
     rounds = hub.in_order()
     releases = _available(hub, rounds[-1])[0][0][1]
-    latest = releases.issued[-1]
-    if coming := [each for each in rounds if hub.cutoff(each) >= latest]:
+    if coming := [each for each in rounds if releases.in_time(hub, each)[-1]]:
         return coming[0]
-    last = ([each for each in rounds if releases.has_new(hub.cutoff(each))] or rounds)[-1]
+    last = ([each for each in rounds if releases.has_own(hub, each)] or rounds)[-1]
     logger.warning(
         "The hub's latest data, of %s, came after its last round, so the past round %s is "
         "forecast. `round=` chooses another.",
-        *(latest, last.id),
+        *(releases.issued[-1], last.id),
     )
     return last
 
