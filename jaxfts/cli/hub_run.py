@@ -33,7 +33,9 @@ def forecast(
     names = ", ".join(path.name for path in (submission.file, submission.plots))
     console.say(f"Wrote {names} in {out}. Fill in {submission.metadata.name} there once.")
     if not hub_check.show(submission.file, submission.problems):
-        raise ValueError("counts alone do not give all that the hub requires: add the rest")
+        if (submission.problems["rule"] == "required rows").all():
+            raise ValueError("the forecast does not give all that the hub requires: add the rest")
+        raise ValueError(f"the hub would refuse {submission.file}")
 
 
 def _diagnostics(submission: Submission) -> str:

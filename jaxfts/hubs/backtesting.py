@@ -25,7 +25,7 @@ from jaxfts.hubs.replay import Past, replay
 from jaxfts.hubs.seasons import find_calendar
 from jaxfts.hubs.submission import counts_of
 from jaxfts.hubs.tables import SUFFIXES, numbers, read_table
-from jaxfts.hubs.tasks import Round, is_date, read_json
+from jaxfts.hubs.tasks import Round, is_date
 from jaxfts.model import Model
 from jaxfts.studies.dispatch import check_client
 from jaxfts.studies.forecasters import Plain, resolve
@@ -141,9 +141,7 @@ def _series(hub: Hub, target: str | None) -> Series:
 
 def _files(hub: Hub, model: str) -> dict[str, Path]:
     """A model's submissions, by round."""
-    admin = hub.folder / "hub-config" / "admin.json"
-    name = read_json(admin).get("model_output_dir") if admin.is_file() else None
-    home = hub.folder / (name or "model-output")
+    home = hub.model_output
     models = sorted(each.name for each in home.glob("*") if each.is_dir())
     if model not in models:
         raise ValueError(f"{home} has no model {model!r}. It has {', '.join(models) or 'none'}.")

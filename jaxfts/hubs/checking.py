@@ -1,25 +1,18 @@
-"""Check a submission: its file, and which task each row belongs to. `rules` checks those rows."""
+"""Check a submission: its columns, and each row's task. `file_rules` and `rules` do the rest."""
 
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxfts.hubs import rules
+from jaxfts.hubs import file_rules, rules
 from jaxfts.hubs.hub import Hub
 from jaxfts.hubs.problems import Problem, as_table, in_rows, some
 from jaxfts.hubs.profile import Source
-from jaxfts.hubs.tables import SUFFIXES, column_types, numbers, read_table, stored_types
+from jaxfts.hubs.tables import numbers, read_table
 from jaxfts.hubs.tasks import MISSING, Round, Task, Values, as_text
-
-MODEL_ID = re.compile(r"[A-Za-z0-9_]+-[A-Za-z0-9_]+")
-_FILE_NAME = re.compile(
-    rf"(?P<round>\d{{4}}-\d\d-\d\d|[A-Za-z0-9_]+)-(?P<model>{MODEL_ID.pattern})"
-    r"(\.(snappy|gzip|gz|brotli|zstd|lz4|lzo|bz2)(?=\.parquet))?\.\w+"
-)
 
 
 def check(
@@ -42,15 +35,8 @@ def check_file(hub: Hub, path: Path) -> pd.DataFrame:
 
 
 def _problems(hub: Hub, path: Path) -> Iterator[Problem]:
-    named = _FILE_NAME.fullmatch(path.name)
-    if named is None:
-        yield Problem(
-            "file name",
-            None,
-            "It must be ROUND-TEAM-MODEL.csv, with only letters, digits and _ in TEAM and MODEL.",
-        )
-    elif path.parent.parent.name == "model-output" and path.parent.name != named["model"]:
-        yield Problem("file name", None, f"It must be in the folder {named['model']}.")
+    yield from file_rules.name_and_folder(hub, path)
+    named = file_rules.FILE_NAME.fullmatch(path.name)
     try:
         table = read_table(path)
     except ValueError as error:
@@ -68,8 +54,7 @@ def _problems(hub: Hub, path: Path) -> Iterator[Problem]:
         return
     if table.empty:
         yield Problem("required rows", None, "The file has no rows.")
-    if path.suffix in SUFFIXES[1:]:
-        yield from _types(round, path, table)
+    yield from file_rules.storage(round, path, table)
     yield from _rows(hub, round, table)
 
 
@@ -88,18 +73,18 @@ def _columns(round: Round, table: pd.DataFrame) -> Iterator[Problem]:
     for name, is_repeat in zip(table.columns, table.columns.duplicated(), strict=True):
         if name not in round.columns or is_repeat:
             what = "is there twice" if is_repeat else "is not one of the hub's"
-            yield Problem("columns", None, f"The column {name!r} {what}.")
-
-
-def _types(round: Round, path: Path, table: pd.DataFrame) -> Iterator[Problem]:
-    expected = column_types(round)
-    for name, found in stored_types(path).items():
-        if found != expected.get(name, found) and (table[name] != MISSING).any():
-            yield Problem("columns", None, f"{name} must be of type {expected[name]}, not {found}.")
+            is_index = name == "" or name.startswith("__index_level_")
+            cure = " It looks like pandas' index: write the file with index=False." * is_index
+            yield Problem("columns", None, f"The column {name!r} {what}.{cure}")
 
 
 def _rows(hub: Hub, round: Round, table: pd.DataFrame) -> Iterator[Problem]:
-    table = table.assign(output_type_id=_plain_ids(table))
+    # A respelled level is one problem, and not a missing row too.
+    table = table.assign(written=table["output_type_id"], output_type_id=_plain_ids(round, table))
+    message = "{row[written]!r} must be written {row[output_type_id]}, as the hub matches text."
+    yield from in_rows(
+        "output type ID", table[table["written"] != table["output_type_id"]], message
+    )
     # By task, column and row: whether the task allows the cell.
     columns = [*round.task_ids, "output_type", "output_type_id"]
     allowed = np.array([_allowed(task, table) for task in round.tasks])
@@ -122,12 +107,15 @@ def _rows(hub: Hub, round: Round, table: pd.DataFrame) -> Iterator[Problem]:
     yield from rules.broken(hub, round, owned)
 
 
-def _plain_ids(table: pd.DataFrame) -> pd.Series:
-    """0.10 is the level 0.1, though 0.15000000000000002 is not 0.15."""
+def _plain_ids(round: Round, table: pd.DataFrame) -> pd.Series:
+    """The IDs, with one such as 0.10 in the form that the hub lists, 0.1."""
     ids = table["output_type_id"]
-    parsed = numbers(ids)
-    is_number = parsed.notna() & (table["output_type"] != "sample")
-    return ids.mask(is_number, parsed.map(as_text))
+    outputs = [output for task in round.tasks for output in task.outputs.values()]
+    listed = {each for output in outputs for each in output.ids.listed}
+    plain = numbers(ids).map(as_text)
+    return ids.mask(
+        ~ids.isin(listed) & plain.isin(listed) & (table["output_type"] != "sample"), plain
+    )
 
 
 def _allowed(task: Task, table: pd.DataFrame) -> list[np.ndarray]:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxfts.hubs import guesses
 from jaxfts.hubs.profile import Definition, Source, read_profile
 from jaxfts.hubs.tables import numbers, read_table
-from jaxfts.hubs.tasks import Round, Target, read_rounds
+from jaxfts.hubs.tasks import Round, Target, read_json, read_rounds
 
 _USUAL_POPULATIONS = "auxiliary-data/locations.csv"
 _DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
@@ -52,6 +52,13 @@ class Hub:
         tasks = (task for each in self.rounds.values() for task in each.tasks)
         targets = dict.fromkeys(target.name for task in tasks for target in task.targets)
         self.profile = read_profile(profile, self.folder, targets)
+
+    @cached_property
+    def model_output(self) -> Path:
+        """The folder that holds a folder of submissions for each model."""
+        admin = self.folder / "hub-config" / "admin.json"
+        name = read_json(admin).get("model_output_dir") if admin.is_file() else None
+        return self.folder / (name or "model-output")
 
     def round(self, name: Any) -> Round:
         text = str(name.date() if hasattr(name, "date") else name)

@@ -14,6 +14,8 @@ from jaxfts.hubs.tasks import MISSING, Output, Round, Samples, Task, is_date
 _SUM_TOLERANCE = 1.5e-8
 # From this version of the schema, a hub checks each output type apart from the others.
 _TYPES_APART = 4
+# A hub holds whole numbers in R's integers, which have 32 bits.
+_LARGEST_INTEGER = 2**31 - 1
 
 
 def broken(hub: Hub, round: Round, owned: list[pd.DataFrame]) -> Iterator[Problem]:
@@ -45,6 +47,7 @@ def _values(output: Output, rows: pd.DataFrame) -> Iterator[Problem]:
         f"at least {output.minimum:g}": is_finite & (number < output.minimum),
         f"at most {output.maximum:g}": is_finite & (number > output.maximum),
         "a whole number": is_finite & (number != number.round()) & output.is_integer,
+        "under 2^31": is_finite & (number.abs() > _LARGEST_INTEGER) & output.is_integer,
     }
     for what, wrong in faults.items():
         yield from in_rows("value", rows[wrong], "{row[value]!r} must be {what}.", what=what)
@@ -147,9 +150,13 @@ def _samples(round: Round, rules: Samples, rows: pd.DataFrame) -> Iterator[Probl
     unit = rows.groupby(compound).ngroup() if compound else pd.Series(0, rows.index)
     ids = rows["output_type_id"]
 
-    if round.id_type in ("integer", "double"):
-        message = "{row[output_type_id]!r} must be a number, as the hub's other IDs are."
-        yield from in_rows("output type ID", rows[numbers(ids).isna()], message)
+    if (kind := round.types["output_type_id"]) in ("integer", "double"):
+        is_valid = ids.str.fullmatch(r"-?\d+") if kind == "integer" else numbers(ids).notna()
+        message = "{row[output_type_id]!r} must be of type {kind}, as the hub's other IDs are."
+        yield from in_rows("output type ID", rows[~is_valid.astype(bool)], message, kind=kind)
+    if most := rules.longest_id:
+        message = "{row[output_type_id]!r} must have at most {most} characters."
+        yield from in_rows("output type ID", rows[ids.str.len() > most], message, most=most)
     span = len(rows[joint].drop_duplicates()) if joint else 1
     size = ids.groupby([unit, ids]).transform("size")
     yield from in_rows(

@@ -17,10 +17,10 @@ from jaxfts.data.curves import Curves
 from jaxfts.files import atomic_path
 from jaxfts.hubs import problems
 from jaxfts.hubs.cells import Cells, dates_needed, plan
-from jaxfts.hubs.checking import MODEL_ID, check_file
+from jaxfts.hubs.checking import check_file
 from jaxfts.hubs.hub import Hub, Series
 from jaxfts.hubs.known import Known, Selection, known_at
-from jaxfts.hubs.metadata import metadata
+from jaxfts.hubs.metadata import MODEL_ID, metadata, name_faults
 from jaxfts.hubs.paths import PATHS, Forecaster
 from jaxfts.hubs.profile import Source
 from jaxfts.hubs.releases import Releases, read_releases
@@ -107,6 +107,8 @@ def forecast(
         raise ValueError(f"{out} is a file: give a folder for the submission.")
     forecaster = Forecaster(Model.surveillance() if model is None else model, joint, sampler)
     opened = Hub(hub, profile)
+    if faults := " ".join(name_faults(opened, model_id)):
+        raise ValueError(f"{faults} Choose another `model_id=`.")
     chosen = _open_round(opened) if round is None else opened.round(round)
     planned = _planned(opened, chosen, Selection(locations, season_start, exclude))
     if sampler.get("checkpoint") and (planned[1:] or not joint):

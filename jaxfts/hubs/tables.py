@@ -1,12 +1,15 @@
 """A hub's tables, in CSV, Parquet or Arrow files, read as text and written with the hub's types."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from jaxfts.files import atomic_path, write_csv
 from jaxfts.hubs.tasks import MISSING, Round, as_text
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 SUFFIXES = (".csv", ".parquet", ".arrow")
 PLAIN_NUMBERS = "%.15g"  # a count is 1258, not 1258.0
@@ -18,8 +21,8 @@ def read_table(path: Path) -> pd.DataFrame:
     The index numbers the rows as a spreadsheet would in a CSV file, and from 1 in the others.
     """
     try:
-        return _read_csv(path) if path.suffix == ".csv" else _as_text(_read_typed(path))
-    except ValueError as error:
+        return _read_csv(path) if path.suffix == ".csv" else _as_text(read_arrow(path))
+    except (ValueError, TypeError) as error:
         raise ValueError(f"{path} cannot be read as {path.suffix[1:]}: {error}") from None
 
 
@@ -33,21 +36,26 @@ def _read_csv(path: Path) -> pd.DataFrame:
     return table.mask(empty, MISSING)[~empty.all(axis=1)]
 
 
-def _read_typed(path: Path) -> pd.DataFrame:
+def read_arrow(path: Path) -> "pa.Table":
+    from pyarrow import feather, parquet
+
     if path.suffix not in SUFFIXES:
         raise ValueError(f"a hub's tables end in {', '.join(SUFFIXES)}")
     if path.suffix == ".arrow":
-        return pd.read_feather(path)
-    return pd.read_parquet(path, partitioning=None)
+        return feather.read_table(path, memory_map=False)
+    with parquet.ParquetFile(path) as file:
+        return file.read()
 
 
-def _as_text(table: pd.DataFrame) -> pd.DataFrame:
-    columns = {}
-    for name, column in table.items():
-        codes, values = pd.factorize(column)
+def _as_text(table: "pa.Table") -> pd.DataFrame:
+    """A stored index of pandas' is a column like any other, as it is to the hub."""
+    columns = []
+    for column in table.columns:
+        codes, values = pd.factorize(column.to_pandas())
         texts = [str(each.date()) if hasattr(each, "date") else as_text(each) for each in values]
-        columns[name] = pd.Series([*texts, MISSING], dtype=object).to_numpy()[codes]
-    return pd.DataFrame(columns, index=range(1, len(table) + 1), dtype=object)
+        columns.append(pd.Series([*texts, MISSING], dtype=object).to_numpy()[codes])
+    cells = pd.DataFrame(dict(enumerate(columns)), index=range(1, len(table) + 1), dtype=object)
+    return cells.set_axis(table.column_names, axis=1)
 
 
 def numbers(column: pd.Series) -> pd.Series:
@@ -62,43 +70,20 @@ def _number(text: str) -> float:
         return float("nan")
 
 
-def column_types(round: Round) -> dict[str, str]:
-    """Each column's type in a typed file: character, integer, double, logical or Date."""
-    types = {}
-    for name in round.task_ids:
-        values = [task.ids[name] for task in round.tasks if task.ids[name].listed]
-        if values and all(each.is_numeric for each in values):
-            whole = all(text.lstrip("-").isdecimal() for each in values for text in each.listed)
-            types[name] = "integer" if whole else "double"
-        else:
-            dated = values and all(each.are_dates for each in values)
-            types[name] = "Date" if dated else "character"
-    whole = all(output.is_integer for task in round.tasks for output in task.outputs.values())
-    value = "integer" if whole else "double"
-    return types | {"output_type": "character", "output_type_id": round.id_type, "value": value}
+def type_name(stored: "pa.DataType") -> str:
+    """The hub's name for a stored type; or for one that no hub takes, a name to show."""
+    from pyarrow import types
 
-
-def stored_types(path: Path) -> dict[str, str]:
-    """The types that a Parquet or Arrow file gives its columns, but for any with no type."""
-    import pyarrow as pa
-    from pyarrow import parquet
-
-    if path.suffix == ".parquet":
-        schema = parquet.read_schema(path)
-    else:
-        with pa.ipc.open_file(path) as file:
-            schema = file.schema
     tests = {
-        "integer": pa.types.is_integer,
-        "double": pa.types.is_floating,
-        "Date": pa.types.is_temporal,
-        "logical": pa.types.is_boolean,
+        "character": (types.is_string, types.is_large_string, types.is_string_view),
+        "integer": (types.is_integer,),
+        "double": (types.is_floating, types.is_decimal),
+        "Date": (types.is_date32,),
+        "logical": (types.is_boolean,),
+        "categorical": (types.is_dictionary,),
     }
-    return {
-        field.name: next((name for name, test in tests.items() if test(field.type)), "character")
-        for field in schema
-        if not pa.types.is_null(field.type)
-    }
+    fitting = (name for name, own in tests.items() if any(test(stored) for test in own))
+    return next(fitting, str(stored))
 
 
 def write_table(table: pd.DataFrame, path: Path, round: Round) -> None:
@@ -110,11 +95,12 @@ def write_table(table: pd.DataFrame, path: Path, round: Round) -> None:
     from pyarrow import feather, parquet
 
     arrow = {"integer": pa.int32(), "double": pa.float64(), "Date": pa.date32()}
+    arrow |= {"logical": pa.bool_(), "character": pa.string()}
     columns = {
         name: pa.array(table[name].mask(table[name] == MISSING), from_pandas=True).cast(
-            arrow.get(kind, pa.string())
+            arrow[round.types[name]]
         )
-        for name, kind in column_types(round).items()
+        for name in round.columns
     }
     write = parquet.write_table if path.suffix == ".parquet" else feather.write_feather
     with atomic_path(path) as temporary:

@@ -5,6 +5,7 @@ Values are held as the text that a CSV file would have, since that is how a hub 
 
 import json
 import re
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -58,7 +59,7 @@ class Samples:
     least: int
     most: int
     compound: tuple[str, ...] | None
-    are_numbered: bool
+    longest_id: int | None
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,7 @@ class Round:
         derived: Task IDs that follow from the others, `end` among them if there is a horizon.
         date: Its latest origin, or else its ID if that is a date, or else its deadline.
         version: The schema's major version.
+        types: Each column's type, which is the same in all of a hub's rounds.
     """
 
     id: str
@@ -120,7 +122,7 @@ class Round:
     deadline: np.datetime64 | None
     last_data_date: np.datetime64 | None
     version: int
-    id_type: str
+    types: dict[str, str]
 
     @property
     def task_ids(self) -> list[str]:
@@ -199,10 +201,10 @@ def _rounds(entry: dict[str, Any], config: dict[str, Any], formats: Any) -> list
             deadline=deadline,
             last_data_date=_day(entry.get("last_data_date")),
             version=int(version[1]) if version else 3,
-            id_type=id_type,
+            types=types,
         )
 
-    id_type = _id_type(config)
+    types = _column_types(config)
     return [make(name, own) for name, own in by_id.items()]
 
 
@@ -255,7 +257,7 @@ def _values(entry: dict[str, Any] | None) -> Values:
 
 def _output(name: str, entry: dict[str, Any]) -> Output:
     """Before version 4, a type is required if any of its IDs is."""
-    ids = _values(entry.get("output_type_id") or entry.get("type_id"))
+    ids = _values(_listed_ids(entry))
     value, rules = entry.get("value") or {}, entry.get("output_type_id_params")
     samples = None
     if rules is not None:
@@ -264,7 +266,7 @@ def _output(name: str, entry: dict[str, Any]) -> Output:
             least=rules["min_samples_per_task"],
             most=rules["max_samples_per_task"],
             compound=None if compound is None else tuple(compound),
-            are_numbered=rules.get("type") == "integer",
+            longest_id=rules.get("max_length"),
         )
     return Output(
         name=name,
@@ -287,22 +289,38 @@ def _target(entry: dict[str, Any]) -> Target:
     )
 
 
-def _id_type(config: dict[str, Any]) -> str:
-    """The type of `output_type_id` in a typed file: the simplest that holds every round's."""
+def _column_types(config: dict[str, Any]) -> dict[str, str]:
+    """The simplest of character, integer, double and Date that holds every round's values."""
+    found: dict[str, set[str]] = defaultdict(set, output_type={"character"})
+    for task in (task for entry in config["rounds"] for task in entry["model_tasks"]):
+        for name, values in task["task_ids"].items():
+            found[name] |= _types_of(values)
+        for output in task["output_type"].values():
+            found["output_type_id"] |= _types_of(_listed_ids(output))
+            if (rules := output.get("output_type_id_params")) is not None:
+                found["output_type_id"].add(rules.get("type", "character"))
+            is_integer = (output.get("value") or {}).get("type") == "integer"
+            found["value"].add("integer" if is_integer else "double")
     if (declared := config.get("output_type_id_datatype", "auto")) != "auto":
-        return str(declared)
-    outputs = [
-        _output(name, each)
-        for entry in config["rounds"]
-        for task in entry["model_tasks"]
-        for name, each in task["output_type"].items()
-    ]
-    listed = [each.ids for each in outputs if each.ids.listed]
-    samples = [each.samples for each in outputs if each.samples]
-    if not all(each.is_numeric for each in listed) or not all(s.are_numbered for s in samples):
-        return "character"
-    whole = all(float(value).is_integer() for each in listed for value in each.listed)
-    return "integer" if whole else "double"
+        found["output_type_id"] = {declared}
+    return {
+        name: "double" if types == {"integer", "double"} else _only([*types]) or "character"
+        for name, types in found.items()
+    }
+
+
+def _types_of(entry: dict[str, Any] | None) -> set[str]:
+    listed = (each for key in ("required", "optional") for each in (entry or {}).get(key) or ())
+    numeric: dict[type, str] = {int: "integer", float: "double"}
+    return {
+        numeric.get(type(each), "Date" if is_date(str(each)) else "character")
+        for each in listed
+        if as_text(each) != MISSING
+    }
+
+
+def _listed_ids(output: dict[str, Any]) -> dict[str, Any] | None:
+    return output.get("output_type_id") or output.get("type_id")
 
 
 def _deadline(due: dict[str, Any], tasks: list[Task]) -> np.datetime64 | None:

@@ -60,7 +60,7 @@ def found(hub, folder, table, name=NAME):
 
 
 def test_a_valid_file_passes_however_it_was_saved(hub, tmp_path):
-    table = valid().replace({"NA": "", "0.5": "0.50"}).sample(frac=1, random_state=0).iloc[:, ::-1]
+    table = valid().replace({"NA": ""}).sample(frac=1, random_state=0).iloc[:, ::-1]
     path = tmp_path / NAME
     table.to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n", quoting=1)
     assert hubs.check(hub, path).empty
@@ -78,6 +78,11 @@ def test_a_valid_file_passes_however_it_was_saved(hub, tmp_path):
         (3, "target_end_date", "2025-01-11", {"end date": [3]}),
         (3, "output_type", "mean", {"output type": [3], "required rows": []}),
         (3, "output_type_id", str(3 * 0.05), {"output type ID": [3], "required rows": []}),
+        (3, "output_type_id", "0.150", {"output type ID": [3]}),
+        (3, "output_type_id", ".15", {"output type ID": [3]}),
+        (3, "output_type_id", "1.5e-01", {"output type ID": [3]}),
+        (3, "output_type_id", " 0.15", {"output type ID": [3]}),
+        (16, "value", "3000000000", {"value": [16], "population": [16]}),
         (3, "output_type_id", "0.025", {"duplicate": [3], "required rows": []}),
         (2, "value", "-1", {"value": [2]}),
         (3, "value", "NA", {"value": [3]}),
@@ -142,6 +147,22 @@ def test_a_samples_id_must_be_a_number_only_if_the_whole_column_is(hub, tmp_path
     assert found(hub, tmp_path, [named, quantiles()]) == {}
     numeric = write_config(tmp_path, [task(COUNT, {"sample": samples()})])
     assert found(numeric, tmp_path, named) == {"output type ID": [4]}
+    assert found(numeric, tmp_path, named.replace({"s3": "3.5"})) == {"output type ID": [4]}
+
+
+def test_a_samples_id_is_no_longer_than_the_hub_allows(tmp_path):
+    rules = samples()
+    rules["output_type_id_params"] |= {"type": "character", "max_length": 2}
+    hub = write_config(tmp_path, [task(COUNT, {"sample": rules})])
+    assert found(hub, tmp_path, paths(90)) == {}
+    assert found(hub, tmp_path, paths(91)) == {"output type ID": [11]}
+
+
+def test_a_csv_file_has_digits_alone_only_if_every_value_of_the_hub_is_an_integer(hub, tmp_path):
+    table = paths().replace({"value": {"5": "5.0"}})
+    assert found(hub, tmp_path, [table, quantiles()]) == {}
+    whole = write_config(tmp_path, [task(COUNT, {"sample": samples()})])
+    assert found(whole, tmp_path, table) == {"value": list(range(2, 12))}
 
 
 def test_optional_values_bring_the_required_ones_with_them(tmp_path):
@@ -193,6 +214,11 @@ def test_a_cdf_rises_in_the_hubs_order_and_old_samples_are_listed(tmp_path):
     assert found(hub, tmp_path, wrong) == {"order": [2], "output type ID": [6]}
 
 
+def without_empty_last_cells(table):
+    table = table.assign(horizon=table.pop("horizon"))
+    return table.to_csv(index=False, lineterminator="\n").replace(",NA\n", "\n")
+
+
 @pytest.mark.parametrize(
     ("name", "change", "expected"),
     [
@@ -204,6 +230,8 @@ def test_a_cdf_rises_in_the_hubs_order_and_old_samples_are_listed(tmp_path):
         (f"{ROUND}-a-b.parquet", lambda table: table.to_csv(), {"file format"}),
         (NAME, lambda table: "", {"file format"}),
         (NAME, lambda table: table.to_csv(index=False) + "1,2,3,4,5,6,7,8,9", {"file format"}),
+        (NAME, lambda table: table.to_csv(index=False) + ",,,,,,,", {"file format"}),
+        (NAME, without_empty_last_cells, {"file format"}),
         (NAME, lambda table: table[:0], {"required rows"}),
         (NAME, lambda table: table.to_csv(), {"columns"}),
         (NAME, lambda table: table.drop(columns="horizon"), {"columns"}),
