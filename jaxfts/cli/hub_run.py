@@ -93,6 +93,8 @@ def _scores(result: Comparison) -> str:
         "50% covers": with_interval("coverage_50"),
         "95% covers": with_interval("coverage_95"),
     }
+    if scores["unconverged"].any():
+        columns["rounds not converged"] = scores["unconverged"].astype(str).tolist()
     table = pd.DataFrame(columns, index=[console.printable(each) for each in scores.index])
     head = f"{scores['cells'].iloc[0]:,} cells of {rounds} rounds, relative to {result.reference}:"
     return f"{console.printable(head)}\n\n{table.to_string(col_space=22)}\n"

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfts.data.validation import logger, whole_number
+from jaxfts.hubs import convergence
 from jaxfts.hubs.cells import plan
 from jaxfts.hubs.comparison import Comparison, cell_scores
 from jaxfts.hubs.hub import Hub, Series
@@ -21,7 +22,7 @@ from jaxfts.hubs.paths import Forecaster
 from jaxfts.hubs.problems import some
 from jaxfts.hubs.profile import Source
 from jaxfts.hubs.releases import Releases, read_releases
-from jaxfts.hubs.replay import Past, replay
+from jaxfts.hubs.replay import Past, has_converged, replay
 from jaxfts.hubs.seasons import find_calendar
 from jaxfts.hubs.submission import counts_of
 from jaxfts.hubs.tables import SUFFIXES, numbers, read_table
@@ -91,7 +92,7 @@ def backtest(
     records = replay(
         pasts, forecasters, levels, seed=seed, out=out, client=client, progress=progress
     )
-    runs = _runs(records)
+    runs = _runs(records, forecasters)
     ours = {
         name: [None if each.reason else _quantiles(each) for each in found]
         for name, found in records.items()
@@ -108,6 +109,7 @@ def backtest(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     if forecasts.empty:
         raise ValueError("No cell has a truth and a forecast from every model: compare fewer.")
+    _warn_of_poor_fits(runs, records, is_stored=out is not None)
     return Comparison(forecasts, runs, (others or [*forecasters])[0])
 
 
@@ -237,14 +239,14 @@ def _submitted(path: Path, past: Past, levels: list[float]) -> pd.DataFrame:
     """A hub model's quantiles of the round's cells, by location and date."""
     table, names = read_table(path), past.round.free_ids
     if absent := [name for name in past.round.columns if name not in table]:
-        raise ValueError(f"{path} has no column {absent[0]}: `jaxfts hub check` says more.")
+        raise ValueError(f"{path} has no column {absent[0]}: check that file to learn more.")
     cells = past.cells.ids[names].assign(
         _place=past.cells.places, _date=past.cells.dates.astype("M8[s]")
     )
     rows = table[table["output_type"] == "quantile"].merge(cells, on=names)
     rows = rows.assign(_level=numbers(rows["output_type_id"]), value=numbers(rows["value"]))
     if rows.duplicated(["_place", "_date", "_level"]).any():
-        raise ValueError(f"{path} has a quantile twice: `jaxfts hub check` says more.")
+        raise ValueError(f"{path} has a quantile twice: check that file to learn more.")
     wide = rows.pivot(index=["_place", "_date"], columns="_level", values="value")
     return wide.reindex(columns=levels).rename_axis(_CELL)
 
@@ -253,14 +255,35 @@ def _quantiles(record: Record) -> pd.DataFrame:
     return record.forecasts.set_index(_CELL).rename(columns=float)
 
 
-def _runs(records: Mapping[str, list[Record]]) -> pd.DataFrame:
+def _runs(records: Mapping[str, list[Record]], ours: Mapping[str, Forecaster]) -> pd.DataFrame:
     figures = ("ess", "seconds", "cpu_seconds", "reason")
+    fitted = {name for name, each in ours.items() if isinstance(each.model, Model)}
     return pd.DataFrame(
         {"model": name, "round": each.labels["round"], "release": each.labels["release"]}
         | {figure: getattr(each, figure) for figure in figures}
+        | {"converged": has_converged(each, name in fitted)}
         for name, found in records.items()
         for each in found
-    )
+    ).astype({"converged": "boolean"})
+
+
+def _warn_of_poor_fits(
+    runs: pd.DataFrame, records: Mapping[str, list[Record]], is_stored: bool
+) -> None:
+    for name, own in runs.groupby("model", sort=False):
+        if poor := own["round"][~own["converged"].fillna(True)].tolist():
+            convergence.warn(
+                f"{name} has not converged in {len(poor)} of {len(own)} rounds ({some(poor)}), "
+                "which are scored all the same.",
+                convergence.merged(each.labels.get("changes", {}) for each in records[name]),
+                " and another `out=`" * is_stored,
+            )
+        if len(unknown := own["ess"][own["converged"].isna()].dropna()):
+            logger.warning(
+                "The folder does not say whether %s converged in %d of %d rounds, whose least ESS "
+                "is %.0f. Run again with another `out=` to have them judged.",
+                *(name, len(unknown), len(own), unknown.min()),
+            )
 
 
 def _horizons(past: Past) -> np.ndarray:

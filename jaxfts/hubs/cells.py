@@ -63,6 +63,44 @@ def plan(hub: Hub, round: Round, known: Known) -> tuple[list[Cells], list[str]]:
     return found, notes
 
 
+def without_summed_samples(
+    round: Round, known: Known, planned: list[Cells]
+) -> tuple[list[Cells], list[str]]:
+    """For places that are fitted one by one: the cells less their totals' samples, and a note.
+
+    A sum of independent paths lacks the places' dependence. FluSight takes the nation's samples
+    only from a joint model, or from a model of the nation itself.
+    """
+    found, notes = [], []
+    for cells in planned:
+        is_total = np.isin(cells.places, [*known.totals])
+        samples = [each for each in cells.outputs if each.name == "sample"]
+        if not (samples and is_total.any()):
+            found.append(cells)
+            continue
+        # If the hub requires the total, it takes no optional output type without it.
+        ids, totals = round.tasks[cells.task].ids, cells.ids[is_total]
+        is_needed = [totals[name].isin(ids[name].required) for name in known.series.naming_ids]
+        keeps_places = samples[0].is_required or not np.all(is_needed, axis=0).any()
+        if others := [each for each in cells.outputs if each not in samples]:
+            found.append(replace(cells, outputs=others))
+        if keeps_places and not is_total.all():
+            found.append(replace(_only(cells, ~is_total), outputs=samples))
+        rest = "" if keeps_places else " So are the places', which the hub takes only with them."
+        notes.append(
+            f"The samples of {', '.join(known.totals)} are left out, since a sum of separate fits "
+            f"is no draw from a joint forecast.{rest} A fit with `joint=True` gives them."
+        )
+    return found, notes
+
+
+def _only(cells: Cells, kept: np.ndarray) -> Cells:
+    """Some cells of a target that has samples, as a change of rate never does."""
+    dates = cells.dates if cells.definition.kind == "peak_size" else cells.dates[kept]
+    ids = cells.ids[kept].reset_index(drop=True)
+    return replace(cells, ids=ids, places=cells.places[kept], dates=dates)
+
+
 def dates_needed(planned: list[Cells]) -> np.ndarray:
     return np.unique(np.concatenate([np.r_[each.dates, each.baselines] for each in planned]))
 

@@ -27,7 +27,8 @@ class Comparison:
 
     Attributes:
         forecasts: A row for each model and cell, with its scores. Every model has the same cells.
-        runs: A row for each of our models and round: its release, ESS, time, and why it failed.
+        runs: A row for each of our models and round: its release, ESS and time, why it
+            failed, and whether it `converged`.
         reference: The model that relative scores divide by.
     """
 
@@ -37,6 +38,8 @@ class Comparison:
 
     def scores(self, by: str | Sequence[str] = (), *, scope: str = "place") -> pd.DataFrame:
         """Each model's mean WIS over the reference's, and its coverage, with 95% intervals.
+
+        `unconverged` counts the rounds among them whose fits had not converged.
 
         Args:
             by: Any of "horizon", "season", "round" and "location".
@@ -48,13 +51,22 @@ class Comparison:
         table = self.forecasts[self.forecasts["scope"] == scope]
         if table.empty:
             raise ValueError(f'No cell has the scope {scope!r}: choose "place" or "total".')
-        found = {}
+        found, poor = {}, self._unconverged
         for model in table["model"].unique():
             own, other = (table[table["model"] == name] for name in (model, self.reference))
             own = own.assign(**{f"other_{s}": other[s].to_numpy() for s in ("wis", "log_wis")})
             for key, rows in own.groupby(keys) if keys else [((), own)]:
-                found[(model, *key) if keys else model] = _summary(rows)
+                count = sum((model, each) in poor for each in rows["round"].unique())
+                found[(model, *key) if keys else model] = _summary(rows) | {"unconverged": count}
         return pd.DataFrame.from_dict(found, orient="index").rename_axis(["model", *keys])
+
+    @property
+    def _unconverged(self) -> set[tuple[str, str]]:
+        """Each such model and round."""
+        if self.runs.empty:
+            return set()
+        poor = self.runs[~self.runs["converged"].fillna(True)]
+        return set(zip(poor["model"], poor["round"], strict=True))
 
     def plot(self) -> "Figure":
         """The relative scores and the coverage of the places, by horizon and by season."""
@@ -79,6 +91,7 @@ class Comparison:
 
     def __repr__(self) -> str:
         shown = ["cells", "relative_wis", "relative_log_wis", "coverage_50", "coverage_95"]
+        shown += ["unconverged"] * bool(self._unconverged)
         return self.scores()[shown].round(3).to_string()
 
 

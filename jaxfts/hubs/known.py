@@ -156,7 +156,7 @@ def _totals(
     """The profile's totals, or else the largest place, if the counts bear them out."""
     largest = max(counts, key=lambda place: float(np.nansum(counts[place])))
     candidates = {largest: "all"} if declared is None else declared
-    totals = {}
+    totals, others = {}, []
     for name, members in candidates.items():
         if members == "all":
             members = [place for place in counts if place not in candidates]
@@ -166,9 +166,10 @@ def _totals(
         if members[1:] and gap <= _TOTAL_TOLERANCE * np.nansum(own):
             totals[name] = members
         elif declared is not None and name in counts:
-            notes.append(
-                f"{name} is not the sum of its places' counts, so it is fitted as a place."
-            )
+            others.append(name)
+    if others:
+        subject = f"Each of {', '.join(others)}" if others[1:] else others[0]
+        notes.append(f"{subject} is not the sum of its places' counts, so it is fitted as a place.")
     return totals
 
 

@@ -2,6 +2,7 @@
 
 A record holds quantiles and no scores, so it outlives revisions of the truth. Its number is its
 round's date, so rounds can be added. The folder's settings carry this layout's own version.
+A fitted model's record has the label `changes`: the settings that should make it converge, if any.
 """
 
 import hashlib
@@ -9,6 +10,7 @@ import json
 import logging
 import os
 import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfts.hubs import convergence
 from jaxfts.hubs.cells import Cells
 from jaxfts.hubs.known import Known
 from jaxfts.hubs.paths import Forecaster
@@ -24,6 +27,7 @@ from jaxfts.hubs.tasks import Round
 from jaxfts.model import Model
 from jaxfts.model.specification import to_json
 from jaxfts.results import intervals
+from jaxfts.results.diagnostics import MIN_SPREAD_ESS
 from jaxfts.studies import dispatch
 from jaxfts.studies.identity import describe, digest
 from jaxfts.studies.store import Record, Store
@@ -58,7 +62,16 @@ class Past:
 
     def gave(self, record: Record) -> bool:
         """A record without `earlier` may be from a jaxfts whose models saw no earlier releases."""
-        return not record.reason and record.labels.items() <= self.labels.items()
+        inputs = {name: each for name, each in record.labels.items() if name != "changes"}
+        return not record.reason and inputs.items() <= self.labels.items()
+
+
+def has_converged(record: Record, is_fitted: bool) -> bool | None:
+    """None if there was no fit, or if the record has only an ESS, and not one plainly too low."""
+    if "changes" in record.labels:
+        return not record.labels["changes"]
+    has_chains = not record.reason and (is_fitted or np.isfinite(record.ess))
+    return False if has_chains and not record.ess > MIN_SPREAD_ESS else None
 
 
 @dataclass(frozen=True)
@@ -104,7 +117,8 @@ def replay(
         for past in rounds
         if past.index not in done[name]
     ]
-    with dispatch.progress_bar(progress) as bar:
+    # Rounds in a local cluster's threads could leave their filter of convergence warnings behind.
+    with warnings.catch_warnings(), dispatch.progress_bar(progress) as bar:
         total = len(rounds) * len(forecasters)
         counter = bar.add_task("Rounds", total=total, completed=total - len(jobs))
         finished = dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure)
@@ -150,8 +164,10 @@ def _run(shared: tuple[list[float], int], job: _Job) -> Record:
     quantiles = intervals.quantiles(paths.at(cells.places, cells.dates)[None], levels)
     columns = {"location": cells.places, "date": cells.dates.astype("M8[s]")}
     table = pd.DataFrame(columns | dict(zip(map(str, levels), quantiles, strict=True)))
-    ess = min((each.ess for each in paths.verdicts.values()), default=np.nan)
-    record = Record(job.past.index, job.past.labels, table, ess=float(ess))
+    record = Record(job.past.index, job.past.labels, table)
+    if verdicts := paths.verdicts.values():
+        labels = record.labels | {"changes": convergence.merged(each.changes for each in verdicts)}
+        record = replace(record, labels=labels, ess=float(np.min([each.ess for each in verdicts])))
     seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
     return replace(record, seconds=seconds, cpu_seconds=cpu_seconds)
 

@@ -13,8 +13,10 @@ _USUAL_SAMPLES = 100
 _DECIMALS = 11
 
 
-def rows(cells: Cells, paths: Paths, populations: dict[str, float], first: int) -> pd.DataFrame:
-    """The rows of one target. Its samples are numbered from `first`."""
+def rows(
+    cells: Cells, paths: Paths, populations: dict[str, float], first: int | np.ndarray
+) -> pd.DataFrame:
+    """The rows of one target. Its samples are numbered from `first`, which may be by cell."""
     people = np.array([populations.get(place, np.nan) for place in cells.places])
     if cells.definition.kind in ("peak_time", "rate_change"):
         is_peak = cells.definition.kind == "peak_time"
@@ -23,7 +25,7 @@ def rows(cells: Cells, paths: Paths, populations: dict[str, float], first: int) 
         found = [_of_categories(each, labels, chances) for each in cells.outputs]
     else:
         draws = _quantity(cells, paths, people)
-        found = [_of_numbers(each, draws, first) for each in cells.outputs]
+        found = [_of_numbers(each, draws) for each in cells.outputs]
     tables = []
     for output, (ids, values) in zip(cells.outputs, found, strict=True):
         values = np.round(values, 0 if output.is_integer else _DECIMALS)
@@ -32,6 +34,9 @@ def rows(cells: Cells, paths: Paths, populations: dict[str, float], first: int) 
             output_type_id=np.tile(np.array(ids, object), len(cells.ids)),
             value=np.clip(values, output.minimum, output.maximum).T.ravel(),
         )
+        if output.samples:
+            numbers = np.broadcast_to(first, len(cells.ids))[:, None] + np.arange(len(ids))
+            table["output_type_id"] = numbers.ravel().astype(str).astype(object)
         tables.append(table)
     return pd.concat(tables, ignore_index=True)
 
@@ -79,12 +84,12 @@ def _of_categories(
     return [label for label in labels if label in output.ids.listed], values[listed]
 
 
-def _of_numbers(output: Output, draws: np.ndarray, first: int) -> tuple[list[str], np.ndarray]:
+def _of_numbers(output: Output, draws: np.ndarray) -> tuple[list[str], np.ndarray]:
     """The output type's IDs, and its values as (ID, cell)."""
     if output.name == "sample":
         # One ID is one path in every cell, which keeps the dependence between places.
         count = sample_count(output)
-        ids = [*output.ids.listed] or [str(first + index) for index in range(count)]
+        ids = [*output.ids.listed] or [MISSING] * count  # `rows` numbers those not listed
         return ids, draws[np.linspace(0, len(draws), count, endpoint=False).astype(int)]
     if output.name == "mean":
         return [MISSING], draws.mean(axis=0, keepdims=True)

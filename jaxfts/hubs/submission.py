@@ -15,8 +15,8 @@ import pandas as pd
 from jaxfts.data.anomalies import recent_anomalies
 from jaxfts.data.curves import Curves
 from jaxfts.files import atomic_path
-from jaxfts.hubs import problems
-from jaxfts.hubs.cells import Cells, dates_needed, plan
+from jaxfts.hubs import convergence, problems
+from jaxfts.hubs.cells import Cells, dates_needed, plan, without_summed_samples
 from jaxfts.hubs.checking import check_file
 from jaxfts.hubs.hub import Hub, Series
 from jaxfts.hubs.known import Known, Selection, known_at
@@ -28,7 +28,7 @@ from jaxfts.hubs.rows import rows, sample_count
 from jaxfts.hubs.tables import write_table
 from jaxfts.hubs.tasks import Round
 from jaxfts.model import Model
-from jaxfts.results.diagnostics import ConvergenceWarning, Verdict
+from jaxfts.results.diagnostics import Verdict
 from jaxfts.studies.identity import name_of
 from jaxfts.studies.method import Method
 
@@ -40,6 +40,7 @@ logger = logging.getLogger("jaxfts")
 _DOTS_PER_INCH = 110
 # A median this many times a place's record, taken as 10 or more, is more likely a fault than news.
 _RUNAWAY, _LEAST_RECORD = 10, 10
+_TOO_NARROW = "The forecast of {} is a sum of separate fits, so its intervals may be too narrow."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +64,10 @@ class Submission:
     _verdicts: dict[str, Verdict] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return f"<Submission {self.file}: {len(self.table):,} rows, {len(self.problems)} problems>"
+        poor = sum(not each.ok for each in self._verdicts.values())
+        fits = f", {poor} of {len(self._verdicts)} fits not converged" * bool(poor)
+        counts = f"{len(self.table):,} rows, {len(self.problems)} problems"
+        return f"<Submission {self.file}: {counts}{fits}>"
 
 
 def forecast(
@@ -91,7 +95,8 @@ def forecast(
         out: The folder for the submission, a page of plots and a metadata file to fill in.
         model: By default `Model.surveillance()`. It may be a callable `method(data, rng)`, as in a
             study.
-        joint: Whether the places share one model, or are fitted one by one.
+        joint: Whether the places share one model, or are fitted one by one. If one by one, a total
+            has no samples.
         locations: The hub's codes of those to forecast. By default, all that have counts.
         season_start: As for `read_counts`. By default, when the counts are lowest.
         exclude: As for `read_counts`.
@@ -110,9 +115,9 @@ def forecast(
     if faults := " ".join(name_faults(opened, model_id)):
         raise ValueError(f"{faults} Choose another `model_id=`.")
     chosen = _open_round(opened) if round is None else opened.round(round)
-    planned = _planned(opened, chosen, Selection(locations, season_start, exclude))
+    planned = _planned(opened, chosen, Selection(locations, season_start, exclude), joint)
     if sampler.get("checkpoint") and (planned[1:] or not joint):
-        raise ValueError("`checkpoint=` holds one run: it needs one count, fitted jointly.")
+        raise ValueError("`checkpoint=` holds one run: it needs one count, and `joint=True`.")
 
     from jaxfts.hubs.plots import Drawn
 
@@ -164,15 +169,22 @@ def _available(hub: Hub, round: Round) -> tuple[list[tuple[Series, Releases]], l
     return found, absent
 
 
-def _planned(hub: Hub, round: Round, asked: Selection) -> list[tuple[Known, list[Cells]]]:
+def _planned(
+    hub: Hub, round: Round, asked: Selection, joint: bool
+) -> list[tuple[Known, list[Cells]]]:
     """All that can be refused or left out is, before any time goes into sampling."""
-    planned, (found, absent) = [], _available(hub, round)
+    planned, (found, absent), said = [], _available(hub, round), set[str]()
     for series, releases in found:
         known = known_at(hub, round, series, releases, asked)
         cells, notes = plan(hub, round, known)
         logger.info("%s", _described(round, known))
+        if not joint and known.totals:
+            cells, left_out = without_summed_samples(round, known, cells)
+            notes += [*left_out, _TOO_NARROW.format(", ".join(known.totals))]
         for note in (*known.notes, *notes):
-            logger.warning("%s", note)
+            if note not in said:
+                logger.warning("%s", note)
+            said.add(note)
         for anomaly in recent_anomalies(known.data):
             warnings.warn(
                 _with_names(anomaly, hub.place_names(series)), RuntimeWarning, stacklevel=3
@@ -216,7 +228,7 @@ def _write(
 
     from jaxfts.hubs.plots import review_page
 
-    table, stem = _table(round, parts), f"{round.id}-{model_id}"
+    table, stem = _table(round, parts, forecaster.joint), f"{round.id}-{model_id}"
     file = out / f"{stem}.{'csv' if 'csv' in round.formats else round.formats[0]}"
     write_table(table, file, round)
     figure = review_page(parts, f"{model_id}, round {round.id}")
@@ -232,11 +244,25 @@ def _write(
     return Submission(file, plots, about, table, check_file(hub, file), data, verdicts)
 
 
-def _table(round: Round, parts: list["Drawn"]) -> pd.DataFrame:
-    """No two tasks may share a sample's ID, so each task's start where the last one's end."""
+def _table(round: Round, parts: list["Drawn"], joint: bool) -> pd.DataFrame:
+    """No two tasks may share a sample's ID, so each task's start where the last one's end.
+
+    A shared ID declares a joint draw, so places that are fitted one by one each have their own,
+    unless the hub asks for samples that span the places.
+    """
     sizes = [sum(map(sample_count, task.outputs.values())) for task in round.tasks]
+    places = np.unique([place for part in parts for place in part.known.locations])
+
+    def first(known: Known, cells: Cells) -> int | np.ndarray:
+        rules = (each.samples.compound for each in cells.outputs if each.samples)
+        span_places = any(
+            each is not None and {*known.series.naming_ids} - {*each} for each in rules
+        )
+        block = 0 if joint or span_places else np.searchsorted(places, cells.places)
+        return 1 + sum(sizes[: cells.task]) + block * sum(sizes)
+
     tables = [
-        rows(cells, part.paths, part.known.populations, 1 + sum(sizes[: cells.task]))
+        rows(cells, part.paths, part.known.populations, first(part.known, cells))
         for part in parts
         for cells in part.cells
     ]
@@ -277,11 +303,14 @@ def _warn(submission: Submission, parts: list["Drawn"]) -> None:
                 "or a wild count, and leave it out with `exclude=`."
             )
             warnings.warn(message, RuntimeWarning, stacklevel=3)
-    for name, verdict in submission._verdicts.items():
-        if not verdict.ok:
-            changes = " ".join(f"`{key}={value}`" for key, value in verdict.changes.items())
-            message = f"{name}: {verdict.problem} Run again with {changes}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    verdicts = submission._verdicts
+    if poor := {name: each for name, each in verdicts.items() if not each.ok}:
+        name, verdict = next(iter(poor.items()))
+        problem = f"{name}: {verdict.problem}"
+        if len(verdicts) > 1:
+            which = problems.some([*poor])
+            problem = f"{len(poor)} of {len(verdicts)} fits have not converged ({which}). {problem}"
+        convergence.warn(problem, convergence.merged(each.changes for each in poor.values()))
     if len(submission.problems):
         found = " ".join(line.strip() for line in problems.summary(submission.problems, 1))
         message = f"The hub would refuse {submission.file} as it stands. {found}"

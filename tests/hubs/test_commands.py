@@ -1,6 +1,7 @@
 """`jaxfts hub`. A made-up posterior stands in for the sampler, except in one test."""
 
 import re
+from inspect import signature
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,8 @@ import pandas as pd
 import pytest
 import typer
 
-from jaxfts import Model
-from jaxfts.cli import main
+from jaxfts import Model, fit, hubs
+from jaxfts.cli import console, main
 from jaxfts.cli.hub import app
 from tests.hubs import made_up
 from tests.hubs.made_up import COUNT, LAST, PLACES, QUANTILES, ROUND, flat, required, task, write
@@ -116,10 +117,15 @@ def test_check_names_files_rows_and_rules(run, hub):
 def test_backtest_writes_its_tables_and_resumes(run, fits, rivals):
     options = "--against hub-wide,hub-narrow --name ours --out ."
     assert run("backtest", rivals, options, f"--rounds {ROUND}")[0] == 0
-    status, out, _ = run("backtest", rivals, options, f"--rounds {LAST}:{ROUND}")
+    status, out, err = run("backtest", rivals, options, f"--rounds {LAST}:{ROUND}")
     assert (status, [call["ess"] for call in fits]) == (0, [400, 400])
     assert "18 cells of 2 rounds, relative to hub-wide" in out
     assert "2 of 2 fits fell short of an ESS of 400" in out
+    assert re.search(r"rounds not converged\nours .* 2\n", out)
+    assert re.search(
+        r"warning: ours has not converged in 2 of 2 .* --draws \d+.* another --out", err
+    )
+    assert pd.read_csv("runs.csv")["converged"].tolist() == [False, False]
     scores = pd.read_csv("scores.csv").query("scope == 'place' and season == horizon == 'all'")
     cells = pd.read_csv("forecasts.csv").query("scope == 'place'").groupby("model")["wis"].mean()
     expected = (cells / cells["hub-wide"]).to_dict()
@@ -147,6 +153,34 @@ def test_a_refusal_is_one_line_and_writes_nothing(
     found, _, err = run(command, hub, options)
     assert (found, fits, list(Path().iterdir())) == (status, [], [])
     assert re.fullmatch(f"error: .*{message}.*\n", err)
+
+
+@pytest.mark.usefixtures("_no_plots", "fits")
+def test_nothing_is_said_again_for_each_place(run, hub):
+    status, _, err = run("forecast", hub, f"--model-id a-b --round {ROUND} --separate")
+    assert (status, err.count("Run again"), err.count("--joint")) == (0, 1, 1)
+    assert "3 of 3 fits have not converged" in err
+    assert len(set(err.splitlines())) == len(err.splitlines())
+
+
+def test_every_argument_that_a_message_names_exists_in_python_and_as_a_flag():
+    commands = typer.main.get_command(app).commands
+    # Only a call from Python can reach the message about `by=`.
+    modules = [
+        each for each in Path(hubs.__file__).parent.glob("*.py") if each.stem != "comparison"
+    ]
+    reach = {"submission": ["forecast"], "backtesting": ["backtest"], "replay": ["backtest"]}
+    named = {
+        (command, match[0], match[1])
+        for path in modules
+        for match in re.finditer(r"`(\w+)=[^`]*`", path.read_text(encoding="utf-8"))
+        for command in reach.get(path.stem, ["forecast", "backtest"])
+    }
+    assert ("forecast", "`joint=True`", "joint") in named
+    for command, text, name in named:
+        flags = [flag for each in commands[command].params for flag in each.opts]
+        assert console.one_line(text) in flags
+        assert name in signature(getattr(hubs, command)).parameters | signature(fit).parameters
 
 
 def test_the_manual_names_every_flag_and_no_other():

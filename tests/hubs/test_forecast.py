@@ -91,6 +91,48 @@ def test_a_sample_is_one_path_across_horizons_and_places(made):
     assert len({tuple(path) for path in wide[PLACES].to_numpy()} & drawn) == 10
 
 
+def test_separate_fits_give_no_samples_of_a_total_and_share_no_id(hub, tmp_path, caplog):
+    submission, last = submit(hub, joint=False, out=tmp_path)
+    table = read(submission)
+    samples = table[table["output_type"] == "sample"]
+    assert submission.problems.empty
+    assert samples.groupby("location").size().to_dict() == dict.fromkeys(PLACES, 3 * 10)
+    assert set(samples.groupby("output_type_id")["location"].nunique()) == {1}
+    paths = samples.query("location == '03'").pivot(
+        index="output_type_id", columns="horizon", values="value"
+    )
+    assert {*map(tuple, paths.to_numpy())} == {*map(tuple, last.draws[::40, :3])}
+    others = table[table["output_type"] != "sample"].groupby("location").size()
+    assert others["US"] == others["01"]
+    assert caplog.text.count("The samples of US are left out") == 1
+    assert caplog.text.count("US is a sum of separate fits") == 1
+
+
+def test_a_total_that_is_fitted_itself_keeps_its_samples(hub, tmp_path, caplog):
+    table = read(submit(hub, joint=False, locations=["US", "01"], out=tmp_path)[0])
+    assert set(table.query("output_type == 'sample'")["location"]) == {"01", "US"}
+    assert not caplog.text
+
+
+def test_separate_fits_share_ids_if_the_hub_asks_and_a_peak_has_no_summed_samples(tmp_path):
+    outputs = {"sample": made_up.samples(compound=["target"])}
+    hub = flusight_like(tmp_path, [task(COUNT, outputs), task(PEAK, outputs, ahead=False)])
+    table = read(submit(hub, joint=False)[0])
+    assert table.groupby("output_type_id")["location"].agg(set).tolist() == [{*PLACES}] * 20
+
+
+def test_a_hub_that_requires_the_total_gets_no_samples_unless_it_requires_them(tmp_path, caplog):
+    def run(is_required):
+        outputs = QUANTILES | {"sample": made_up.samples(is_required=is_required)}
+        tasks = [task(COUNT, outputs, location={"required": ["US"], "optional": PLACES})]
+        return read(submit(flusight_like(tmp_path, tasks), joint=False)[0])
+
+    assert set(run(False)["output_type"]) == {"quantile"}
+    assert "So are the places'" in caplog.text
+    with pytest.warns(RuntimeWarning, match="would refuse .* no sample for .* location US"):
+        assert set(run(True).query("output_type == 'sample'")["location"]) == {*PLACES}
+
+
 def category(change, people, stable, large):
     rate = abs(change) * 100_000 / people
     if rate < stable or abs(change) < 10:
