@@ -184,7 +184,7 @@ def _rounds(
 
 def _end_of_range(hub: Hub, text: str) -> Any:
     """A round or any date. An open end is NaT, than which no date is earlier or later."""
-    return np.datetime64(text) if is_date(text) or not text else hub.round(text).date
+    return np.datetime64(text, "D") if is_date(text) or not text else hub.round(text).date
 
 
 def _pasts(

@@ -168,7 +168,7 @@ def test_another_seasons_peak_dates_leave_the_peaks_out(hub, tmp_path, caplog):
 def test_the_season_starts_at_the_low_of_the_year(tmp_path, low):
     write(flusight_like(tmp_path) / made_up.ARCHIVE.format(LAST), long(release(LAST, low)))
     start = submit(tmp_path)[1].data.dates[-1, 0]
-    assert abs(start - np.datetime64(f"2024{low[4:]}")) <= 21
+    assert abs(start - np.datetime64(f"2024{low[4:]}")) <= np.timedelta64(21, "D")
     assert str(submit(tmp_path, season_start=40)[1].data.dates[-1, 0]) == "2024-10-05"
 
 
