@@ -13,11 +13,11 @@ from jaxfts.model.scaling import Scaling
 from jaxfts.sampling.checks import check_memory
 from jaxfts.sampling.driver import sample_batch
 from jaxfts.sampling.job import Job
-from jaxfts.sampling.layout import Layout, choose_layout
+from jaxfts.sampling.layout import Layout, choose_layout, device_memory
 from jaxfts.sampling.progress import progress_bar
 from jaxfts.sampling.run import Run, Settings
 
-_BATCH_SHARE = 0.1  # of the free memory, for one batch's draws
+_BATCH_SHARE = 0.1  # of the memory, for one batch's draws
 
 
 def sample_many(
@@ -77,10 +77,18 @@ def _components(data: Curves, model: Model) -> tuple[type, ...]:
 
 
 def _plan_batches(job: Job, count: int) -> tuple[Layout, int]:
-    """The layout, and the number of data sets in a batch."""
+    """The layout, and the number of data sets in a batch.
+
+    Each width compiles, so the width follows the devices' memory, which stays the same. The host's
+    free memory drifts, and only decides how many of the lanes a batch fills.
+    """
     chains = job.settings.chains
     check_memory(job.bytes_per_draw, job.settings)
-    room = _BATCH_SHARE * available_memory() // (job.bytes_per_draw * chains * job.settings.draws)
-    most = int(np.clip(room, 1, count))
-    layout = choose_layout(chains * most, job.problem.data.counts.size)
-    return layout, min(most, math.lcm(layout.width * layout.workers, chains) // chains)
+    each = job.bytes_per_draw * chains * job.settings.draws
+
+    def fitting(memory: int) -> int:
+        return int(np.clip(_BATCH_SHARE * memory // each, 1, count))
+
+    layout = choose_layout(chains * fitting(device_memory()), job.problem.data.counts.size)
+    full = math.lcm(layout.width * layout.workers, chains) // chains
+    return layout, min(fitting(available_memory()), full)

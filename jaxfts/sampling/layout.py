@@ -69,14 +69,26 @@ def _piece(records: Array, first: Array, size: int) -> Array:
 
 def choose_layout(lanes: int, cells: int) -> Layout:
     """The layout for these many lanes of these many cells each."""
-    chosen = jax.default_device.value
-    devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+    devices = _devices()
     if len(devices) == 1 and devices[0].platform == "cpu":
         return Layout(tuple(devices), 1, _THREADS_PER_CORE * cores())
-    memory = (devices[0].memory_stats() or {}).get("bytes_limit", _DEFAULT_DEVICE_BYTES)
-    most = max(memory // lane_bytes(cells), 1)
+    most = max(_bytes_of(devices[0]) // lane_bytes(cells), 1)
     rounds = math.ceil(lanes / (len(devices) * most))
     return Layout(tuple(devices), math.ceil(lanes / (len(devices) * rounds)) * len(devices), 1)
+
+
+def device_memory() -> int:
+    """The bytes that the devices have in all, whether in use or free."""
+    return sum(map(_bytes_of, _devices()))
+
+
+def _devices() -> list[Any]:
+    chosen = jax.default_device.value
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
+def _bytes_of(device: Any) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit", _DEFAULT_DEVICE_BYTES)
 
 
 def cores() -> int:
