@@ -62,7 +62,7 @@ def search(values: np.ndarray, period: int) -> dict[str, Any]:
             from statsforecast.models import AutoARIMA
         except ImportError as error:
             raise ImportError(
-                "The SARIMA baselines need statsforecast: pip install 'jaxfts[sarima]'."
+                'The SARIMA baselines need statsforecast: pip install "statsforecast>=2"'
             ) from error
         return AutoARIMA(season_length=period, **SEARCH).fit(values).model_
 
