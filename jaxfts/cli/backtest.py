@@ -1,6 +1,7 @@
 """`jaxfts backtest` and `jaxfts study`: compare methods on one's own data, or on simulated data."""
 
 import re
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -42,8 +43,8 @@ class ComparisonOptions:
     methods: Annotated[
         str,
         _comparison(
-            "From NB-FTS, Pois-FTS, Gauss-FTS, Bin-FTS, Mean-FDA, RW-FDA, SARIMA, sqrt-SARIMA, "
-            "NB-TS, Pois-TS and Endemic-epidemic.",
+            "From NB-FTS, Pois-FTS, Gauss-FTS, Bin-FTS, NB-surveillance, Mean-FDA, RW-FDA, "
+            "SARIMA, sqrt-SARIMA, NB-TS, Pois-TS and Endemic-epidemic.",
             metavar="A,B",
         ),
     ] = "NB-FTS,Mean-FDA,RW-FDA"
@@ -53,6 +54,10 @@ class ComparisonOptions:
     level: Annotated[float, _comparison("The intervals' probability.", metavar="P")] = 0.95
     scheduler: Annotated[
         str | None, _comparison("Run on this Dask scheduler's workers.", metavar="ADDRESS")
+    ] = None
+    batch: Annotated[
+        int | None,
+        _comparison("FTS tasks run together. Default: enough for a worker.", metavar="N", min=1),
     ] = None
 
 
@@ -120,10 +125,11 @@ def _compare(
     out: Path,
     joint: bool,
 ) -> None:
+    from jaxfts import ConvergenceWarning
     from jaxfts.studies import load_study
     from jaxfts.studies.forecasters import FTS, Sampled, by_name
 
-    settings = sampler.keywords()
+    settings: dict[str, Any] = sampler.keywords() | {"batch": options.batch}
     seed = settings.pop("seed")
     methods = [
         FTS(replace(named.method.model, factors=options.factors), joint=joint, **settings)
@@ -132,7 +138,9 @@ def _compare(
         for named in map(by_name, options.methods.split(","))
     ]
     preparation.configure_process()
-    with _client(options.scheduler) as client:
+    with _client(options.scheduler) as client, warnings.catch_warnings():
+        # Loading gives this warning, for all the methods in the folder.
+        warnings.simplefilter("ignore", ConvergenceWarning)
         run(methods, level=options.level, seed=seed, out=out, client=client)
     _report(load_study(out), out)
 
@@ -140,13 +148,23 @@ def _compare(
 def _report(study: "Study", out: Path) -> None:
     from matplotlib import pyplot as plt
 
+    from jaxfts.studies.convergence import tally
+    from jaxfts.studies.store import writing
+
     scores = study.scores(["observed"] if "observed" in study.runs else [])
-    with atomic_folder(out, MANIFEST) as staging:
-        study.to_csv(staging)
-        figure = study.plot()
-        figure.savefig(staging / "comparison.png")
-        plt.close(figure)
+    try:
+        with atomic_folder(out, MANIFEST) as staging:
+            study.to_csv(staging)
+            figure = study.plot()
+            with writing(staging / "comparison.png"):
+                figure.savefig(staging / "comparison.png")
+            plt.close(figure)
+    except OSError as error:  # the staging folder is gone, and was never the user's
+        name = Path(error.filename or "").name
+        with writing(out / name if name in NAMES else out):
+            raise
     console.say(scores.round(3).to_string(na_rep="-"))
+    console.say(f"{tally(study.runs, 'forecasts')}.")
     for method, ess in study.runs.groupby("method")["ess"].median().dropna().items():
         console.say(console.printable(f"{method}: the median fit's forecast ESS is {ess:.0f}."))
     console.say(f"Wrote {', '.join(NAMES)} in {out}")
@@ -158,8 +176,13 @@ def _client(address: str | None) -> AbstractContextManager[Any]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise ImportError("--scheduler needs Dask: pip install 'jaxfts[dask]'.") from error
-    return Client(address)
+        raise ImportError('--scheduler needs Dask: pip install "dask[distributed]"') from error
+    try:
+        return Client(address)
+    except OSError as error:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address} ({error}): start one, or correct --scheduler."
+        ) from error
 
 
 def _seasons(text: str, data: "Curves") -> list[Any]:

@@ -73,7 +73,7 @@ def _seasons(data: Curves, seasons: Any, observed: int) -> tuple[Any, ...]:
         if not seasons:
             raise ValueError(
                 f"No season after the first has a count beyond its first {observed} points: "
-                "lower observed, or give more seasons."
+                "lower `observed=`, or give data with more seasons."
             )
         return tuple(seasons[-DEFAULT_SEASONS:])
     chosen = []
@@ -81,7 +81,7 @@ def _seasons(data: Curves, seasons: Any, observed: int) -> tuple[Any, ...]:
         known = data.until(season)
         if not known.exists[-1, observed:].any():
             raise ValueError(
-                f"observed={observed} leaves nothing of season {season} to forecast: lower it."
+                f"`observed={observed}` leaves nothing of season {season} to forecast: lower it."
             )
         chosen.append(labels[len(known.seasons) - 1])
     return tuple(_listed(chosen, "seasons"))
@@ -90,7 +90,7 @@ def _seasons(data: Curves, seasons: Any, observed: int) -> tuple[Any, ...]:
 def _listed(given: Any, name: str) -> list[Any]:
     values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not values:
-        raise ValueError(f"{name} is empty: give at least one.")
+        raise ValueError(f"`{name}=` is empty: give at least one.")
     if repeated := [value for value in values if values.count(value) > 1]:
-        raise ValueError(f"{name} has {repeated[0]} twice: give each once.")
+        raise ValueError(f"`{name}=` has {repeated[0]} twice: give each once.")
     return values

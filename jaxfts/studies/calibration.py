@@ -22,7 +22,7 @@ from jaxfts.results.fit import Fit
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries.cells import map_cells
 from jaxfts.sampling.run import Run, Settings
-from jaxfts.studies import engine, fits
+from jaxfts.studies import convergence, engine, fits
 from jaxfts.studies import quantities as reading
 from jaxfts.studies.fits import Fits, Replicate
 from jaxfts.studies.forecasters import FTS
@@ -79,11 +79,12 @@ def calibrate(
     described = {key: describe(each) for key, each in wanted.items()}
     settings = {"kind": CALIBRATION, "data": digest(data), "method": name, "quantities": described}
     settings |= {"false_alarm": false_alarm, "seed": seed}
-    records = engine.complete(
+    results = engine.complete(
         {"calibration": arm}, settings, title="Fits", out=out, client=client, progress=progress
     )
-    calibration = Calibration(*fits.tables(records), false_alarm)
-    fits.warn_of_troubles(calibration.runs)
+    calibration = Calibration(*fits.tables(results), false_alarm)
+    fits.warn_of_failures(calibration.runs)
+    convergence.warn_of_unconverged(results)
     return calibration
 
 
@@ -106,7 +107,8 @@ class SortedFit(Fit):
             signs = np.take_along_axis(np.sign(largest), order, -1)
             draws = labels.rearranged(draws, schema, order, signs)
         named = labels.as_dataset(draws, schema)
-        return Posterior(run.data, run.model, run.settings, run.scaling, named, xr.Dataset())
+        stats = xr.Dataset({name: (("chain", "draw"), x) for name, x in run.stats.items()})
+        return Posterior(run.data, run.model, run.settings, run.scaling, named, stats)
 
 
 @dataclass(frozen=True)
@@ -122,26 +124,26 @@ class _Ranks(Fits):
         data, parameters, redrawn = self.design.draw(rng)
         settings = Settings(chains=1, draws=1, seed=int(rng.integers(2**62)))
         run = Run(data, self.design.model, settings, self.design.scaling, parameters, {}, {}, {}, 0)
-        return Replicate(data, self._read(run), {"redrawn": redrawn})
+        return Replicate(data, self._read(SortedFit(run)), {"redrawn": redrawn})
 
     def table(self, run: Run, truth: Mapping[str, Any]) -> pd.DataFrame:
         rng, parts = np.random.default_rng(run.settings.seed), []
-        for name, labelled in self._read(run).items():
+        for name, labelled in self._read(fit := SortedFit(run)).items():
             if labelled.shape[2:] != truth[name].shape[2:]:
                 raise ValueError(f"The shape of {name!r} must not depend on the draws.")
             draws, true = (
                 labelled.values.reshape(*labelled.shape[:2], -1),
                 truth[name].values.ravel(),
             )
-            judged = reading.convergence(draws)
+            judged = convergence.of_draws(draws, fit)
             found = zip(np.moveaxis(draws, -1, 0), true, judged["ess"], strict=True)
             rank, count = zip(*(fractional_rank(*each, rng) for each in found), strict=True)
             columns = {"quantity": name, "element": reading.elements(labelled), "truth": true}
             parts.append(pd.DataFrame(columns | {"rank": rank, "draws": count} | judged))
         return pd.concat(parts, ignore_index=True)
 
-    def _read(self, run: Run) -> dict[str, xr.DataArray]:
-        fit, found = SortedFit(run), {}
+    def _read(self, fit: Fit) -> dict[str, xr.DataArray]:
+        found = {}
         for name, source in self.quantities.items():
             with reading.naming(name):
                 function = _DERIVED.get(source) if isinstance(source, str) else source

@@ -1,6 +1,6 @@
 """Run jobs here or on a Dask cluster, with a progress bar."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
 from rich.console import Console
@@ -13,7 +13,7 @@ Result = TypeVar("Result")
 
 def check_client(client: Any) -> None:
     if client is not None and not hasattr(client, "submit"):
-        raise TypeError("client must be a dask.distributed.Client: pass Client(address).")
+        raise TypeError("`client=` must be a dask.distributed.Client: pass Client(address).")
 
 
 def run_jobs(
@@ -22,30 +22,27 @@ def run_jobs(
     jobs: Sequence[Job],
     client: Any,
     lost: Callable[[Job, Exception], Result],
-) -> Iterator[tuple[Job, Result]]:
-    """Each job's result as it arrives; `lost` gives that of a job that kills its workers.
+    split: Callable[[Job], Sequence[Job]] = lambda job: [job],
+) -> Generator[tuple[Job, Result], None, None]:
+    """Each job's result as it arrives, to be written here, so the workers need no shared disk.
 
-    Results come back to be written here, so the workers need no shared disk.
+    Dask gives up on all the jobs of a worker that keeps dying, whichever of them is the cause. So
+    `split` cuts each into its tasks, and they are tried again. `lost` gives the result of one that
+    still kills its workers when nothing runs beside it.
     """
     if client is None:
         yield from ((job, work(shared, job)) for job in jobs)
         return
-    from distributed import KilledWorker, as_completed
+    from jaxfts.studies.cluster import attempt
 
-    # Scattered data would die with its worker; the scheduler can make a task's result again.
-    held = client.submit(lambda: shared, pure=False)
-    waiting = {client.submit(work, held, job, pure=False): job for job in jobs}
-    try:
-        for future in as_completed(list(waiting), loop=client.loop):
-            job = waiting.pop(future)
-            try:
-                result = future.result()
-            except KilledWorker as error:
-                result = lost(job, error)
-            future.release()
-            yield job, result
-    finally:
-        client.cancel([held, *waiting])
+    suspects = yield from attempt(work, shared, jobs, client)
+    tasks = [task for job, _ in suspects for task in split(job)]
+    if len(tasks) > len(suspects):  # most are healthy, and need not wait their turn
+        suspects = yield from attempt(work, shared, tasks, client)
+        tasks = [task for task, _ in suspects]
+    for task in tasks:
+        for _, error in (yield from attempt(work, shared, [task], client)):
+            yield task, lost(task, error)
 
 
 def progress_bar(show: bool) -> Progress:

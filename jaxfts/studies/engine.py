@@ -4,12 +4,13 @@ import os
 import time
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from jaxfts.studies import dispatch
-from jaxfts.studies.store import Record, Store
+from jaxfts.studies.store import Record, Results, Store
 
 
 class Arm(Protocol):
@@ -20,10 +21,14 @@ class Arm(Protocol):
     def settings(self) -> dict[str, Any]:
         """What must be the same for it to resume."""
 
+    def sampler(self) -> dict[str, Any]:
+        """The settings of its chains, or nothing if it has none."""
+
     def revision(self) -> int:
         """It rises when the same settings come to mean another model."""
 
-    def tasks_per_job(self) -> int: ...
+    def tasks_per_job(self) -> int:
+        """How many tasks fill the machine on which this is called."""
 
     def labels(self, index: int) -> dict[str, Any]: ...
 
@@ -49,8 +54,8 @@ def complete(
     out: str | os.PathLike[str] | None,
     client: Any,
     progress: bool,
-) -> dict[str, dict[int, Record]]:
-    """Run what the folder lacks, failures included, and return each arm's records by task."""
+) -> dict[str, Results]:
+    """Run what the folder lacks, failures included, and return each arm's results."""
     dispatch.check_client(client)
     store = None if out is None else Store(out)
     records: dict[str, dict[int, Record]] = {name: {} for name in arms}
@@ -60,31 +65,46 @@ def complete(
         for name, arm in arms.items():
             records[name] = {i: each for i, each in store.read(name).items() if i < len(arm)}
 
-    jobs = [Job(name, each) for name, arm in arms.items() for each in _batches(arm, records[name])]
-    for name in dict.fromkeys(job.name for job in jobs):
+    left = {name: _unfinished(arm, records[name]) for name, arm in arms.items()}
+    busy = [name for name in arms if left[name]]
+    for name in busy:
         if store and records[name] and store.revision(name) != arms[name].revision():
             warnings.warn(
                 f"{name} in {store.folder} was begun with an earlier definition of the carry-over, "
-                "and its remaining tasks use today's. To score one model, rename the method.",
+                "and its remaining tasks use today's. To score one model, use another `out=`.",
                 RuntimeWarning,
                 stacklevel=4,
             )
-    with dispatch.progress_bar(progress) as bar:
-        total, left = sum(map(len, arms.values())), sum(len(job.indices) for job in jobs)
-        counter = bar.add_task(title, total=total, completed=total - left)
-        for job, finished in dispatch.run_jobs(_run_job, arms, jobs, client, partial(_lost, arms)):
+    # A worker is asked, since this machine may be a laptop or a login node.
+    sizes = dict(dispatch.run_jobs(_job_size, arms, busy, client, lambda name, error: 1))
+    jobs = [
+        Job(name, left[name][start : start + sizes[name]])
+        for name in busy
+        for start in range(0, len(left[name]), sizes[name])
+    ]
+    arriving = dispatch.run_jobs(_run_job, arms, jobs, client, partial(_lost, arms), _split)
+    with dispatch.progress_bar(progress) as bar, closing(arriving):
+        total = sum(map(len, arms.values()))
+        counter = bar.add_task(title, total=total, completed=total - sum(map(len, left.values())))
+        for job, finished in arriving:
             for record in finished:
                 records[job.name][record.index] = record
                 if store:
                     store.write(job.name, record)
             bar.advance(counter, len(finished))
-    return records
+    return {name: Results(arm.sampler(), records[name]) for name, arm in arms.items()}
 
 
-def _batches(arm: Arm, done: dict[int, Record]) -> list[tuple[int, ...]]:
-    size = arm.tasks_per_job()
-    left = [index for index in range(len(arm)) if index not in done or done[index].reason]
-    return [tuple(left[start : start + size]) for start in range(0, len(left), size)]
+def _unfinished(arm: Arm, done: dict[int, Record]) -> tuple[int, ...]:
+    return tuple(index for index in range(len(arm)) if index not in done or done[index].reason)
+
+
+def _job_size(arms: Mapping[str, Arm], name: str) -> int:
+    return arms[name].tasks_per_job()
+
+
+def _split(job: Job) -> list[Job]:
+    return [Job(job.name, (index,)) for index in job.indices]
 
 
 def _run_job(arms: Mapping[str, Arm], job: Job) -> list[Record]:
@@ -103,16 +123,25 @@ def _records(arm: Arm, indices: tuple[int, ...]) -> Iterator[Record]:
             cases[index] = arm.case(index)
         except Exception as error:
             yield _failure(arm, index, error)
-    if not cases:
-        return
+    if cases:
+        yield from _run_cases(arm, cases)
+
+
+def _run_cases(arm: Arm, cases: dict[int, Any]) -> Iterator[Record]:
+    """An error that stops a batch may be one case's doing, so the unfinished then run alone."""
+    unfinished = dict(cases)
     try:
-        for index, result in arm.records(dict(cases)):
-            del cases[index]
+        for index, result in arm.records(cases):
+            del unfinished[index]
             yield _failure(arm, index, result) if isinstance(result, Exception) else result
     except ImportError:
         raise  # A missing extra would fail every task, and is better known at once.
     except Exception as error:
-        yield from [_failure(arm, index, error) for index in cases]
+        if len(cases) == 1:
+            yield from [_failure(arm, index, error) for index in unfinished]
+            return
+    for index, case in unfinished.items():
+        yield from _run_cases(arm, {index: case})
 
 
 def _lost(arms: Mapping[str, Arm], job: Job, error: Exception) -> list[Record]:

@@ -2,15 +2,13 @@
 
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jaxfts.files import write_csv
-from jaxfts.studies import fits
-from jaxfts.studies.store import PARAMETERS, Store
+from jaxfts.studies import convergence, fits
+from jaxfts.studies.store import PARAMETERS, Store, write_tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +43,8 @@ class ParameterStudy:
         """Read all that a folder holds so far, whichever calls put it there."""
         store = Store(folder)
         level = store.settings_of(PARAMETERS)["level"]
-        return cls(*fits.tables(store.read_all()), level)
+        convergence.warn_of_unconverged(results := store.read_all())
+        return cls(*fits.tables(results), level)
 
     @property
     def failures(self) -> pd.DataFrame:
@@ -78,16 +77,15 @@ class ParameterStudy:
         """Each quantity's measures over the grid, with their 95% Monte Carlo intervals."""
         from jaxfts.studies.parameter_plots import performance
 
-        return performance(self.scores(), self._grid, self.level, fits.tally(self.runs))
+        return performance(self.scores(), self._grid, self.level, convergence.tally(self.runs))
 
     def to_csv(self, folder: str | os.PathLike[str]) -> None:
         """Write estimates.csv, runs.csv and scores.csv."""
-        write_csv(self.runs, Path(folder) / "runs.csv")
-        write_csv(self.estimates, Path(folder) / "estimates.csv")
-        write_csv(self.scores().reset_index(), Path(folder) / "scores.csv")
+        write_tables(folder, runs=self.runs, estimates=self.estimates)
+        write_tables(folder, scores=self.scores().reset_index())
 
     def __repr__(self) -> str:
-        head = f"ParameterStudy: {fits.tally(self.runs)}"
+        head = f"ParameterStudy: {convergence.tally(self.runs)}"
         return head if self.estimates.empty else f"{head}\n{self.scores().round(3).to_string()}"
 
     @property

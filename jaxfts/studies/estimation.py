@@ -15,9 +15,9 @@ from jaxfts.model import Model
 from jaxfts.model.assembly import assemble, scaling_for
 from jaxfts.model.parameters import Parameter
 from jaxfts.results import intervals
-from jaxfts.results.fit import Fit, assess
+from jaxfts.results.fit import Fit
 from jaxfts.sampling.run import Run
-from jaxfts.studies import engine, fits
+from jaxfts.studies import convergence, engine, fits
 from jaxfts.studies import quantities as reading
 from jaxfts.studies.estimates import COLUMNS, ParameterStudy
 from jaxfts.studies.fits import Fits, Replicate
@@ -107,11 +107,12 @@ def parameter_study(
     settings = {"kind": PARAMETERS, "generator": describe(generator), "grid": sorted(factors)}
     described = {name: describe(each._asdict()) for name, each in wanted.items()}
     settings |= {"quantities": described, **summary._asdict(), "seed": seed}
-    records = engine.complete(
+    results = engine.complete(
         arms, settings, title="Fits", out=out, client=client, progress=progress
     )
-    study = ParameterStudy(*fits.tables(records), level)
-    fits.warn_of_troubles(study.runs)
+    study = ParameterStudy(*fits.tables(results), level)
+    fits.warn_of_failures(study.runs)
+    convergence.warn_of_unconverged(results)
     return study
 
 
@@ -207,7 +208,7 @@ def _of_draws(result: Any, fit: Fit, truth: Any, summary: _Summary) -> dict[str,
     lower, upper = intervals.interval(draws, summary.level, summary.interval)
     centre = _ESTIMATES[summary.estimate](draws, axis=(0, 1))
     ends = {"estimate": centre, "lower": lower, "upper": upper}
-    return columns | ends | reading.convergence(draws)
+    return columns | ends | convergence.of_draws(draws, fit)
 
 
 def _of_summary(result: xr.Dataset, fit: Fit, truth: Any, summary: _Summary) -> dict[str, Any]:
@@ -224,8 +225,7 @@ def _of_summary(result: xr.Dataset, fit: Fit, truth: Any, summary: _Summary) -> 
     for column, name in (("estimate", centres[0]), ("lower", "lower"), ("upper", "upper")):
         columns[column] = result[name].transpose(*template.dims).values.ravel()[kept].astype(float)
         reading.check_finite(columns[column], f"A summary's {name}")
-    verdict = assess(fit)
-    return columns | reading.judged(verdict.rhat, verdict.ess)
+    return columns | convergence.of_fit(fit)
 
 
 def _aligned(truth: Any, template: xr.DataArray) -> tuple[np.ndarray, dict[str, Any]]:

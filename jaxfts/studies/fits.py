@@ -9,11 +9,10 @@ import pandas as pd
 
 from jaxfts.data.curves import Curves
 from jaxfts.model.scaling import Scaling
-from jaxfts.results.diagnostics import ConvergenceWarning
 from jaxfts.sampling.run import Run, Settings
+from jaxfts.studies import convergence
 from jaxfts.studies.forecasters import FTS, Methods, Sampled, resolve, sampler_options
-from jaxfts.studies.quantities import LEAST_ESS, MOST_RHAT
-from jaxfts.studies.store import Record
+from jaxfts.studies.store import Record, Results
 from jaxfts.studies.study import stacked
 from jaxfts.studies.tasks import method_seed
 
@@ -48,6 +47,9 @@ class Fits:
 
     def settings(self) -> dict[str, Any]:
         return Sampled(self.method).settings()
+
+    def sampler(self) -> dict[str, Any]:
+        return sampler_options(self.method)
 
     def revision(self) -> int:
         return Sampled(self.method).revision(self)
@@ -101,23 +103,21 @@ def models(methods: Methods) -> dict[str, FTS]:
             raise TypeError(f"{name} has no posterior to score: give a Model or an FTS.")
         if not each.method.joint:
             raise ValueError(
-                f"{name} has joint=False, but a replicate must be one fit: leave that out, or "
+                f"{name} has `joint=False`, but a replicate must be one fit: leave that out, or "
                 "give data of one place."
             )
         found[name] = each.method
     return found
 
 
-def tables(
-    records: Mapping[str, Mapping[int, Record]],
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+def tables(results: Mapping[str, Results]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows of all the records, and a row for each record."""
-    ordered = [record for found in records.values() for _, record in sorted(found.items())]
+    ordered = [record for each in results.values() for _, record in sorted(each.records.items())]
     if not ordered:
         raise ValueError("The folder has no finished replicate yet: run or resume the study.")
     runs = [
         each.labels
-        | {"converged": not each.reason and bool(each.forecasts["converged"].all())}
+        | {"converged": convergence.has_converged(each, {})}
         | {name: getattr(each, name) for name in RUN_COLUMNS[1:]}
         for each in ordered
     ]
@@ -128,31 +128,12 @@ def failures(runs: pd.DataFrame) -> pd.DataFrame:
     return runs[runs["reason"] != ""].drop(columns=list(RUN_COLUMNS[:-1]))
 
 
-def tally(runs: pd.DataFrame) -> str:
-    failed, unconverged = _troubles(runs)
-    return f"{len(runs)} fits, {failed} failed, {unconverged} not converged"
-
-
-def warn_of_troubles(runs: pd.DataFrame) -> None:
+def warn_of_failures(runs: pd.DataFrame) -> None:
     """At the line that called the caller."""
-    failed, unconverged = _troubles(runs)
-    if failed:
+    if len(failed := failures(runs)):
         warnings.warn(
-            f"{failed} of {len(runs)} replicates failed, and have no scores; the failures table "
-            f"has them all. The first: {failures(runs)['reason'].iloc[0]}",
+            f"{len(failed)} of {len(runs)} replicates failed, and have no scores; the failures "
+            f"table has them all. The first: {failed['reason'].iloc[0]}",
             RuntimeWarning,
             stacklevel=3,
         )
-    if unconverged:
-        warnings.warn(
-            f"{unconverged} of {len(runs)} fits have a quantity whose R-hat is over {MOST_RHAT} or "
-            f"whose ESS is under {LEAST_ESS}. They are scored with the rest, and counted in "
-            "scores(). Raise draws or thin in FTS.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-
-
-def _troubles(runs: pd.DataFrame) -> tuple[int, int]:
-    failed = int((runs["reason"] != "").sum())
-    return failed, int((~runs["converged"]).sum()) - failed

@@ -14,8 +14,8 @@ from jaxfts.data.validation import carry_forward, whole_number
 from jaxfts.model import FAMILIES, Model
 from jaxfts.model.scaling import Scaling
 from jaxfts.model.specification import to_json
-from jaxfts.results.arviz_compat import ess
 from jaxfts.sampling.run import Settings
+from jaxfts.studies import convergence
 from jaxfts.studies.baselines import BASELINES
 from jaxfts.studies.identity import describe, name_of
 from jaxfts.studies.method import Method, Prediction, predict, tail
@@ -33,10 +33,11 @@ _MOST_FITS_IN_A_JOB = 64
 
 
 class Outcome(NamedTuple):
-    """A forecast and, for a sampler, the least bulk ESS of its log mean."""
+    """A forecast and, for a sampler, the least bulk ESS of its log mean and its verdict."""
 
     prediction: Prediction
     ess: float = np.nan
+    converged: bool | None = None
 
 
 Outcomes = Iterator[tuple[int, Outcome | Exception]]
@@ -48,9 +49,9 @@ class FTS:
 
     Attributes:
         model: The model; by default NB-FTS.
-        chains, warmup, draws, thin, kernel, precision: As for `jaxfts.fit`.
+        chains, warmup, draws, thin, kernel, precision, superchains: As for `jaxfts.fit`.
         joint: Whether places share one model, or are fitted one by one.
-        batch: How many tasks run together. By default, as many as fill this machine.
+        batch: How many tasks run together. By default, as many as fill the machine that runs them.
     """
 
     model: Model = field(default_factory=Model)
@@ -63,6 +64,7 @@ class FTS:
     precision: str = "float64"
     joint: bool = True
     batch: int | None = None
+    superchains: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -73,7 +75,7 @@ class FTS:
 
 
 def sampler_options(method: FTS) -> dict[str, Any]:
-    names = ("chains", "warmup", "draws", "thin", "kernel", "precision")
+    names = ("chains", "warmup", "draws", "thin", "kernel", "precision", "superchains")
     return {name: getattr(method, name) for name in names}
 
 
@@ -94,6 +96,9 @@ class Sampled:
     def settings(self) -> dict[str, Any]:
         model = json.loads(to_json(self.method.model))
         return {"model": model, "joint": self.method.joint, **sampler_options(self.method)}
+
+    def sampler(self) -> dict[str, Any]:
+        return sampler_options(self.method)
 
     def revision(self, tasks: Shaped) -> int:
         """It rises when the same settings come to mean another model, as the carry-over's did."""
@@ -158,7 +163,8 @@ class Sampled:
                 return outcome
         point = np.stack([each.prediction.point for each in outcomes])
         draws = np.stack([each.prediction.draws for each in outcomes], axis=1)
-        return Outcome(Prediction(point, draws), min(each.ess for each in outcomes))
+        least = min(each.ess for each in outcomes)
+        return Outcome(Prediction(point, draws), least, all(each.converged for each in outcomes))
 
 
 def _filled_ahead(covariates: np.ndarray) -> np.ndarray:
@@ -176,8 +182,11 @@ def _outcome(fit: Any, steps: int) -> Outcome | Exception:
         forecast = fit.forecast()
         draws = forecast.draws.values
         prediction = Prediction(forecast.mean.values, draws.reshape(-1, *draws.shape[2:]))
-        least = ess(forecast.log_mean.values[..., -steps:]).min()
-        return Outcome(tail(prediction, steps), float(least))
+        log_mean = forecast.log_mean.values[..., -steps:]
+        judged = convergence.of_draws(log_mean.reshape(*log_mean.shape[:2], -1), fit)
+        # The intervals also rest on the overdispersion, which is among what a fit judges.
+        converged = judged["converged"].all() and convergence.of_fit(fit)["converged"]
+        return Outcome(tail(prediction, steps), float(judged["ess"].min()), bool(converged))
     except Exception as error:
         return error
 
@@ -191,6 +200,9 @@ class Plain:
 
     def settings(self) -> dict[str, Any]:
         return {"function": describe(self.method)}
+
+    def sampler(self) -> dict[str, Any]:
+        return {}
 
     def revision(self, tasks: Tasks) -> int:
         return 1
@@ -222,7 +234,8 @@ def resolve(methods: Methods) -> dict[str, Forecaster]:
     names = [name for name, _ in named]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(
-            f"Two methods are called {repeated[0]!r}: name them with a dict, {{name: method}}."
+            f"Two methods are called {repeated[0]!r}: give each once in `methods=`. In Python, a "
+            "dict, {name: method}, gives them names of your own."
         )
     return dict(named)
 

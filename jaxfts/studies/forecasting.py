@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxfts.results.intervals import check_level
-from jaxfts.studies import engine
+from jaxfts.studies import convergence, engine
 from jaxfts.studies.evaluation import evaluate
 from jaxfts.studies.forecasters import Forecaster, Methods, Outcome, resolve
 from jaxfts.studies.store import Record
@@ -28,18 +28,19 @@ def run(
     check_level(level)
     arms = {name: _Forecasts(tasks, each, level) for name, each in resolve(methods).items()}
     settings = {} if out is None else tasks.settings() | {"level": level}
-    records = engine.complete(
+    results = engine.complete(
         arms, settings, title="Forecasts", out=out, client=client, progress=progress
     )
-    study = gather(records, level)
+    study = gather(results, level)
     if len(failures := study.failures):
         first = failures.iloc[0]
         warnings.warn(
             f"{len(failures)} of {len(study.runs)} forecasts failed and are left out of the "
-            f"scores; the study's failures table has them all. {first.method}: {first.reason}",
+            f"scores; the table of runs has each reason. {first.method}: {first.reason}",
             RuntimeWarning,
             stacklevel=3,
         )
+    convergence.warn_of_unconverged(results, stacklevel=4)
     return study
 
 
@@ -56,6 +57,9 @@ class _Forecasts:
 
     def settings(self) -> dict[str, Any]:
         return self.forecaster.settings()
+
+    def sampler(self) -> dict[str, Any]:
+        return self.forecaster.sampler()
 
     def revision(self) -> int:
         return self.forecaster.revision(self.tasks)
@@ -80,4 +84,5 @@ class _Forecasts:
             forecasts, peaks = evaluate(outcome.prediction, case, self.level)
         except Exception as error:
             return error
-        return Record(index, self.labels(index), forecasts, peaks, outcome.ess)
+        labels = self.labels(index)
+        return Record(index, labels, forecasts, peaks, outcome.ess, converged=outcome.converged)

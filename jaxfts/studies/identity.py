@@ -77,7 +77,10 @@ def _parts(item: Any) -> dict[str, Any]:
     if isinstance(item, Model | Priors):
         return {"name": name_of(item), **stored_fields(item)}
     if not inspect.isfunction(item):
-        return {"name": name_of(item), **getattr(item, "__dict__", {})}
+        fields = dict(getattr(item, "__dict__", {}))
+        if type(item).__module__.startswith("jaxfts.") and not fields.get("superchains"):
+            fields.pop("superchains", None)  # an FTS in a stored study may predate this field
+        return {"name": name_of(item), **fields}
     # The library's own functions may be reworded without making stored studies unusable.
     if (item.__module__ or "").startswith("jaxfts."):
         return {"name": name_of(item)}

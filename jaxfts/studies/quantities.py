@@ -9,12 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxfts.results.chain_statistics import rhat_and_ess
 from jaxfts.results.fit import Fit
-
-# Looser than one fit's limits, since a study averages over fits: with 100 effective draws, a
-# posterior mean's own Monte Carlo error adds 1% to its mean squared error.
-MOST_RHAT, LEAST_ESS = 1.05, 100
 
 Function = Callable[[Fit], Any]
 Quantities = str | Iterable[str] | Mapping[str, Any]
@@ -94,17 +89,3 @@ def elements(values: xr.DataArray) -> np.ndarray:
 def check_finite(values: np.ndarray, what: str) -> None:
     if not np.isfinite(values).all():
         raise ValueError(f"{what} must be finite, but NaN or infinity is there.")
-
-
-def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """Of (chain, draw, element). One that is the same in every draw has nothing to converge."""
-    rhat, ess = rhat_and_ess(draws)
-    constant = np.ptp(draws, axis=(0, 1)) == 0
-    size = draws.shape[0] * draws.shape[1]
-    if size > 1:
-        rhat, ess = np.where(constant, 1.0, rhat), np.where(constant, size, ess)
-    return judged(rhat, ess)
-
-
-def judged(rhat: Any, ess: Any) -> dict[str, Any]:
-    return {"r_hat": rhat, "ess": ess, "converged": (rhat <= MOST_RHAT) & (ess >= LEAST_ESS)}

@@ -3,14 +3,12 @@
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxfts.files import write_csv
-from jaxfts.studies import fits
-from jaxfts.studies.store import CALIBRATION, Store
+from jaxfts.studies import convergence, fits
+from jaxfts.studies.store import CALIBRATION, Store, write_tables
 from jaxfts.studies.uniformity import Band
 
 if TYPE_CHECKING:
@@ -38,7 +36,8 @@ class Calibration:
         """Read all that a folder holds so far."""
         store = Store(folder)
         false_alarm = store.settings_of(CALIBRATION)["false_alarm"]
-        return cls(*fits.tables(store.read_all()), false_alarm)
+        convergence.warn_of_unconverged(results := store.read_all())
+        return cls(*fits.tables(results), false_alarm)
 
     @property
     def failures(self) -> pd.DataFrame:
@@ -78,9 +77,8 @@ class Calibration:
 
     def to_csv(self, folder: str | os.PathLike[str]) -> None:
         """Write ranks.csv, runs.csv and scores.csv."""
-        write_csv(self.runs, Path(folder) / "runs.csv")
-        write_csv(self.ranks, Path(folder) / "ranks.csv")
-        write_csv(self._scores.reset_index(), Path(folder) / "scores.csv")
+        write_tables(folder, runs=self.runs, ranks=self.ranks)
+        write_tables(folder, scores=self._scores.reset_index())
 
     def __repr__(self) -> str:
         head = self._verdict()
@@ -89,5 +87,5 @@ class Calibration:
     def _verdict(self) -> str:
         return (
             f"Calibration {'passed' if self.passed else 'failed'} at a false-alarm rate of "
-            f"{100 * self.false_alarm:g}%: {fits.tally(self.runs)}"
+            f"{100 * self.false_alarm:g}%: {convergence.tally(self.runs)}"
         )

@@ -5,20 +5,24 @@ methods/<method>/method.json   the method's name, settings and revision
 methods/<method>/000012.npz    task 12: a JSON header and two record arrays, with no pickle
 
 A parameter study has a method for each scenario. Its table, like a calibration's, is "forecasts".
+A sampler's forecast also has the array "converged", unless an earlier release wrote it.
 """
 
+import io
 import json
 import os
 import re
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxfts.files import atomic_path
+from jaxfts.files import atomic_path, write_csv
 from jaxfts.studies.identity import digest
 
 FORMAT = "jaxfts-study"
@@ -41,6 +45,14 @@ class Record:
     seconds: float = np.nan
     cpu_seconds: float = np.nan
     reason: str = ""
+    converged: bool | None = None
+
+
+class Results(NamedTuple):
+    """One method's settings, which have "chains" if it is a sampler, and its records by task."""
+
+    settings: dict[str, Any]
+    records: dict[int, Record]
 
 
 class Store:
@@ -66,7 +78,7 @@ class Store:
             raise ValueError(f"{self.folder} has results but no study.json: use another folder.")
         stored = self._stored_methods()
         for name in methods.keys() & stored.keys():
-            cure = f", rename the method, or delete {self._home(name)}"
+            cure = f", or delete {self._home(name)}"
             _refuse_changes(stored[name], methods[name], f"{name} in {self.folder}", cure)
 
         if not self._manifest.exists():
@@ -98,12 +110,13 @@ class Store:
             reader = _READERS.get(found, "a later jaxfts")
             raise ValueError(
                 f"{self.folder} holds another kind of study, a {found or 'study of forecasts'}: "
-                f"use another folder, or open this one with {reader}."
+                f"use another folder, or open this one in Python with {reader}."
             )
         return settings
 
-    def read_all(self) -> dict[str, dict[int, Record]]:
-        return {method: self.read(method) for method in self.methods()}
+    def read_all(self) -> dict[str, Results]:
+        stored = self._stored_methods()
+        return {name: Results(settings, self.read(name)) for name, settings in stored.items()}
 
     def methods(self) -> list[str]:
         return list(self._stored_methods())
@@ -114,11 +127,15 @@ class Store:
 
     def write(self, method: str, record: Record) -> None:
         header = dict(vars(record))
-        tables: dict[str, Any] = {
+        arrays: dict[str, Any] = {
             name: _packed(header.pop(name)) for name in ("forecasts", "peaks")
         }
-        with atomic_path(self._home(method) / f"{record.index:06d}.npz") as temporary:
-            np.savez_compressed(temporary, header=json.dumps(header), **tables)
+        # Outside the header, in which earlier releases would refuse a name that they do not know.
+        if (converged := header.pop("converged")) is not None:
+            arrays["converged"] = converged
+        content = io.BytesIO()
+        np.savez_compressed(content, header=json.dumps(header), **arrays)
+        _write(content.getvalue(), self._home(method) / f"{record.index:06d}.npz")
 
     def read(self, method: str) -> dict[int, Record]:
         records = map(_read_record, self._home(method).glob("[0-9]*.npz"))
@@ -133,6 +150,24 @@ class Store:
         """A name is the user's text: the slug keeps it inside the folder, the hash unique."""
         slug = re.sub(r"[^a-z0-9]+", "-", method.lower()).strip("-")[:_MAX_SLUG]
         return self.folder / "methods" / f"{slug or 'method'}-{digest(method)[:8]}"
+
+
+def write_tables(folder: str | os.PathLike[str], **tables: pd.DataFrame) -> None:
+    """Write each table to a CSV file of its name."""
+    for name, table in tables.items():
+        with writing(path := Path(folder) / f"{name}.csv"):
+            write_csv(table, path)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name `path` in an error of the system, which names no file or else a temporary one."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
 
 
 def _refuse_changes(stored: dict[str, Any], given: dict[str, Any], what: str, cure: str) -> None:
@@ -153,9 +188,13 @@ def _plain(value: np.generic) -> Any:
     return value.item()
 
 
+def _write(content: bytes, path: Path) -> None:
+    with writing(path), atomic_path(path) as temporary:
+        temporary.write_bytes(content)
+
+
 def _write_json(content: dict[str, Any], path: Path) -> None:
-    with atomic_path(path) as temporary:
-        temporary.write_text(json.dumps(content, indent=1, default=_plain) + "\n", "utf-8")
+    _write(f"{json.dumps(content, indent=1, default=_plain)}\n".encode(), path)
 
 
 def _read_json(path: Path) -> dict[str, Any]:
@@ -187,6 +226,7 @@ def _read_record(path: Path) -> Record:
             return Record(
                 forecasts=_unpacked(stored["forecasts"]),
                 peaks=_unpacked(stored["peaks"]),
+                converged=bool(stored["converged"]) if "converged" in stored else None,
                 **json.loads(stored["header"].item()),
             )
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:

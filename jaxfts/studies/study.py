@@ -3,14 +3,13 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfts.files import write_csv
-from jaxfts.studies.store import Record, Store
+from jaxfts.studies import convergence
+from jaxfts.studies.store import Results, Store, write_tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +46,8 @@ class Study:
     Attributes:
         forecasts: A row for each method, task, place and forecast point, with its scores.
         peaks: A row for each method, task and place, for methods that draw sample paths.
-        runs: A row for each method and task: forecast ESS, time, and a failure's reason.
+        runs: A row for each method and task: forecast ESS, time, a failure's reason, and whether
+            its fits converged.
         level: The probability of the intervals.
     """
 
@@ -59,7 +59,8 @@ class Study:
     @property
     def failures(self) -> pd.DataFrame:
         """The runs that failed, with their reasons."""
-        return self.runs[self.runs["reason"] != ""].drop(columns=["ess", "seconds", "cpu_seconds"])
+        failed = self.runs[self.runs["reason"] != ""]
+        return failed.drop(columns=["ess", "seconds", "cpu_seconds", "converged"])
 
     def select(self, **labels: Any) -> "Study":
         """The rows with these labels, as in ``select(observed=9, season=range(1950, 1964))``."""
@@ -77,15 +78,15 @@ class Study:
 
     def scores(self, by: By = ()) -> pd.DataFrame:
         """Each method's MAE, coverage, median width and mean WIS, grouped by columns ``by``."""
-        keys = ["method", *self._keys(by, self.forecasts)]
-        return self.forecasts.groupby(keys, sort=False).agg(**_SCORES)
+        return self._summary(self.forecasts, by, _SCORES)
 
     def peak_scores(self, by: By = ()) -> pd.DataFrame:
         """Each method's coverage and median width for the peak's size and time."""
         if self.peaks.empty:
-            return pd.DataFrame(columns=["method", *_PEAK_SCORES]).set_index("method")
-        keys = ["method", *self._keys(by, self.peaks)]
-        return self.peaks.groupby(keys, sort=False).agg(**_PEAK_SCORES)
+            return pd.DataFrame(columns=["method", *_PEAK_SCORES, "unconverged"]).set_index(
+                "method"
+            )
+        return self._summary(self.peaks, by, _PEAK_SCORES)
 
     def skill(
         self, method: str, reference: str, by: By = (), *, score: str = "log_wis", seed: int = 0
@@ -113,18 +114,29 @@ class Study:
 
         self._check_columns((), self.forecasts)
         shown = self.select(scope="place") if "scope" in self.forecasts else self
-        return comparison(shown.scores, self.unit, self.level)
+        figure = comparison(shown.scores, self.unit, self.level)
+        if convergence.unconverged(self.runs).any():
+            figure.suptitle(convergence.tally(self.runs, "forecasts"))
+        return figure
 
     def to_csv(self, folder: str | os.PathLike[str]) -> None:
         """Write forecasts.csv, peaks.csv, runs.csv and scores.csv."""
         tables = {name: getattr(self, name) for name in _TABLES}
         by = ["observed"] if "observed" in self.runs else []
-        for name, table in (tables | {"scores": self.scores(by).reset_index()}).items():
-            write_csv(table, Path(folder) / f"{name}.csv")
+        write_tables(folder, **tables, scores=self.scores(by).reset_index())
 
     def __repr__(self) -> str:
-        head = f"Study: {len(self.runs)} forecasts, {len(self.failures)} failed"
+        head = f"Study: {convergence.tally(self.runs, 'forecasts')}"
         return head if self.forecasts.empty else f"{head}\n{self.scores().round(3).to_string()}"
+
+    def _summary(self, table: pd.DataFrame, by: By, scores: dict[str, Any]) -> pd.DataFrame:
+        """Each group's scores, and the number of its tasks whose fits have not converged."""
+        keys = ["method", *self._keys(by, table)]
+        task = ["method", *(name for name in _TASK_COLUMNS if name in table)]
+        poor = self.runs.loc[convergence.unconverged(self.runs), task]
+        numbered = table[task].merge(poor.assign(number=range(len(poor))), how="left", on=task)
+        groups = table.assign(number=numbered["number"].to_numpy()).groupby(keys, sort=False)
+        return groups.agg(**scores, unconverged=("number", "nunique"))
 
     def _keys(self, by: By, table: pd.DataFrame) -> list[str]:
         """Places and their total are never averaged together."""
@@ -150,7 +162,7 @@ class Study:
         if pairs.empty:
             raise ValueError(
                 f"{method} and {reference} share no cell with that score; "
-                'a point forecast has only score="mae".'
+                'a point forecast has only `score="mae"`.'
             )
         return pairs
 
@@ -159,25 +171,28 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
     """Read all that a study's folder holds so far, whichever calls put it there."""
     store = Store(folder)
     level = store.settings_of(None)["level"]
-    return gather(store.read_all(), level)
+    convergence.warn_of_unconverged(results := store.read_all())
+    return gather(results, level)
 
 
-def gather(records: Mapping[str, Mapping[int, Record]], level: float) -> Study:
-    """The study that each method's records, by task, make up."""
+def gather(results: Mapping[str, Results], level: float) -> Study:
+    """The study that each method's records make up."""
     labelled = [
         ({"method": method, **record.labels}, record)
-        for method, found in records.items()
-        for _, record in sorted(found.items())
+        for method, each in results.items()
+        for _, record in sorted(each.records.items())
     ]
     run_columns = ("ess", "seconds", "cpu_seconds", "reason")
     runs = [
-        labels | {name: getattr(record, name) for name in run_columns}
+        labels
+        | {name: getattr(record, name) for name in run_columns}
+        | {"converged": convergence.has_converged(record, results[labels["method"]].settings)}
         for labels, record in labelled
     ]
     return Study(
         forecasts=stacked([(labels, record.forecasts) for labels, record in labelled]),
         peaks=stacked([(labels, record.peaks) for labels, record in labelled]),
-        runs=pd.DataFrame(runs, columns=None if runs else ["method", *run_columns]),
+        runs=pd.DataFrame(runs, columns=None if runs else ["method", *run_columns, "converged"]),
         level=level,
     )
 

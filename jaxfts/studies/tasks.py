@@ -147,8 +147,9 @@ def small_seed(sequence: np.random.SeedSequence) -> int:
 def check_scorable(data: Curves) -> None:
     if not data.integer:
         raise ValueError(
-            "The baselines and the log score are for counts, and these values are real: forecast "
-            "from data.until(season, observed), and score with weighted_interval_score."
+            "The baselines and the log score are for counts, and these values were read as real, "
+            "with `integer=False`. To score real values, forecast in Python from "
+            "data.until(season, observed), and use weighted_interval_score."
         )
 
 

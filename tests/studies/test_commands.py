@@ -1,13 +1,17 @@
 """`jaxfts backtest` and `jaxfts study`."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 
 import jaxfts
-from jaxfts.cli import main
+from jaxfts.cli import console, main
+from jaxfts.cli.app import app
 from tests.results.synthetic import fake_fit
 
 pytestmark = pytest.mark.thorough
@@ -48,6 +52,7 @@ def test_backtest_writes_what_the_library_computes(tmp_path, capsys):
     assert (tmp_path / "comparison.png").stat().st_size > 10_000
 
 
+@pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 def test_sampler_options_reach_the_method(table, tmp_path):
     options = "--count cases --predictor trend --methods NB-FTS --factors 2 --chains 1 --draws 100"
     assert main(["backtest", str(table), *options.split(), "--out", str(tmp_path)]) == 0
@@ -93,6 +98,21 @@ def test_study_runs_on_a_scheduler(tmp_path):
     assert len(pd.read_csv(tmp_path / "out" / "forecasts.csv")) == 60
 
 
+def test_every_argument_that_a_study_advises_is_a_flag_of_its_commands():
+    commands = typer.main.get_command(app).commands
+    options = [each for name in ("backtest", "study", "bench") for each in commands[name].params]
+    flags = {flag for each in options for flag in (*each.opts, *each.secondary_opts)}
+    # No command calls a parameter study, `skill`, or a study with a client that is not Dask's.
+    in_python_only = {"--joint False", '--score "mae"', "--client"}
+    advised = {
+        console.one_line(argument)
+        for path in Path(jaxfts.studies.__file__).parent.rglob("*.py")
+        for argument in re.findall(r"(?<!`)`\w+=[^`]*`", path.read_text())
+    }
+    assert {"--out", "--observed", "--real"} <= advised
+    assert {each.split()[0] for each in advised - in_python_only} <= flags
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -100,6 +120,11 @@ def test_study_runs_on_a_scheduler(tmp_path):
         ("backtest --seasons 1930", "no season 1930"),
         ("backtest --observed nine", "whole numbers"),
         ("backtest --methods prophet", "Choose from"),
+        ("backtest --observed 60", "lower --observed,"),
+        ("backtest --observed 9,9", "--observed has 9 twice"),
+        ("backtest --seasons 1960 --observed 60", "--observed 60 leaves nothing"),
+        ("study --methods RW-FDA,rw-fda", "once in --methods"),
+        ("study --replicates 1000000000000", "fewer than --replicates"),
         ("backtest --kernel quick", "kernel"),
         ("study --dispersion 0", "dispersion must be positive"),
     ],

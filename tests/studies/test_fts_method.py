@@ -12,6 +12,9 @@ from jaxfts.studies import FTS, calibrate, parameter_study, run_study
 from jaxfts.studies.baselines import BASELINES
 from tests.studies.toys import monthly
 
+# The runs are short.
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+
 SHORT = FTS(Model(factors=2), chains=1, warmup=60, draws=100)
 ORIGINS = {"seasons": [2014, 2017], "observed": [0, 5]}
 PREDICTED = ["forecast", "median", "lower", "upper", "shortest_lower", "shortest_upper"]
@@ -110,7 +113,6 @@ def parameters(method=SHORT, **options):
     return parameter_study(trending, quantities, grid=grid, methods=method, replicates=2, **options)
 
 
-@pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 def test_a_parameter_study_finds_the_truth_and_compiles_nothing(study, caplog):
     """The effect's standard error is near 0.01, and the scenarios lie 0.5 apart."""
     with jax.log_compiles():
@@ -122,7 +124,6 @@ def test_a_parameter_study_finds_the_truth_and_compiles_nothing(study, caplog):
     assert np.corrcoef(curves["estimate"], curves["truth"])[0, 1] > 0.95
 
 
-@pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 def test_a_calibration_keeps_the_designs_level_and_compiles_nothing(data, study, caplog):
     """A level taken from each replicate would give each a prior that it was not drawn from."""
     levels = []
@@ -140,7 +141,7 @@ def test_a_calibration_keeps_the_designs_level_and_compiles_nothing(data, study,
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning", "ignore::ResourceWarning")
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_a_cluster_gives_the_same_estimates_and_ranks(data, tmp_path):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}

@@ -107,8 +107,8 @@ def test_functions_pairs_summaries_and_labelled_truths(monkeypatch):
         return Curves(np.full((3, 5), 8)), {"r": 8, "phi": backwards, "band": [1, 5]}
 
     band = xr.Dataset({"mean": ("x", [2, 2]), "lower": ("x", [1, 1]), "upper": ("x", [3, 4])})
-    verdict = type("Verdict", (), {"rhat": 1.0, "ess": 321})
-    monkeypatch.setattr("jaxfts.studies.estimation.assess", lambda fit: verdict)
+    judged = pd.DataFrame({"r_hat": 1.0, "ess_bulk": [321, 500, 5], "judged": [True, True, False]})
+    monkeypatch.setattr("jaxfts.Fit.diagnostics", lambda fit: judged)
     quantities = {"phi": "phi", "band": lambda fit: band}
     quantities["e^r"] = (lambda fit: np.exp(fit.posterior["r"]), lambda truth: np.exp(truth["r"]))
     table = study_of(generator, quantities, replicates=1, estimate="median").estimates

@@ -214,7 +214,8 @@ def test_damaged_foreign_and_newer_folders_are_named(tmp_path):
 
 def test_resuming_a_joint_model_begun_under_the_earlier_carry_over_warns(tmp_path, monkeypatch):
     def forecasts(self, cases, tasks):
-        return Plain(climatology, "stand-in").forecasts(cases, tasks)
+        for index, outcome in Plain(climatology, "toy").forecasts(cases, tasks):
+            yield index, outcome._replace(converged=True)
 
     monkeypatch.setattr(Sampled, "forecasts", forecasts)
     run = partial(backtest, monthly(["A", "B"]), "NB-FTS", **ORIGINS, out=tmp_path)

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxfts import Curves
 from jaxfts.studies import targets
+from jaxfts.studies.forecasters import Plain
 
 
 def monthly(places=None, seed=0):
@@ -41,6 +43,21 @@ def dies_once(data, rng, *, season, marker):
         Path(marker).write_text(str(os.getpid()))
         os.kill(os.getpid(), signal.SIGKILL)
     return climatology(data, rng)
+
+
+def crashes(data, rng, *, season):
+    """Kill this process whenever it is asked for `season`. Other seasons last until then."""
+    time.sleep(0.1 if data.seasons[-1] == season else 0.3)
+    if data.seasons[-1] == season:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return climatology(data, rng)
+
+
+class Batched(Plain):
+    """A callable that runs in batches, whose size is a setting of the machine that is asked."""
+
+    def tasks_per_job(self, tasks):
+        return int(os.environ.get("TOY_BATCH", "1"))
 
 
 def use_sampler(monkeypatch, draw):
