@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from jaxfts.cli import console, preparation
 from jaxfts.cli.options import SamplerOptions, option
 from jaxfts.cli.table_options import TableOptions
-from jaxfts.files import atomic_folder
+from jaxfts.files import atomic_folder, write_figure
 
 if TYPE_CHECKING:
     from jaxfts.data.curves import Curves
@@ -146,23 +146,12 @@ def _compare(
 
 
 def _report(study: "Study", out: Path) -> None:
-    from matplotlib import pyplot as plt
-
     from jaxfts.studies.convergence import tally
-    from jaxfts.studies.store import writing
 
     scores = study.scores(["observed"] if "observed" in study.runs else [])
-    try:
-        with atomic_folder(out, MANIFEST) as staging:
-            study.to_csv(staging)
-            figure = study.plot()
-            with writing(staging / "comparison.png"):
-                figure.savefig(staging / "comparison.png")
-            plt.close(figure)
-    except OSError as error:  # the staging folder is gone, and was never the user's
-        name = Path(error.filename or "").name
-        with writing(out / name if name in NAMES else out):
-            raise
+    with atomic_folder(out, MANIFEST) as staging:
+        study.to_csv(staging)
+        write_figure(study.plot(), staging / "comparison.png")
     console.say(scores.round(3).to_string(na_rep="-"))
     console.say(f"{tally(study.runs, 'forecasts')}.")
     for method, ess in study.runs.groupby("method")["ess"].median().dropna().items():

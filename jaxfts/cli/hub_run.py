@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxfts import hubs
-from jaxfts.cli import console, hub_check, preparation
+from jaxfts.cli import console, convergence, hub_check, preparation
 from jaxfts.cli.backtest import _client
 from jaxfts.cli.options import ConvergingOptions, ModelOptions
-from jaxfts.files import atomic_folder
+from jaxfts.files import atomic_folder, write_figure
 from jaxfts.hubs.comparison import Comparison
-from jaxfts.hubs.submission import Submission
 from jaxfts.results.diagnostics import MIN_ESS
 
 _NAMES = ("scores.csv", "forecasts.csv", "runs.csv", "comparison.png")
@@ -29,22 +28,13 @@ def forecast(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The hub would refuse")  # it is said below, at length
         submission = hubs.forecast(hub, out=out, model=model.build(), **wanted, **settings)
-    console.say(_diagnostics(submission))
+    console.say(convergence.summary(submission._verdicts.values()))
     names = ", ".join(path.name for path in (submission.file, submission.plots))
     console.say(f"Wrote {names} in {out}. Fill in {submission.metadata.name} there once.")
     if not hub_check.show(submission.file, submission.problems):
         if (submission.problems["rule"] == "required rows").all():
             raise ValueError("the forecast does not give all that the hub requires: add the rest")
         raise ValueError(f"the hub would refuse {submission.file}")
-
-
-def _diagnostics(submission: Submission) -> str:
-    verdicts = submission._verdicts.values()
-    rhat, ess = np.max([each.rhat for each in verdicts]), np.min([each.ess for each in verdicts])
-    figures = "too few draws to judge"
-    if np.isfinite(rhat + ess):
-        figures = f"R-hat at most {rhat:.3f}, bulk ESS at least {ess:,.0f}"
-    return f"{'Converged' if all(each.ok for each in verdicts) else 'Not converged'}: {figures}."
 
 
 def backtest(
@@ -56,8 +46,6 @@ def backtest(
     scheduler: str | None,
     wanted: dict[str, Any],
 ) -> None:
-    from matplotlib import pyplot as plt
-
     preparation.check_folder(out, _NAMES, inputs=())
     preparation.configure_process()
     models = model.build() if name is None else {name: model.build()}
@@ -67,9 +55,7 @@ def backtest(
         )
     with atomic_folder(out, _MANIFEST) as staging:
         result.to_csv(staging)
-        figure = result.plot()
-        figure.savefig(staging / "comparison.png")
-        plt.close(figure)
+        write_figure(result.plot(), staging / "comparison.png")
     console.say(_scores(result))
     for each, ess in result.runs.dropna(subset="ess").groupby("model")["ess"]:
         short = f"{(ess < MIN_ESS).sum()} of {len(ess)} fits fell short of an ESS of {MIN_ESS}"

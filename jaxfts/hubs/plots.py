@@ -16,6 +16,7 @@ from jaxfts.hubs.cells import Cells
 from jaxfts.hubs.known import Known
 from jaxfts.hubs.paths import Paths
 from jaxfts.results import intervals
+from jaxfts.results.plots.fonts import legible
 
 _COLUMNS = 6
 _PAST = np.timedelta64(140, "D")
@@ -62,7 +63,7 @@ def review_page(parts: list[Drawn], title: str) -> Figure:
     figure.legend(
         handles, labels, loc="upper center", bbox_to_anchor=anchor, ncols=across, frameon=False
     )
-    return figure
+    return legible(figure)
 
 
 def _chart(panel: Axes, part: Drawn, place: str) -> None:
@@ -139,7 +140,7 @@ def comparison(scores_by: Callable[[str], pd.DataFrame], reference: str) -> Figu
     figure.suptitle(_literal(f"Scores over those of {reference}, with 95% intervals"))
     labels, marks = [_literal(model) for model in models], axes[0, 0].lines[1:]
     figure.legend(marks, labels, loc="outside lower center", ncols=5, frameon=False)
-    return figure
+    return legible(figure)
 
 
 def _literal(text: str) -> str:

@@ -12,6 +12,7 @@ import os
 import time
 import warnings
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -122,11 +123,12 @@ def replay(
         total = len(rounds) * len(forecasters)
         counter = bar.add_task("Rounds", total=total, completed=total - len(jobs))
         finished = dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure)
-        for job, record in finished:
-            done[job.name][record.index] = record
-            if store:
-                store.write(job.name, record)
-            bar.advance(counter)
+        with closing(finished):  # so that a failed write cancels the jobs at once
+            for job, record in finished:
+                done[job.name][record.index] = record
+                if store:
+                    store.write(job.name, record)
+                bar.advance(counter)
     return {name: [found[past.index] for past in rounds] for name, found in done.items()}
 
 

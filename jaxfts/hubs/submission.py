@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxfts.data.anomalies import recent_anomalies
 from jaxfts.data.curves import Curves
-from jaxfts.files import atomic_path
+from jaxfts.files import atomic_path, write_figure
 from jaxfts.hubs import convergence, problems
 from jaxfts.hubs.cells import Cells, dates_needed, plan, without_summed_samples
 from jaxfts.hubs.checking import check_file
@@ -224,7 +224,6 @@ def _described(round: Round, known: Known) -> str:
 def _write(
     hub: Hub, round: Round, parts: list["Drawn"], out: Path, model_id: str, forecaster: Forecaster
 ) -> Submission:
-    from matplotlib import pyplot as plt
 
     from jaxfts.hubs.plots import review_page
 
@@ -232,9 +231,7 @@ def _write(
     file = out / f"{stem}.{'csv' if 'csv' in round.formats else round.formats[0]}"
     write_table(table, file, round)
     figure = review_page(parts, f"{model_id}, round {round.id}")
-    with atomic_path(plots := out / f"{stem}.png") as temporary:
-        figure.savefig(temporary, dpi=_DOTS_PER_INCH)
-    plt.close(figure)
+    write_figure(figure, plots := out / f"{stem}.png", dpi=_DOTS_PER_INCH)
     data = {part.known.series.target.name: part.known.data for part in parts}
     # An earlier file may have been filled in.
     if not (about := out / f"{model_id}.yml").exists():

@@ -83,7 +83,7 @@ def device_memory() -> int:
 
 
 def _devices() -> list[Any]:
-    chosen = jax.default_device.value
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 

@@ -15,7 +15,7 @@ from typing import Any
 from distributed import KilledWorker, as_completed
 
 import jaxfts
-from jaxfts.sampling import cache as compile_cache
+from jaxfts.compiling import cache as compile_cache
 
 _TIMEOUT_VARIABLE = "JAXFTS_WORKER_TIMEOUT"
 _DEFAULT_TIMEOUT = 3600.0  # seconds; a batch queue may well take this long to start a worker

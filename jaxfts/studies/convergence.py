@@ -7,11 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri
 
 from jaxfts.results import diagnostics
-from jaxfts.results.arviz_compat import MIN_DRAWS
-from jaxfts.results.chain_statistics import rhat_and_ess
+from jaxfts.results.chain_statistics import nested_limit
 from jaxfts.studies.store import Record, Results
 
 if TYPE_CHECKING:
@@ -30,34 +28,33 @@ _DRAWS_TO_KEEP = 4000
 
 def of_draws(draws: np.ndarray, fit: "Fit") -> dict[str, np.ndarray]:
     """The r_hat, ess and converged of each element of a fit's draws, (chain, draw, element)."""
-    rhat, ess = rhat_and_ess(draws)
-    chains, length = draws.shape[:2]
+    rhat, ess = diagnostics.statistics(draws, fit.settings)
+    limit: Any = MOST_RHAT
     if superchains := fit.settings.superchains:
-        rhat = diagnostics.nested_rhat(draws, superchains)
-        if length < MIN_DRAWS:  # a chain past warm-up is worth a draw or more
-            ess = np.full_like(rhat, chains)
+        limit = nested_limit(draws, superchains, limit, diagnostics.FALSE_ALARM / max(rhat.size, 1))
+    chains, length = draws.shape[:2]
     if chains * length > 1:  # an element that is the same in every draw has nothing to converge
         constant = np.ptp(draws, axis=(0, 1)) == 0
         rhat, ess = np.where(constant, 1.0, rhat), np.where(constant, chains * length, ess)
-    return {"r_hat": rhat, "ess": ess, "converged": _passes(rhat, ess, fit)}
+    return {"r_hat": rhat, "ess": ess, "converged": _passes(rhat, ess, limit, fit)}
 
 
 def of_fit(fit: "Fit") -> dict[str, Any]:
     """The worst r_hat and ess of the quantities that `jaxfts.fit` judges, and whether all pass."""
     judged = fit.diagnostics().query("judged")
     rhat, ess = judged["r_hat"].to_numpy(), judged["ess_bulk"].to_numpy()
-    return {"r_hat": rhat.max(), "ess": ess.min(), "converged": _passes(rhat, ess, fit).all()}
+    passes = _passes(rhat, ess, judged["r_hat_limit"].to_numpy(), fit)
+    return {"r_hat": rhat.max(), "ess": ess.min(), "converged": passes.all()}
 
 
-def _passes(rhat: np.ndarray, ess: np.ndarray, fit: "Fit") -> np.ndarray:
-    """Nested R-hat exceeds 1 even at convergence, by the noise of a superchain's mean."""
-    limit: Any = MOST_RHAT
-    if superchains := fit.settings.superchains:
-        freedom = superchains - 1
-        noise = chdtri(freedom, diagnostics.FALSE_ALARM / max(rhat.size, 1)) / freedom
-        limit = np.sqrt(limit**2 + noise * superchains / np.fmax(ess, fit.settings.chains))
+def _passes(rhat: np.ndarray, ess: np.ndarray, limit: Any, fit: "Fit") -> np.ndarray:
+    """The `limit` of nested R-hat is higher than MOST_RHAT, by the noise of a superchain's mean."""
     diverging = float(np.mean(fit._posterior.sample_stats.get("diverging", 0)))
-    return (rhat <= limit) & (ess >= LEAST_ESS) & (diverging <= diagnostics.MAX_DIVERGING)
+    return (
+        (rhat <= np.fmax(limit, MOST_RHAT))
+        & (ess >= LEAST_ESS)
+        & (diverging <= diagnostics.MAX_DIVERGING)
+    )
 
 
 def has_converged(record: Record, settings: Mapping[str, Any]) -> bool:

@@ -9,6 +9,7 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxfts.results.plots.fonts import legible
 from jaxfts.studies.plots import literal
 from jaxfts.studies.uniformity import GRID, Band, counts_below
 
@@ -64,7 +65,7 @@ def performance(scores: pd.DataFrame, grid: list[str], level: float, note: str) 
     figure.suptitle(f"{note}. Bars are 95% Monte Carlo intervals.", fontsize="medium")
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
-    return figure
+    return legible(figure)
 
 
 def rank_ecdfs(ranks: pd.DataFrame, scores: pd.DataFrame, share: float, title: str) -> Figure:
@@ -82,7 +83,7 @@ def rank_ecdfs(ranks: pd.DataFrame, scores: pd.DataFrame, share: float, title: s
     figure.suptitle(title, fontsize="medium")
     figure.supxlabel("Rank of the truth among the draws, as a share", fontsize="medium")
     figure.supylabel("ECDF less the uniform", fontsize="medium")
-    return figure
+    return legible(figure)
 
 
 def _ecdfs(panel: Axes, quantity: str, ranks: pd.DataFrame, scores: pd.DataFrame) -> None:

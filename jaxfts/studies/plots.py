@@ -8,6 +8,8 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxfts.results.plots.fonts import legible
+
 _LINE_STYLES = ("-", "--", ":")
 _COLOURS = 10  # in Matplotlib's default cycle
 _LOG_RANGE = 30  # the ratio of largest to smallest from which an axis is logarithmic
@@ -34,7 +36,7 @@ def comparison(scores_by: Callable[[list[str]], pd.DataFrame], unit: str, level:
     figure.legend(axes[0, 1].lines, labels, loc="outside lower center", ncols=5, frameon=False)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
-    return figure
+    return legible(figure)
 
 
 def _by_method(scores_by: Callable[[list[str]], pd.DataFrame], by: list[str]) -> pd.DataFrame:

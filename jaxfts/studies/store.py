@@ -13,8 +13,6 @@ import json
 import os
 import re
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -155,19 +153,7 @@ class Store:
 def write_tables(folder: str | os.PathLike[str], **tables: pd.DataFrame) -> None:
     """Write each table to a CSV file of its name."""
     for name, table in tables.items():
-        with writing(path := Path(folder) / f"{name}.csv"):
-            write_csv(table, path)
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Name `path` in an error of the system, which names no file or else a temporary one."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno is None:
-            raise
-        raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
+        write_csv(table, Path(folder) / f"{name}.csv")
 
 
 def _refuse_changes(stored: dict[str, Any], given: dict[str, Any], what: str, cure: str) -> None:
@@ -189,7 +175,7 @@ def _plain(value: np.generic) -> Any:
 
 
 def _write(content: bytes, path: Path) -> None:
-    with writing(path), atomic_path(path) as temporary:
+    with atomic_path(path) as temporary:
         temporary.write_bytes(content)
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from jaxfts import backtest
-from jaxfts.sampling import cache
+from jaxfts.compiling import cache
 from jaxfts.studies import dispatch, load_study
 from tests.studies.toys import Batched, climatology, crashes, monthly
 

@@ -74,5 +74,6 @@ def test_the_command_names_the_users_file(tmp_path, capsys, monkeypatch, size, n
     before = contents(tmp_path)
     with files_up_to(size):
         assert main(command) == 1
-    assert capsys.readouterr().err == f"error: {tmp_path / name}: File too large\n"
+    error = f"error: {tmp_path / name}: File too large; make room, or write elsewhere\n"
+    assert capsys.readouterr().err == error
     assert contents(tmp_path) == before
