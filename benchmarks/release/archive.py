@@ -10,7 +10,7 @@ from zipfile import ZipFile
 
 from benchmarks.release.side import ROOT
 
-RELEASE = "082aae5"
+RELEASE = "7fb631f"
 
 
 @contextmanager

@@ -125,7 +125,7 @@ def _compare(
     out: Path,
     joint: bool,
 ) -> None:
-    from jaxfts import ConvergenceWarning
+    from jaxfts.results.diagnostics import ConvergenceWarning
     from jaxfts.studies import load_study
     from jaxfts.studies.forecasters import FTS, Sampled, by_name
 

@@ -74,7 +74,7 @@ def _columns(round: Round, table: pd.DataFrame) -> Iterator[Problem]:
         if name not in round.columns or is_repeat:
             what = "is there twice" if is_repeat else "is not one of the hub's"
             is_index = name == "" or name.startswith("__index_level_")
-            cure = " It looks like pandas' index: write the file with index=False." * is_index
+            cure = " It looks like pandas' index: write the file without it." * is_index
             yield Problem("columns", None, f"The column {name!r} {what}.{cure}")
 
 

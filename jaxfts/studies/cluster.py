@@ -14,7 +14,6 @@ from typing import Any
 
 from distributed import KilledWorker, as_completed
 
-import jaxfts
 from jaxfts.compiling import cache as compile_cache
 
 _TIMEOUT_VARIABLE = "JAXFTS_WORKER_TIMEOUT"
@@ -90,7 +89,7 @@ def _on_worker(work: Callable[[Any, Any], Any], caching: bool, shared: Any, job:
 def _use_own_cache() -> None:
     """Once in a worker's life. The client's folder may not exist on this machine."""
     if compile_cache.folder is None:
-        jaxfts.enable_compilation_cache()
+        compile_cache.enable_compilation_cache()
 
 
 class _Watch:

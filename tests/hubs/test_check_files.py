@@ -63,7 +63,7 @@ def problems(hub, path):
         (lambda table: table.assign(horizon=None), "type integer, not null"),
         (lambda table: table.assign(horizon=float("nan")), "type integer, not double"),
         (lambda table: table.assign(value=7), "type double, not integer"),
-        (lambda table: table.sample(frac=1, random_state=0), "index=False"),
+        (lambda table: table.sample(frac=1, random_state=0), "pandas' index"),
     ],
 )
 def test_a_typed_file_is_read_as_the_hub_reads_it(hub, tmp_path, suffix, change, expected):

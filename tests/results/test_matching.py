@@ -14,6 +14,7 @@ from jaxfts.model.assembly import scaling_for
 from jaxfts.model.splines import ThinPlate
 from jaxfts.results.labels import match_factors
 from jaxfts.results.posterior import Posterior
+from jaxfts.sampling.run import Settings
 from tests.results.synthetic import fit_of
 
 DRAWS = 1000
@@ -37,7 +38,7 @@ def matched_fit(frames):
     coords = {"point": DATA.points, "season": DATA.seasons, "factor": np.arange(factors) + 1}
     draws = xr.Dataset(variables, coords | {"chain": [0, 1], "draw": np.arange(DRAWS // 2)})
     model = Model(factors=factors)
-    return fit_of(Posterior(DATA, model, None, scaling_for(DATA, model), draws, xr.Dataset()))
+    return fit_of(Posterior(DATA, model, Settings(), scaling_for(DATA, model), draws, xr.Dataset()))
 
 
 def noisy_axes(noise):

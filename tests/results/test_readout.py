@@ -71,7 +71,7 @@ def made_up(places=None, family="negative_binomial", draws=200, **values):
     level = np.full(lead, 3.5 if family == "binomial" else -6.0)
     uses_exposure = family in ("negative_binomial", "poisson")
     scaling = Scaling(level, np.full(lead, 0.05), np.zeros(2), np.ones(2), uses_exposure)
-    model, settings = Model(family, factors=2), SimpleNamespace(seed=0)
+    model, settings = Model(family, factors=2), SimpleNamespace(seed=0, superchains=None)
     labelled = xr.Dataset(variables, coords | ({"place": places} if places else {}))
     return fit_of(Posterior(data, model, settings, scaling, labelled, xr.Dataset()))
 
@@ -306,6 +306,7 @@ def test_london_from_end_to_end(london_fit):
 
 
 @pytest.mark.smoke
+@pytest.mark.filterwarnings("ignore:Passing a dict or None as alias_mapping")  # within ArviZ 0.23
 def test_arviz_traces_the_parameters_that_the_docs_name(london_fit):
     arviz_compat.arviz().plot_trace(london_fit.idata, var_names=["r", "sigma_eps", "nu", "phi"])
     assert len(plt.gcf().axes) >= 8

@@ -129,7 +129,7 @@ def test_sarima_recursion_matches_a_kalman_filter(order, season):
 
 def test_sarima_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "statsforecast.models", None)
-    with pytest.raises(ImportError, match=r"jaxfts\[sarima\]"):
+    with pytest.raises(ImportError, match='pip install "statsforecast'):
         run("SARIMA", Curves(seasonal(4)[0]).until(4, observed=3))
 
 

@@ -108,7 +108,7 @@ def test_functions_pairs_summaries_and_labelled_truths(monkeypatch):
 
     band = xr.Dataset({"mean": ("x", [2, 2]), "lower": ("x", [1, 1]), "upper": ("x", [3, 4])})
     judged = pd.DataFrame({"r_hat": 1.0, "ess_bulk": [321, 500, 5], "judged": [True, True, False]})
-    monkeypatch.setattr("jaxfts.Fit.diagnostics", lambda fit: judged)
+    monkeypatch.setattr("jaxfts.Fit.diagnostics", lambda fit: judged.assign(r_hat_limit=1.01))
     quantities = {"phi": "phi", "band": lambda fit: band}
     quantities["e^r"] = (lambda fit: np.exp(fit.posterior["r"]), lambda truth: np.exp(truth["r"]))
     table = study_of(generator, quantities, replicates=1, estimate="median").estimates
