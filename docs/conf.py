@@ -38,7 +38,7 @@ toc_object_entries_show_parents = "hide"
 RESULTS = ("Fit", "Forecast", "Study", "ParameterStudy", "Calibration")
 UNEXPORTED_RESULTS = {
     jaxfts: ["results.forecasts.peak.Peak", "interop.density.LogDensity"],
-    hubs: ["submission.Submission", "comparison.Comparison"],
+    hubs: ["submission.forecasting.Submission", "replay.comparison.Comparison"],
 }
 
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxfts.results.forecast import Forecast
     from jaxfts.results.prior_predictive import simulate_prior
     from jaxfts.sampling.run import SamplingError
-    from jaxfts.studies.backtesting import backtest
+    from jaxfts.studies.forecasts.backtesting import backtest
 
 __all__ = [
     "ConvergenceWarning",
@@ -57,7 +57,7 @@ _HOMES = {
     "Model": "model",
     "Priors": "model",
     "SamplingError": "sampling.run",
-    "backtest": "studies.backtesting",
+    "backtest": "studies.forecasts.backtesting",
     "enable_compilation_cache": "compiling.cache",
     "fit": "fitting",
     "fit_many": "fitting",

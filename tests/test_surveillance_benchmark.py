@@ -7,7 +7,7 @@ import pytest
 from benchmarks.surveillance.forecasts import QUANTILES
 from benchmarks.surveillance.planted import LOST_FROM, plant
 from benchmarks.surveillance.scoring import peak_week_scores, ratios
-from jaxfts.hubs.releases import Releases
+from jaxfts.hubs.config.releases import Releases
 
 
 def test_ratios_use_the_cells_that_all_models_forecast_and_that_have_a_truth():

@@ -18,13 +18,13 @@ from benchmarks.surveillance.scoring import CELL, peak_week_ratios, ratios, scor
 from benchmarks.surveillance.section import Section, Tables, data_folder
 from jaxfts import Fit
 from jaxfts.files import atomic_path
-from jaxfts.hubs import rows
-from jaxfts.hubs.cells import Cells, dates_needed, plan
-from jaxfts.hubs.comparison import Comparison
-from jaxfts.hubs.hub import Hub
-from jaxfts.hubs.known import Known, Selection, known_at
-from jaxfts.hubs.paths import Forecaster, Paths
-from jaxfts.hubs.releases import Releases, read_releases
+from jaxfts.hubs.config.hub import Hub
+from jaxfts.hubs.config.releases import Releases, read_releases
+from jaxfts.hubs.replay.comparison import Comparison
+from jaxfts.hubs.submission import rows
+from jaxfts.hubs.submission.cells import Cells, dates_needed, plan
+from jaxfts.hubs.submission.known import Known, Selection, known_at
+from jaxfts.hubs.submission.paths import Forecaster, Paths
 
 WEEKLY, PEAK_SIZE, PEAK_WEEK = "wk inc flu hosp", "peak inc flu hosp", "peak week inc flu hosp"
 ENSEMBLE, RIVALS = "FluSight-ensemble", ("UMass-flusion", "FluSight-baseline")

@@ -11,7 +11,7 @@ from benchmarks.surveillance.forecasts import Sampler
 from benchmarks.surveillance.models import Entry
 from benchmarks.surveillance.scoring import ratios
 from benchmarks.surveillance.section import Section, Tables
-from jaxfts.hubs.releases import Releases
+from jaxfts.hubs.config.releases import Releases
 
 # Each round, and the state whose last count is too large.
 SPIKED = {

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.surveillance.forecasts import QUANTILES
-from jaxfts.hubs.comparison import Comparison, _resampled, cell_scores
+from jaxfts.hubs.replay.comparison import Comparison, _resampled, cell_scores
 from jaxfts.results.forecasts.hub import QUANTILE_LEVELS
 
 CELL = ["origin", "location", "horizon"]

@@ -88,7 +88,7 @@ def backtest(
 
     Writes forecasts.csv, scores.csv, peaks.csv, runs.csv and a plot.
     """
-    from jaxfts.studies import backtesting
+    from jaxfts.studies.forecasts import backtesting
 
     data = table.read()
     preparation.check_folder(out, NAMES, inputs=[table.file, table.exposure])
@@ -127,7 +127,7 @@ def _compare(
 ) -> None:
     from jaxfts.results.diagnostics import ConvergenceWarning
     from jaxfts.studies import load_study
-    from jaxfts.studies.forecasters import FTS, Sampled, by_name
+    from jaxfts.studies.forecasts.forecasters import FTS, Sampled, by_name
 
     settings: dict[str, Any] = sampler.keywords() | {"batch": options.batch}
     seed = settings.pop("seed")
@@ -146,7 +146,7 @@ def _compare(
 
 
 def _report(study: "Study", out: Path) -> None:
-    from jaxfts.studies.convergence import tally
+    from jaxfts.studies.engine.convergence import tally
 
     scores = study.scores(["observed"] if "observed" in study.runs else [])
     with atomic_folder(out, MANIFEST) as staging:

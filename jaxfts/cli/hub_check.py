@@ -5,9 +5,9 @@ from pathlib import Path
 import pandas as pd
 
 from jaxfts.cli import console
-from jaxfts.hubs import problems
-from jaxfts.hubs.checking import check_file
-from jaxfts.hubs.hub import Hub
+from jaxfts.hubs.checks import problems
+from jaxfts.hubs.checks.checking import check_file
+from jaxfts.hubs.config.hub import Hub
 
 _LISTED = 5
 

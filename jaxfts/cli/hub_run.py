@@ -12,7 +12,7 @@ from jaxfts.cli import console, convergence, hub_check, preparation
 from jaxfts.cli.backtest import _client
 from jaxfts.cli.options import ConvergingOptions, ModelOptions
 from jaxfts.files import atomic_folder, write_figure
-from jaxfts.hubs.comparison import Comparison
+from jaxfts.hubs.replay.comparison import Comparison
 from jaxfts.results.diagnostics import MIN_ESS
 
 _NAMES = ("scores.csv", "forecasts.csv", "runs.csv", "comparison.png")

@@ -7,13 +7,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxfts.hubs.backtesting import backtest
-    from jaxfts.hubs.checking import check
-    from jaxfts.hubs.submission import forecast
+    from jaxfts.hubs.checks.checking import check
+    from jaxfts.hubs.replay.backtesting import backtest
+    from jaxfts.hubs.submission.forecasting import forecast
 
 __all__ = ["backtest", "check", "forecast"]
 
-_HOMES = {"backtest": "backtesting", "check": "checking", "forecast": "submission"}
+_HOMES = {
+    "backtest": "replay.backtesting",
+    "check": "checks.checking",
+    "forecast": "submission.forecasting",
+}
 
 
 def __getattr__(name: str) -> Any:

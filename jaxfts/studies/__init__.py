@@ -1,16 +1,16 @@
 """Backtests, simulation studies and calibration, with the paper's competitors and scores."""
 
 from jaxfts.studies.baselines import BASELINES
-from jaxfts.studies.calibration import calibrate
-from jaxfts.studies.estimates import ParameterStudy
-from jaxfts.studies.estimation import parameter_study
-from jaxfts.studies.forecasters import FTS
+from jaxfts.studies.estimates.calibration import calibrate
+from jaxfts.studies.estimates.estimation import parameter_study
+from jaxfts.studies.estimates.performance import ParameterStudy
+from jaxfts.studies.estimates.ranks import Calibration
+from jaxfts.studies.forecasts.forecasters import FTS
+from jaxfts.studies.forecasts.replication import run_study
+from jaxfts.studies.forecasts.study import Study, load_study
 from jaxfts.studies.method import Prediction, targets
-from jaxfts.studies.ranks import Calibration
-from jaxfts.studies.replication import run_study
 from jaxfts.studies.scores import QUANTILE_LEVELS, weighted_interval_score
 from jaxfts.studies.simulation import Simulation, simulate
-from jaxfts.studies.study import Study, load_study
 
 __all__ = [
     "BASELINES",

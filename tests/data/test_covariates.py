@@ -14,9 +14,9 @@ from jaxfts.results.forecasts.seasons import plan, upcoming
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Run, Settings
 from jaxfts.studies import FTS
-from jaxfts.studies.forecasters import Sampled
-from jaxfts.studies.identity import digest
-from jaxfts.studies.tasks import Origins
+from jaxfts.studies.engine.identity import digest
+from jaxfts.studies.forecasts.forecasters import Sampled
+from jaxfts.studies.forecasts.tasks import Origins
 
 DATES = np.arange("2020-01", "2023-01", dtype="M8[M]").astype("M8[D]").reshape(3, 12)
 COUNTS = np.arange(72.0).reshape(2, 3, 12) + 10

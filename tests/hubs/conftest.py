@@ -35,4 +35,6 @@ def rivals(tmp_path_factory):
 @pytest.fixture
 def _no_plots(monkeypatch):
     """The page of plots takes longer than all the rest of a small submission."""
-    monkeypatch.setattr("jaxfts.hubs.plots.review_page", lambda *_: plt.figure(figsize=(0.1, 0.1)))
+    monkeypatch.setattr(
+        "jaxfts.hubs.submission.plots.review_page", lambda *_: plt.figure(figsize=(0.1, 0.1))
+    )

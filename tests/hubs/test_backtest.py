@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from jaxfts import hubs
-from jaxfts.hubs.comparison import Comparison
-from jaxfts.hubs.hub import Hub
-from jaxfts.hubs.known import Selection, known_at
-from jaxfts.hubs.releases import read_releases
+from jaxfts.hubs.config.hub import Hub
+from jaxfts.hubs.config.releases import read_releases
+from jaxfts.hubs.replay.comparison import Comparison
+from jaxfts.hubs.submission.known import Selection, known_at
 from tests.hubs import made_up
 from tests.hubs.made_up import (
     ARCHIVE,

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxfts import hubs
-from jaxfts.hubs.problems import summary
+from jaxfts.hubs.checks.problems import summary
 from tests.hubs.made_up import (
     CATEGORIES,
     CHANGE,

@@ -10,8 +10,8 @@ import pytest
 from pyarrow import feather, parquet
 
 from jaxfts import hubs
-from jaxfts.hubs.hub import Hub
-from jaxfts.hubs.tables import type_name
+from jaxfts.hubs.config.hub import Hub
+from jaxfts.hubs.config.tables import type_name
 from tests.hubs import made_up
 from tests.hubs.made_up import (
     COUNT,

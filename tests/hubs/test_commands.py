@@ -167,9 +167,9 @@ def test_every_argument_that_a_message_names_exists_in_python_and_as_a_flag():
     commands = typer.main.get_command(app).commands
     # Only a call from Python can reach the message about `by=`.
     modules = [
-        each for each in Path(hubs.__file__).parent.glob("*.py") if each.stem != "comparison"
+        each for each in Path(hubs.__file__).parent.rglob("*.py") if each.stem != "comparison"
     ]
-    reach = {"submission": ["forecast"], "backtesting": ["backtest"], "replay": ["backtest"]}
+    reach = {"forecasting": ["forecast"], "backtesting": ["backtest"], "running": ["backtest"]}
     named = {
         (command, match[0], match[1])
         for path in modules

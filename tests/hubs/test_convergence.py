@@ -7,7 +7,7 @@ import pytest
 
 from jaxfts import ConvergenceWarning, Model, hubs
 from jaxfts.results.diagnostics import Verdict
-from jaxfts.studies.store import Store
+from jaxfts.studies.engine.store import Store
 from tests.hubs.made_up import COUNT, ROUND, ROUNDS, submit, wandering
 from tests.results.synthetic import fake_fit
 
@@ -33,7 +33,7 @@ def verdicts(monkeypatch):
         return fake_fit(data, chains=2, draws=10, basis=basis)
 
     monkeypatch.setattr("jaxfts.fitting.fit", fit)
-    monkeypatch.setattr("jaxfts.hubs.paths.assess", lambda *_: left.pop(0))
+    monkeypatch.setattr("jaxfts.hubs.submission.paths.assess", lambda *_: left.pop(0))
     return left
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from jaxfts import hubs
-from jaxfts.hubs.hub import Hub
-from jaxfts.hubs.known import Selection, known_at
-from jaxfts.hubs.releases import read_releases
+from jaxfts.hubs.config.hub import Hub
+from jaxfts.hubs.config.releases import read_releases
+from jaxfts.hubs.submission.known import Selection, known_at
 from tests.hubs.made_up import (
     LAST,
     PLACES,

@@ -16,9 +16,9 @@ from jaxfts.model.last_season import LastSeason
 from jaxfts.results.chain_statistics import rhat_and_ess
 from jaxfts.sampling.run import Run, Settings
 from jaxfts.studies import FTS, Calibration, calibrate
-from jaxfts.studies.calibration import SortedFit
-from jaxfts.studies.prior_draws import Design
-from jaxfts.studies.uniformity import GRID, Band, counts_below, fractional_rank
+from jaxfts.studies.estimates.calibration import SortedFit
+from jaxfts.studies.estimates.prior_draws import Design
+from jaxfts.studies.estimates.uniformity import GRID, Band, counts_below, fractional_rank
 from tests.studies.toys import use_sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")

@@ -12,7 +12,8 @@ import pytest
 
 from jaxfts import backtest
 from jaxfts.compiling import cache
-from jaxfts.studies import dispatch, load_study
+from jaxfts.studies import load_study
+from jaxfts.studies.engine import dispatch
 from tests.studies.toys import Batched, climatology, crashes, monthly
 
 dask = pytest.importorskip("dask")
@@ -114,7 +115,7 @@ def test_a_study_says_that_it_waits_for_a_slow_queue_and_then_runs(connect, capl
         wait_until(lambda: "Waiting for workers" in caplog.text)
         client.cluster.scale(1)
 
-    monkeypatch.setattr("jaxfts.studies.cluster._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxfts.studies.engine.cluster._QUIET_SECONDS", 0)
     with connect(n_workers=0) as client:
         (thread := Thread(target=grant, args=(client,))).start()
         study = run(climatology, client=client)

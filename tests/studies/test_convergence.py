@@ -15,7 +15,7 @@ from jaxfts.cli import main
 from jaxfts.model.assembly import scaling_for
 from jaxfts.sampling.run import Run, Settings
 from jaxfts.studies import FTS, ParameterStudy, calibrate, load_study, parameter_study, run_study
-from jaxfts.studies.identity import describe
+from jaxfts.studies.engine.identity import describe
 from tests.studies.toys import climatology, monthly, use_sampler
 
 SMALL = FTS(Model(basis=np.c_[np.ones(12), np.arange(12) - 5.5]), draws=300)

@@ -16,9 +16,9 @@ import xarray as xr
 
 from jaxfts import Curves, Model, backtest
 from jaxfts.studies import FTS, load_study, run_study
-from jaxfts.studies.forecasters import Plain, Sampled
-from jaxfts.studies.identity import describe, digest
-from jaxfts.studies.store import Store
+from jaxfts.studies.engine.identity import describe, digest
+from jaxfts.studies.engine.store import Store
+from jaxfts.studies.forecasts.forecasters import Plain, Sampled
 from tests.studies.toys import climatology, dies_once, flat, monthly
 
 ROOT = Path(__file__).parents[2]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfts import Curves
 from jaxfts.studies import targets
-from jaxfts.studies.forecasters import Plain
+from jaxfts.studies.forecasts.forecasters import Plain
 
 
 def monthly(places=None, seed=0):

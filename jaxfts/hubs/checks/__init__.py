@@ -1,0 +1,1 @@
+"""Checks a submission against a hub's rules. Nothing here imports JAX."""

@@ -1,0 +1,1 @@
+"""Forecasts past rounds again, and scores our models beside the hub's."""

@@ -1,0 +1,141 @@
+"""A hub backtest's result: every model's scores on the same cells, and their summaries."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxfts.files import write_csv
+from jaxfts.studies.scores import coverage
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_GROUPS = ("horizon", "season", "round", "location")
+_RESAMPLES = 2000
+_INTERVALS = {"50": (0.25, 0.75), "95": (0.025, 0.975)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The result of `backtest`.
+
+    Attributes:
+        forecasts: A row for each model and cell, with its scores. Every model has the same cells.
+        runs: A row for each of our models and round: its release, ESS and time, why it
+            failed, and whether it `converged`.
+        reference: The model that relative scores divide by.
+    """
+
+    forecasts: pd.DataFrame
+    runs: pd.DataFrame
+    reference: str
+
+    def scores(self, by: str | Sequence[str] = (), *, scope: str = "place") -> pd.DataFrame:
+        """Each model's mean WIS over the reference's, and its coverage, with 95% intervals.
+
+        `unconverged` counts the rounds among them whose fits had not converged.
+
+        Args:
+            by: Any of "horizon", "season", "round" and "location".
+            scope: "place", or "total" for the nation, whose counts would outweigh its places'.
+        """
+        keys = [by] if isinstance(by, str) else list(by)
+        if unknown := [key for key in keys if key not in _GROUPS]:
+            raise ValueError(f"`by=` takes {', '.join(_GROUPS)}, not {unknown[0]!r}.")
+        table = self.forecasts[self.forecasts["scope"] == scope]
+        if table.empty:
+            raise ValueError(f'No cell has the scope {scope!r}: choose "place" or "total".')
+        found, poor = {}, self._unconverged
+        for model in table["model"].unique():
+            own, other = (table[table["model"] == name] for name in (model, self.reference))
+            own = own.assign(**{f"other_{s}": other[s].to_numpy() for s in ("wis", "log_wis")})
+            for key, rows in own.groupby(keys) if keys else [((), own)]:
+                count = sum((model, each) in poor for each in rows["round"].unique())
+                found[(model, *key) if keys else model] = _summary(rows) | {"unconverged": count}
+        return pd.DataFrame.from_dict(found, orient="index").rename_axis(["model", *keys])
+
+    @property
+    def _unconverged(self) -> set[tuple[str, str]]:
+        """Each such model and round."""
+        if self.runs.empty:
+            return set()
+        poor = self.runs[~self.runs["converged"].fillna(True)]
+        return set(zip(poor["model"], poor["round"], strict=True))
+
+    def plot(self) -> "Figure":
+        """The relative scores and the coverage of the places, by horizon and by season."""
+        from jaxfts.hubs.submission.plots import comparison
+
+        return comparison(self.scores, self.reference)
+
+    def to_csv(self, folder: str | os.PathLike[str]) -> None:
+        """Write forecasts.csv, runs.csv and scores.csv, where "all" pools a season or horizon."""
+        groups: list[list[str]] = [[], ["horizon"], ["season"], ["season", "horizon"]]
+        parts = [
+            self.scores(by, scope=scope)
+            .reset_index()
+            .assign(scope=scope, **{key: "all" for key in groups[-1] if key not in by})
+            for scope in sorted(self.forecasts["scope"].unique())
+            for by in groups
+        ]
+        scores = pd.concat(parts).set_index(["scope", "model", "season", "horizon"]).reset_index()
+        tables = {"forecasts": self.forecasts, "runs": self.runs, "scores": scores}
+        for name, table in tables.items():
+            write_csv(table, Path(folder) / f"{name}.csv")
+
+    def __repr__(self) -> str:
+        shown = ["cells", "relative_wis", "relative_log_wis", "coverage_50", "coverage_95"]
+        shown += ["unconverged"] * bool(self._unconverged)
+        return self.scores()[shown].round(3).to_string()
+
+
+def cell_scores(truth: np.ndarray, quantiles: pd.DataFrame) -> dict[str, np.ndarray]:
+    """`quantiles` has a column for each level. A level that the hub lacks gives NaN."""
+    levels, values = quantiles.columns.to_numpy(float), quantiles.to_numpy()
+
+    def wis(error: np.ndarray) -> np.ndarray:
+        return 2 * np.mean(error * (levels - (error < 0)), axis=1)
+
+    def at(level: float) -> np.ndarray:
+        return quantiles.reindex(columns=[level]).to_numpy(float)[:, 0]
+
+    return {
+        "median": at(0.5),
+        "lower": at(_INTERVALS["95"][0]),
+        "upper": at(_INTERVALS["95"][1]),
+        "wis": wis(truth[:, None] - values),
+        "log_wis": wis(np.log1p(truth)[:, None] - np.log1p(np.maximum(values, 0))),
+        **{f"covered_{name}": coverage(truth, *map(at, ends)) for name, ends in _INTERVALS.items()},
+    }
+
+
+def _summary(rows: pd.DataFrame) -> dict[str, float]:
+    ratios = {f"relative_{name}": (name, f"other_{name}") for name in ("wis", "log_wis")}
+    ratios |= {f"coverage_{name}": (f"covered_{name}", "one") for name in _INTERVALS}
+    columns = list(dict.fromkeys(name for pair in ratios.values() for name in pair))
+    sums = rows.assign(one=1).groupby("round", sort=False)[columns].sum(min_count=1)
+    picks = _resampled(len(sums))
+    found = {"cells": len(rows), "wis": rows["wis"].mean(), "log_wis": rows["log_wis"].mean()}
+    for name, pair in ratios.items():
+        top, bottom = (sums[column].to_numpy() for column in pair)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a perfect reference scores zero
+            again = top[picks].sum(axis=1) / bottom[picks].sum(axis=1)
+            ends = np.quantile(again, [0.025, 0.975]) if len(sums) > 1 else (np.nan,) * 2
+            found[name] = top.sum() / bottom.sum()
+        found |= {f"{name}_lower": ends[0], f"{name}_upper": ends[1]}
+    return found
+
+
+def _resampled(rounds: int) -> np.ndarray:
+    """A circular block bootstrap: a round's places err together, and so do rounds in a row."""
+    length = max(1, round(rounds ** (1 / 3)))
+    starts = np.random.default_rng(0).integers(
+        rounds, size=(_RESAMPLES, math.ceil(rounds / length), 1)
+    )
+    return (starts + np.arange(length)).reshape(_RESAMPLES, -1)[:, :rounds] % rounds

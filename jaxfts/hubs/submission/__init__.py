@@ -1,0 +1,1 @@
+"""Forecasts one round from what was known then, and writes the submission."""

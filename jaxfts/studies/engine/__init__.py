@@ -1,0 +1,1 @@
+"""Runs the tasks of any kind of study, here or on a cluster, and stores their results."""

@@ -1,0 +1,1 @@
+"""Studies that score posteriors: parameter studies, and simulation-based calibration."""

@@ -1,0 +1,1 @@
+"""Studies that score forecasts: backtests, and simulation studies."""
