@@ -9,17 +9,13 @@ lacks, such as week 53. It may start early: a method cannot tell a missing repor
 origin from the future, so it forecasts both, and the caller keeps the `tail` that it scores.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-if TYPE_CHECKING:
-    from jaxfts.data.curves import Curves
+from jaxfts.data.curves import Curves
 
 
 @dataclass(frozen=True, init=False)
@@ -74,7 +70,7 @@ class Prediction:
         return values
 
 
-Method = Callable[["Curves", np.random.Generator], "Prediction | ArrayLike"]
+Method = Callable[[Curves, np.random.Generator], Prediction | ArrayLike]
 
 
 def targets(data: Curves) -> np.ndarray:
@@ -109,16 +105,21 @@ def predict(method: Method, data: Curves, rng: np.random.Generator) -> Predictio
 
 def tail(prediction: Prediction, steps: int) -> Prediction:
     """The forecast of the season's last ``steps`` points."""
-    length, draws, quantiles = prediction.point.shape[-1], prediction.draws, prediction.quantiles
-    if not 0 < steps <= length:
+    if not 0 < steps <= (length := prediction.point.shape[-1]):
         raise ValueError(
             f"The method forecast {length} points, but {steps} are needed: "
             "forecast every point of jaxfts.studies.targets(data)."
         )
+    return mapped(prediction, lambda values: values[..., -steps:])
+
+
+def mapped(prediction: Prediction, change: Callable[[np.ndarray], np.ndarray]) -> Prediction:
+    """Apply one change of the time axis to the point, the draws and the quantiles alike."""
+    draws, quantiles = prediction.draws, prediction.quantiles
     return Prediction(
-        prediction.point[..., -steps:],
-        None if draws is None else draws[..., -steps:],
-        None if quantiles is None else lambda levels: quantiles(levels)[..., -steps:],
+        change(prediction.point),
+        None if draws is None else change(draws),
+        None if quantiles is None else lambda levels: change(quantiles(levels)),
     )
 
 

@@ -21,13 +21,14 @@ from jaxfts.hubs.config.seasons import find_calendar
 from jaxfts.hubs.config.tables import SUFFIXES, numbers, read_table
 from jaxfts.hubs.config.tasks import Round, is_date
 from jaxfts.hubs.replay.comparison import Comparison, cell_scores
-from jaxfts.hubs.replay.running import Past, has_converged, replay
+from jaxfts.hubs.replay.running import PastRound, has_converged, replay
 from jaxfts.hubs.submission import convergence
 from jaxfts.hubs.submission.cells import plan
 from jaxfts.hubs.submission.forecasting import counts_of
 from jaxfts.hubs.submission.known import Selection, known_at
 from jaxfts.hubs.submission.paths import Forecaster
 from jaxfts.model import Model
+from jaxfts.studies.arguments import as_list
 from jaxfts.studies.engine.dispatch import check_client
 from jaxfts.studies.engine.store import Record
 from jaxfts.studies.forecasts.forecasters import Plain, resolve
@@ -163,9 +164,8 @@ def _rounds(
         return f"{absent[0]} has no file" if absent else None
 
     ordered = hub.in_order()
-    is_list = isinstance(asked, Iterable) and not isinstance(asked, str)
     chosen = set()
-    for item in asked if is_list else [":" if asked is None else asked]:
+    for item in as_list(":" if asked is None else asked):
         if isinstance(item, str) and ":" in item:
             first, last = (_end_of_range(hub, text) for text in item.split(":", 1))
             inside = (each for each in ordered if not (each.date < first or each.date > last))
@@ -189,7 +189,7 @@ def _end_of_range(hub: Hub, text: str) -> Any:
 
 def _pasts(
     hub: Hub, series: Series, releases: Releases, rounds: list[Round], asked: Selection
-) -> list[Past]:
+) -> list[PastRound]:
     """The rounds that ask for quantiles of a date with a truth."""
     pasts, name = [], series.target.name
     for round in rounds:
@@ -204,10 +204,10 @@ def _pasts(
                 if cells.target.name == name and output.name == "quantile"
             ]
             if found and found[0].dates.min() <= releases.dates[-1]:
-                pasts.append(Past(round, known, found[0]))
+                pasts.append(PastRound(round, known, found[0]))
     if not pasts:
         raise ValueError(f"None of those rounds asks for quantiles of {name!r} that have a truth.")
-    if len({past.index for past in pasts}) < len(pasts):
+    if len({int(past) for past in pasts}) < len(pasts):
         raise ValueError("Two of those rounds have the same date: choose one with `rounds=`.")
     for note in dict.fromkeys(note for past in pasts for note in past.known.notes):
         logger.warning("%s", note)
@@ -226,7 +226,7 @@ def _unlogged() -> Iterator[None]:
         logger.removeFilter(drop)
 
 
-def _levels(pasts: list[Past]) -> list[float]:
+def _levels(pasts: list[PastRound]) -> list[float]:
     """The levels that every round requires, or if it requires none, allows."""
     ids = [past.cells.outputs[0].ids for past in pasts]
     shared = set.intersection(*({*map(float, each.required or each.listed)} for each in ids))
@@ -235,7 +235,7 @@ def _levels(pasts: list[Past]) -> list[float]:
     return sorted(shared)
 
 
-def _submitted(path: Path, past: Past, levels: list[float]) -> pd.DataFrame:
+def _submitted(path: Path, past: PastRound, levels: list[float]) -> pd.DataFrame:
     """A hub model's quantiles of the round's cells, by location and date."""
     table, names = read_table(path), past.round.free_ids
     if absent := [name for name in past.round.columns if name not in table]:
@@ -286,7 +286,7 @@ def _warn_of_poor_fits(
             )
 
 
-def _horizons(past: Past) -> np.ndarray:
+def _horizons(past: PastRound) -> np.ndarray:
     """The hub's own, or without any, each date's rank."""
     if past.round.tasks[past.cells.task].listed(past.round.horizon):
         return past.cells.ids[past.round.horizon].to_numpy().astype(int)
@@ -294,7 +294,7 @@ def _horizons(past: Past) -> np.ndarray:
 
 
 def _scored(
-    pasts: list[Past],
+    pasts: list[PastRound],
     quantiles: Mapping[str, Sequence[pd.DataFrame | None]],
     truth: Releases,
     season_start: int | str | None,

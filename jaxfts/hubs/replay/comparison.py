@@ -1,23 +1,20 @@
 """A hub backtest's result: every model's scores on the same cells, and their summaries."""
 
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jaxfts.files import write_csv
-from jaxfts.studies.scores import coverage
+from jaxfts.studies.engine.tables import write_tables
+from jaxfts.studies.scores import coverage, ratio_with_interval, resamples, wis_at_levels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GROUPS = ("horizon", "season", "round", "location")
-_RESAMPLES = 2000
 _INTERVALS = {"50": (0.25, 0.75), "95": (0.025, 0.975)}
 
 
@@ -70,7 +67,7 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """The relative scores and the coverage of the places, by horizon and by season."""
-        from jaxfts.hubs.submission.plots import comparison
+        from jaxfts.hubs.replay.plots import comparison
 
         return comparison(self.scores, self.reference)
 
@@ -85,9 +82,7 @@ class Comparison:
             for by in groups
         ]
         scores = pd.concat(parts).set_index(["scope", "model", "season", "horizon"]).reset_index()
-        tables = {"forecasts": self.forecasts, "runs": self.runs, "scores": scores}
-        for name, table in tables.items():
-            write_csv(table, Path(folder) / f"{name}.csv")
+        write_tables(folder, forecasts=self.forecasts, runs=self.runs, scores=scores)
 
     def __repr__(self) -> str:
         shown = ["cells", "relative_wis", "relative_log_wis", "coverage_50", "coverage_95"]
@@ -97,10 +92,7 @@ class Comparison:
 
 def cell_scores(truth: np.ndarray, quantiles: pd.DataFrame) -> dict[str, np.ndarray]:
     """`quantiles` has a column for each level. A level that the hub lacks gives NaN."""
-    levels, values = quantiles.columns.to_numpy(float), quantiles.to_numpy()
-
-    def wis(error: np.ndarray) -> np.ndarray:
-        return 2 * np.mean(error * (levels - (error < 0)), axis=1)
+    levels, values = quantiles.columns.to_numpy(float), quantiles.to_numpy().T
 
     def at(level: float) -> np.ndarray:
         return quantiles.reindex(columns=[level]).to_numpy(float)[:, 0]
@@ -109,8 +101,8 @@ def cell_scores(truth: np.ndarray, quantiles: pd.DataFrame) -> dict[str, np.ndar
         "median": at(0.5),
         "lower": at(_INTERVALS["95"][0]),
         "upper": at(_INTERVALS["95"][1]),
-        "wis": wis(truth[:, None] - values),
-        "log_wis": wis(np.log1p(truth)[:, None] - np.log1p(np.maximum(values, 0))),
+        "wis": wis_at_levels(truth, values, levels, log=False),
+        "log_wis": wis_at_levels(truth, values, levels, log=True),
         **{f"covered_{name}": coverage(truth, *map(at, ends)) for name, ends in _INTERVALS.items()},
     }
 
@@ -124,18 +116,11 @@ def _summary(rows: pd.DataFrame) -> dict[str, float]:
     found = {"cells": len(rows), "wis": rows["wis"].mean(), "log_wis": rows["log_wis"].mean()}
     for name, pair in ratios.items():
         top, bottom = (sums[column].to_numpy() for column in pair)
-        with np.errstate(divide="ignore", invalid="ignore"):  # a perfect reference scores zero
-            again = top[picks].sum(axis=1) / bottom[picks].sum(axis=1)
-            ends = np.quantile(again, [0.025, 0.975]) if len(sums) > 1 else (np.nan,) * 2
-            found[name] = top.sum() / bottom.sum()
-        found |= {f"{name}_lower": ends[0], f"{name}_upper": ends[1]}
+        figures = ratio_with_interval(top, bottom, picks)
+        found.update(zip((name, f"{name}_lower", f"{name}_upper"), figures, strict=True))
     return found
 
 
 def _resampled(rounds: int) -> np.ndarray:
-    """A circular block bootstrap: a round's places err together, and so do rounds in a row."""
-    length = max(1, round(rounds ** (1 / 3)))
-    starts = np.random.default_rng(0).integers(
-        rounds, size=(_RESAMPLES, math.ceil(rounds / length), 1)
-    )
-    return (starts + np.arange(length)).reshape(_RESAMPLES, -1)[:, :rounds] % rounds
+    """Blocks of whole rounds, since a round's places err together, and so do rounds in a row."""
+    return resamples(rounds, block=max(1, round(rounds ** (1 / 3))))

@@ -9,11 +9,9 @@ import hashlib
 import json
 import logging
 import os
-import time
 import warnings
-from collections.abc import Mapping
-from contextlib import closing
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -24,30 +22,29 @@ from jaxfts.hubs.config.tasks import Round
 from jaxfts.hubs.submission import convergence
 from jaxfts.hubs.submission.cells import Cells
 from jaxfts.hubs.submission.known import Known
-from jaxfts.hubs.submission.paths import Forecaster
+from jaxfts.hubs.submission.paths import Forecaster, Paths
 from jaxfts.model import Model
 from jaxfts.model.specification import to_json
 from jaxfts.results import intervals
 from jaxfts.results.diagnostics import MIN_SPREAD_ESS
-from jaxfts.studies.engine import dispatch
+from jaxfts.studies.engine import running
 from jaxfts.studies.engine.identity import describe, digest
+from jaxfts.studies.engine.seeds import small_seed
 from jaxfts.studies.engine.store import Record, Store
-from jaxfts.studies.forecasts.tasks import small_seed
 
 VERSION = 1
 _VERSION_KEY = "hub_backtest"
 
 
-@dataclass(frozen=True)
-class Past:
-    """One round to replay: all that a worker gets of the hub."""
+@dataclass(frozen=True, eq=False)
+class PastRound:
+    """One round to replay, as a task of the engine: all that a worker gets of the hub."""
 
     round: Round
     known: Known
     cells: Cells
 
-    @property
-    def index(self) -> int:
+    def __index__(self) -> int:
         return int(str(self.round.date).replace("-", ""))
 
     @cached_property
@@ -76,14 +73,40 @@ def has_converged(record: Record, is_fitted: bool) -> bool | None:
 
 
 @dataclass(frozen=True)
-class _Job:
-    name: str
+class _Quantiles(running.Arm):
+    """One of our models, whose quantiles are kept for each round."""
+
     forecaster: Forecaster
-    past: Past
+    levels: list[float]
+    seed: int
+
+    def settings(self) -> dict[str, Any]:
+        return _settings(self.forecaster)
+
+    def labels(self, past: PastRound) -> dict[str, Any]:
+        return past.labels
+
+    def is_current(self, past: PastRound, record: Record) -> bool:
+        return past.gave(record)
+
+    def outcomes(self, cases: Mapping[PastRound, PastRound]) -> Iterator[tuple[PastRound, Paths]]:
+        for past in cases:
+            seed = small_seed(np.random.SeedSequence(self.seed, spawn_key=(int(past),)))
+            yield past, self.forecaster.paths(past.known, np.unique(past.cells.dates), seed)
+
+    def record(self, past: PastRound, case: PastRound, paths: Paths) -> Record:
+        cells = past.cells
+        quantiles = intervals.quantiles(paths.at(cells.places, cells.dates)[None], self.levels)
+        columns = {"location": cells.places, "date": cells.dates.astype("M8[s]")}
+        table = pd.DataFrame(columns | dict(zip(map(str, self.levels), quantiles, strict=True)))
+        if not (verdicts := paths.verdicts.values()):
+            return Record(int(past), past.labels, table)
+        labels = past.labels | {"changes": convergence.merged(each.changes for each in verdicts)}
+        return Record(int(past), labels, table, ess=float(np.min([each.ess for each in verdicts])))
 
 
 def replay(
-    rounds: list[Past],
+    rounds: list[PastRound],
     forecasters: Mapping[str, Forecaster],
     levels: list[float],
     *,
@@ -93,46 +116,32 @@ def replay(
     progress: bool,
 ) -> dict[str, list[Record]]:
     """Run what the folder lacks. Its other models are returned too, if they have every round."""
-    store = None if out is None else Store(out)
-    done: dict[str, dict[int, Record]] = {name: {} for name in forecasters}
-    if store:
-        target = rounds[0].cells.target.name
-        _open(store, {"target": target, "levels": levels, "seed": seed}, forecasters)
-        for name in store.methods():
-            stored = store.read(name)
-            valid = {
-                past.index: stored[past.index]
-                for past in rounds
-                if past.index in stored and past.gave(stored[past.index])
-            }
-            if name in done or len(valid) == len(rounds):
-                done[name] = valid
-            else:
-                logging.getLogger("jaxfts").warning(
-                    f"{name} is left out: {out} has its forecasts from these data for only "
-                    f"{len(valid)} of the {len(rounds)} rounds. Run that model again to add it."
-                )
-    jobs = [
-        _Job(name, forecaster, past)
-        for name, forecaster in forecasters.items()
-        for past in rounds
-        if past.index not in done[name]
-    ]
+    if out is not None:
+        _check_version(Store(out))
+    arms = {name: _Quantiles(each, levels, seed) for name, each in forecasters.items()}
+    target = rounds[0].cells.target.name
+    settings = {_VERSION_KEY: VERSION, "target": target, "levels": levels, "seed": seed}
     # Rounds in a local cluster's threads could leave their filter of convergence warnings behind.
-    with warnings.catch_warnings(), dispatch.progress_bar(progress) as bar:
-        total = len(rounds) * len(forecasters)
-        counter = bar.add_task("Rounds", total=total, completed=total - len(jobs))
-        finished = dispatch.run_jobs(_run, (levels, seed), jobs, client, _failure)
-        with closing(finished):  # so that a failed write cancels the jobs at once
-            for job, record in finished:
-                done[job.name][record.index] = record
-                if store:
-                    store.write(job.name, record)
-                bar.advance(counter)
-    return {name: [found[past.index] for past in rounds] for name, found in done.items()}
+    with warnings.catch_warnings():
+        results = running.complete(
+            arms, rounds, settings, title="Rounds", out=out, client=client, progress=progress
+        )
+    found = {name: [each.records[int(past)] for past in rounds] for name, each in results.items()}
+    for name, (_, stored) in ({} if out is None else Store(out).read_all()).items():
+        if name in arms:
+            continue
+        valid = [each for past in rounds if (each := stored.get(int(past))) and past.gave(each)]
+        if len(valid) == len(rounds):
+            found[name] = valid
+        else:
+            logging.getLogger("jaxfts").warning(
+                f"{name} is left out: {out} has its forecasts from these data for only "
+                f"{len(valid)} of the {len(rounds)} rounds. Run that model again to add it."
+            )
+    return found
 
 
-def _open(store: Store, settings: dict[str, Any], forecasters: Mapping[str, Forecaster]) -> None:
+def _check_version(store: Store) -> None:
     if (store.folder / "study.json").is_file():
         version = store.settings().get(_VERSION_KEY)
         if version is None:
@@ -142,8 +151,6 @@ def _open(store: Store, settings: dict[str, Any], forecasters: Mapping[str, Fore
                 f"{store.folder} has format version {version}, and this jaxfts reads up to "
                 f"{VERSION}: upgrade jaxfts."
             )
-    described = {name: _settings(each) for name, each in forecasters.items()}
-    store.open({_VERSION_KEY: VERSION, **settings}, described, dict.fromkeys(described, 1))
 
 
 def _settings(forecaster: Forecaster) -> dict[str, Any]:
@@ -151,28 +158,3 @@ def _settings(forecaster: Forecaster) -> dict[str, Any]:
         return {"function": describe(forecaster.model), "joint": forecaster.joint}
     sampler = {name: value for name, value in forecaster.settings.items() if name != "progress"}
     return {"model": json.loads(to_json(forecaster.model)), "joint": forecaster.joint, **sampler}
-
-
-def _run(shared: tuple[list[float], int], job: _Job) -> Record:
-    (levels, seed), cells = shared, job.past.cells
-    start, cpu_start = time.perf_counter(), time.process_time()
-    own_seed = small_seed(np.random.SeedSequence(seed, spawn_key=(job.past.index,)))
-    try:
-        paths = job.forecaster.paths(job.past.known, np.unique(cells.dates), own_seed)
-    except ImportError:
-        raise  # A missing extra would fail every round, and is better known at once.
-    except Exception as error:
-        return _failure(job, error)
-    quantiles = intervals.quantiles(paths.at(cells.places, cells.dates)[None], levels)
-    columns = {"location": cells.places, "date": cells.dates.astype("M8[s]")}
-    table = pd.DataFrame(columns | dict(zip(map(str, levels), quantiles, strict=True)))
-    record = Record(job.past.index, job.past.labels, table)
-    if verdicts := paths.verdicts.values():
-        labels = record.labels | {"changes": convergence.merged(each.changes for each in verdicts)}
-        record = replace(record, labels=labels, ess=float(np.min([each.ess for each in verdicts])))
-    seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
-    return replace(record, seconds=seconds, cpu_seconds=cpu_seconds)
-
-
-def _failure(job: _Job, error: Exception) -> Record:
-    return Record(job.past.index, job.past.labels, reason=f"{type(error).__name__}: {error}")

@@ -1,19 +1,19 @@
 """From a hub's folder to a checked submission."""
 
-import logging
 import os
 import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfts.data.anomalies import recent_anomalies
 from jaxfts.data.curves import Curves
+from jaxfts.data.validation import logger
 from jaxfts.files import atomic_path, write_figure
 from jaxfts.hubs.checks import problems
 from jaxfts.hubs.checks.checking import check_file
@@ -26,17 +26,12 @@ from jaxfts.hubs.config.tasks import Round
 from jaxfts.hubs.submission import convergence
 from jaxfts.hubs.submission.cells import Cells, dates_needed, plan, without_summed_samples
 from jaxfts.hubs.submission.known import Known, Selection, known_at
-from jaxfts.hubs.submission.paths import PATHS, Forecaster
+from jaxfts.hubs.submission.paths import PATHS, Forecaster, Part
 from jaxfts.hubs.submission.rows import rows, sample_count
 from jaxfts.model import Model
 from jaxfts.results.diagnostics import Verdict
 from jaxfts.studies.engine.identity import name_of
 from jaxfts.studies.method import Method
-
-if TYPE_CHECKING:
-    from jaxfts.hubs.submission.plots import Drawn
-
-logger = logging.getLogger("jaxfts")
 
 _DOTS_PER_INCH = 110
 # A median this many times a place's record, taken as 10 or more, is more likely a fault than news.
@@ -120,13 +115,11 @@ def forecast(
     if sampler.get("checkpoint") and (planned[1:] or not joint):
         raise ValueError("`checkpoint=` holds one run: it needs one count, and `joint=True`.")
 
-    from jaxfts.hubs.submission.plots import Drawn
-
     parts = []
     for known, cells in planned:
         count = max(PATHS, *(sample_count(each) for one in cells for each in one.outputs))
         paths = forecaster.paths(known, dates_needed(cells), seed, count)
-        parts.append(Drawn(known, cells, paths, opened.place_names(known.series)))
+        parts.append(Part(known, cells, paths, opened.place_names(known.series)))
     submission = _write(opened, chosen, parts, Path(out), model_id, forecaster)
     _warn(submission, parts)
     return submission
@@ -223,9 +216,8 @@ def _described(round: Round, known: Known) -> str:
 
 
 def _write(
-    hub: Hub, round: Round, parts: list["Drawn"], out: Path, model_id: str, forecaster: Forecaster
+    hub: Hub, round: Round, parts: list[Part], out: Path, model_id: str, forecaster: Forecaster
 ) -> Submission:
-
     from jaxfts.hubs.submission.plots import review_page
 
     table, stem = _table(round, parts, forecaster.joint), f"{round.id}-{model_id}"
@@ -242,7 +234,7 @@ def _write(
     return Submission(file, plots, about, table, check_file(hub, file), data, verdicts)
 
 
-def _table(round: Round, parts: list["Drawn"], joint: bool) -> pd.DataFrame:
+def _table(round: Round, parts: list[Part], joint: bool) -> pd.DataFrame:
     """No two tasks may share a sample's ID, so each task's start where the last one's end.
 
     A shared ID declares a joint draw, so places that are fitted one by one each have their own,
@@ -283,7 +275,7 @@ def _methods(forecaster: Forecaster) -> str:
     )
 
 
-def _runaways(part: "Drawn") -> list[str]:
+def _runaways(part: Part) -> list[str]:
     """The places whose median, on some date, is far beyond any count that they have reported."""
     data = part.known.data
     places = data.places or ()
@@ -292,7 +284,7 @@ def _runaways(part: "Drawn") -> list[str]:
     return [name for name, far in zip(places, medians > _RUNAWAY * records, strict=True) if far]
 
 
-def _warn(submission: Submission, parts: list["Drawn"]) -> None:
+def _warn(submission: Submission, parts: list[Part]) -> None:
     for part in parts:
         if places := _runaways(part):
             message = (

@@ -5,13 +5,14 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxfts import fitting
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
+from jaxfts.hubs.submission.cells import Cells
 from jaxfts.hubs.submission.known import Known
 from jaxfts.model import Model
 from jaxfts.model.assembly import check_fittable
@@ -20,7 +21,7 @@ from jaxfts.results.fit import Fit, assess
 from jaxfts.results.forecasts.seasons import plan, upcoming
 from jaxfts.results.forecasts.simulation import simulate_forecast
 from jaxfts.sampling.run import Settings
-from jaxfts.studies.forecasts.tasks import small_seed
+from jaxfts.studies.engine.seeds import spawned_seeds
 from jaxfts.studies.method import Method, predict
 
 # However long the run. The 1% quantile then has 40 paths below it.
@@ -50,6 +51,15 @@ class Paths:
         index = {name: row for row, name in enumerate(self.locations)}
         rows = np.vectorize(index.__getitem__, otypes=[int])(places)
         return self.counts[:, rows, np.searchsorted(self.dates, dates)]
+
+
+class Part(NamedTuple):
+    """One count's part of a submission, with the names of its places."""
+
+    known: Known
+    cells: list[Cells]
+    paths: Paths
+    names: Mapping[str, str]
 
 
 @dataclass(frozen=True)
@@ -89,8 +99,7 @@ class Forecaster:
         data, places = known.data, known.data.places or ()
         together = self.joint and len(places) > 1
         parts = [data] if together else [data.place(name) for name in places]
-        spawned = np.random.SeedSequence(seed).spawn(len(parts))
-        seeds = list(map(small_seed, spawned)) if parts[1:] else [seed]
+        seeds = spawned_seeds(seed, len(parts)) if parts[1:] else [seed]
         if isinstance(self.model, Model):
             for part in parts:
                 self._check(part, self.model)

@@ -1,8 +1,6 @@
-"""The page to look over before submitting, and the comparison of a backtest's models."""
+"""The page of charts to look over before submitting."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from jaxfts.hubs.submission.cells import Cells
-from jaxfts.hubs.submission.known import Known
-from jaxfts.hubs.submission.paths import Paths
+from jaxfts.hubs.submission.paths import Part, Paths
 from jaxfts.results import intervals
-from jaxfts.results.plots.fonts import legible
+from jaxfts.studies.figures import finished, literal
 
 _COLUMNS = 6
 _PAST = np.timedelta64(140, "D")
@@ -26,16 +22,7 @@ _LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _HEADROOM = 2.5
 
 
-class Drawn(NamedTuple):
-    """One count's part of a submission."""
-
-    known: Known
-    cells: list[Cells]
-    paths: Paths
-    names: Mapping[str, str]
-
-
-def review_page(parts: list[Drawn], title: str) -> Figure:
+def review_page(parts: list[Part], title: str) -> Figure:
     """A chart for each location, the totals first."""
     charts = [
         (part, place)
@@ -54,19 +41,19 @@ def review_page(parts: list[Drawn], title: str) -> Figure:
         name = part.names.get(place, place)
         label = name if name == place else f"{name} ({place})"
         label += f": {part.known.series.target.name}" if parts[1:] else ""
-        panel.set_title(_literal(label), fontsize=10, loc="left")
+        panel.set_title(literal(label), fontsize=10, loc="left")
     for panel in axes.flat[len(charts) :]:
         panel.remove()
-    figure.suptitle(_literal(title), y=1 - 0.12 / height)
+    figure.suptitle(literal(title), y=1 - 0.12 / height)
     handles, labels = axes[0, 0].get_legend_handles_labels()
     anchor, across = (0.5, 1 - 0.35 / height), 7 if width > 12 else 4
     figure.legend(
         handles, labels, loc="upper center", bbox_to_anchor=anchor, ncols=across, frameon=False
     )
-    return legible(figure)
+    return finished(figure)
 
 
-def _chart(panel: Axes, part: Drawn, place: str) -> None:
+def _chart(panel: Axes, part: Part, place: str) -> None:
     known, paths = part.known, part.paths
     row, dates, latest = known.locations.index(place), known.dates, known.latest_report
 
@@ -93,20 +80,14 @@ def _chart(panel: Axes, part: Drawn, place: str) -> None:
     panel.set_ylim(0, 1.05 * min(np.nanmax([shown, *bands[4]]), _HEADROOM * shown))
     if any(is_peak):
         window = part.cells[is_peak.index(True)].dates
-        panel.text(0.02, 0.97, _peak(paths, place, window), transform=panel.transAxes, **_NOTE)
-    panel.xaxis.set_major_locator(mdates.MonthLocator(interval=math.ceil(_months(latest, end) / 7)))
+        note = _peak(paths, place, window)
+        panel.text(0.02, 0.97, note, transform=panel.transAxes, size=8, va="top", color="0.3")
+    months = (end - latest + _PAST) / np.timedelta64(30, "D")
+    panel.xaxis.set_major_locator(mdates.MonthLocator(interval=math.ceil(months / 7)))
     panel.xaxis.set_major_formatter(mdates.DateFormatter("%b"))
     panel.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     panel.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     panel.tick_params(labelsize=8)
-    panel.spines[["top", "right"]].set_visible(False)
-
-
-_NOTE: dict = {"fontsize": 8, "va": "top", "color": "0.3"}
-
-
-def _months(latest: np.datetime64, end: np.datetime64) -> float:
-    return float((end - latest + _PAST) / np.timedelta64(30, "D"))
 
 
 def _peak(paths: Paths, place: str, window: np.ndarray) -> str:
@@ -114,34 +95,3 @@ def _peak(paths: Paths, place: str, window: np.ndarray) -> str:
     low, middle, high = intervals.quantiles(counts.max(axis=1)[None], _LEVELS[::2])
     date = pd.Timestamp(window[np.bincount(counts.argmax(axis=1)).argmax()])
     return f"Peak {middle:,.0f} ({low:,.0f} to {high:,.0f})\nlikeliest on {date.day} {date:%b}"
-
-
-def comparison(scores_by: Callable[[str], pd.DataFrame], reference: str) -> Figure:
-    """Relative WIS on counts and on logs, and coverage, by horizon and by season."""
-    figure, axes = plt.subplots(2, 3, figsize=(12, 7), layout="constrained")
-    titles = {
-        "relative_wis": ("Relative WIS on counts", 1),
-        "relative_log_wis": ("Relative WIS on log(1 + count)", 1),
-        "coverage_95": ("Coverage of the 95% interval", 0.95),
-    }
-    for panels, by in zip(axes, ("horizon", "season"), strict=True):
-        scores = scores_by(by)
-        models, groups = scores.index.unique("model"), sorted(scores.index.unique(by))
-        for panel, (score, (title, mark)) in zip(panels, titles.items(), strict=True):
-            panel.axhline(mark, color="0.7", lw=1)
-            for index, model in enumerate(models):
-                own = scores.loc[model].reindex(groups)
-                at = np.arange(len(groups)) + 0.5 * ((index + 0.5) / len(models) - 0.5)
-                panel.vlines(at, own[f"{score}_lower"], own[f"{score}_upper"], color=f"C{index}")
-                panel.plot(at, own[score], "o", color=f"C{index}")
-            panel.set_xticks(range(len(groups)), [_literal(str(each)) for each in groups])
-            panel.set(title=title, xlabel=by.capitalize(), xlim=(-0.5, len(groups) - 0.5))
-            panel.spines[["top", "right"]].set_visible(False)
-    figure.suptitle(_literal(f"Scores over those of {reference}, with 95% intervals"))
-    labels, marks = [_literal(model) for model in models], axes[0, 0].lines[1:]
-    figure.legend(marks, labels, loc="outside lower center", ncols=5, frameon=False)
-    return legible(figure)
-
-
-def _literal(text: str) -> str:
-    return text.replace("$", r"\$")

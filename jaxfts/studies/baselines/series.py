@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxfts.data.curves import Curves
-from jaxfts.studies.method import Prediction, tail, targets
+from jaxfts.studies.method import Prediction, mapped, tail, targets
 
 
 @dataclass(frozen=True)
@@ -115,17 +115,11 @@ def _with_reports(
     reports = np.pad(series.filled(), (max(known - series.length, 0), 0), mode="edge")[-known:]
     if not series.horizon:
         return Prediction(reports, quantiles=lambda levels: np.tile(reports, (len(levels), 1)))
-    future = forecast(series)
-    draws, quantiles = future.draws, future.quantiles
 
     def joined(values: np.ndarray) -> np.ndarray:
         return np.concatenate([np.broadcast_to(reports, (*values.shape[:-1], known)), values], -1)
 
-    return Prediction(
-        joined(future.point),
-        None if draws is None else joined(draws),
-        None if quantiles is None else lambda levels: joined(quantiles(levels)),
-    )
+    return mapped(forecast(series), joined)
 
 
 def _stack(each: list[Prediction]) -> Prediction:

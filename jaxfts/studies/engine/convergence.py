@@ -3,17 +3,15 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfts.results import diagnostics
 from jaxfts.results.chain_statistics import nested_limit
+from jaxfts.results.fit import Fit
 from jaxfts.studies.engine.store import Record, Results
-
-if TYPE_CHECKING:
-    from jaxfts.results.fit import Fit
 
 # Looser than one fit's limits, since a study averages over fits: with 100 effective draws, a
 # posterior mean's own Monte Carlo error adds 1% to its mean squared error.
@@ -26,7 +24,7 @@ _LEAST_WARMUP, _LEAST_SWEEPS, _LEAST_DRAWS = 500, 1000, 10
 _DRAWS_TO_KEEP = 4000
 
 
-def of_draws(draws: np.ndarray, fit: "Fit") -> dict[str, np.ndarray]:
+def of_draws(draws: np.ndarray, fit: Fit) -> dict[str, np.ndarray]:
     """The r_hat, ess and converged of each element of a fit's draws, (chain, draw, element)."""
     rhat, ess = diagnostics.statistics(draws, fit.settings)
     limit: Any = MOST_RHAT
@@ -39,7 +37,7 @@ def of_draws(draws: np.ndarray, fit: "Fit") -> dict[str, np.ndarray]:
     return {"r_hat": rhat, "ess": ess, "converged": _passes(rhat, ess, limit, fit)}
 
 
-def of_fit(fit: "Fit") -> dict[str, Any]:
+def of_fit(fit: Fit) -> dict[str, Any]:
     """The worst r_hat and ess of the quantities that `jaxfts.fit` judges, and whether all pass."""
     judged = fit.diagnostics().query("judged")
     rhat, ess = judged["r_hat"].to_numpy(), judged["ess_bulk"].to_numpy()
@@ -47,7 +45,7 @@ def of_fit(fit: "Fit") -> dict[str, Any]:
     return {"r_hat": rhat.max(), "ess": ess.min(), "converged": passes.all()}
 
 
-def _passes(rhat: np.ndarray, ess: np.ndarray, limit: Any, fit: "Fit") -> np.ndarray:
+def _passes(rhat: np.ndarray, ess: np.ndarray, limit: Any, fit: Fit) -> np.ndarray:
     """The `limit` of nested R-hat is higher than MOST_RHAT, by the noise of a superchain's mean."""
     diverging = float(np.mean(fit._posterior.sample_stats.get("diverging", 0)))
     return (

@@ -3,51 +3,69 @@
 import os
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, SupportsIndex
 
 from jaxfts.studies.engine import dispatch
 from jaxfts.studies.engine.store import Record, Results, Store
 
 
-class Arm(Protocol):
-    """One method on a numbered list of tasks. It has a folder of its own in the study's."""
+class Arm(ABC):
+    """One method as a study runs it on each task. It has a folder of its own in the study's."""
 
-    def __len__(self) -> int: ...
+    revised = "the model"  # what a warning names when the revision has changed
 
+    @abstractmethod
     def settings(self) -> dict[str, Any]:
         """What must be the same for it to resume."""
 
+    @abstractmethod
+    def labels(self, task: Any) -> dict[str, Any]:
+        """The columns that name a task in the tables."""
+
+    @abstractmethod
+    def outcomes(self, cases: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
+        """Yield each task with what the method made of its case, or the error that stopped it."""
+
+    @abstractmethod
+    def record(self, task: Any, case: Any, outcome: Any) -> Record:
+        """What is kept of an outcome."""
+
+    def case(self, task: Any) -> Any:
+        """A task's data, and what its outcome is scored against."""
+        return task
+
     def sampler(self) -> dict[str, Any]:
         """The settings of its chains, or nothing if it has none."""
+        return {}
 
     def revision(self) -> int:
-        """It rises when the same settings come to mean another model."""
+        """A number that rises when the same settings come to mean another model."""
+        return 1
 
     def tasks_per_job(self) -> int:
         """How many tasks fill the machine on which this is called."""
+        return 1
 
-    def labels(self, index: int) -> dict[str, Any]: ...
-
-    def case(self, index: int) -> Any:
-        """A task's data, and what its result is scored against."""
-
-    def records(self, cases: Mapping[int, Any]) -> Iterator[tuple[int, Record | Exception]]:
-        """Each case's record, or the error that stopped it."""
+    def is_current(self, task: Any, record: Record) -> bool:
+        """Whether a stored record still serves. The folder's settings may not fix a task's data."""
+        return True
 
 
 class Job(NamedTuple):
     """A few tasks of one arm: the unit that a worker runs, and that a kill can lose."""
 
     name: str
-    indices: tuple[int, ...]
+    tasks: Sequence[SupportsIndex]
 
 
 def complete(
     arms: Mapping[str, Arm],
+    tasks: Sequence[SupportsIndex],
     settings: dict[str, Any],
     *,
     title: str,
@@ -55,27 +73,31 @@ def complete(
     client: Any,
     progress: bool,
 ) -> dict[str, Results]:
-    """Run what the folder lacks, failures included, and return each arm's results."""
+    """Run what the folder lacks, failures included, and return each arm's results.
+
+    A task is its record's number, or an object that has that number as its ``__index__``. Every
+    worker is sent all the arms, but only the tasks that it runs.
+    """
     dispatch.check_client(client)
     store = None if out is None else Store(out)
     records: dict[str, dict[int, Record]] = {name: {} for name in arms}
     if store:
         described = {name: arm.settings() for name, arm in arms.items()}
         store.open(settings, described, {name: arm.revision() for name, arm in arms.items()})
-        for name, arm in arms.items():
-            records[name] = {i: each for i, each in store.read(name).items() if i < len(arm)}
+        records = {name: _reusable(store, name, arm, tasks) for name, arm in arms.items()}
 
-    left = {name: _unfinished(arm, records[name]) for name, arm in arms.items()}
+    left = {name: [task for task in tasks if int(task) not in records[name]] for name in arms}
     busy = [name for name in arms if left[name]]
     for name in busy:
         if store and records[name] and store.revision(name) != arms[name].revision():
             warnings.warn(
-                f"{name} in {store.folder} was begun with an earlier definition of the carry-over, "
-                "and its remaining tasks use today's. To score one model, use another `out=`.",
+                f"{name} in {store.folder} was begun with an earlier definition of "
+                f"{arms[name].revised}, and its remaining tasks use today's. To score one model, "
+                "use another `out=`.",
                 RuntimeWarning,
                 stacklevel=4,
             )
-    # A worker is asked, since this machine may be a laptop or a login node.
+    # A worker chooses the size of a job, since this machine may be a laptop or a login node.
     sizes = dict(dispatch.run_jobs(_job_size, arms, busy, client, lambda name, error: 1))
     jobs = [
         Job(name, left[name][start : start + sizes[name]])
@@ -84,8 +106,8 @@ def complete(
     ]
     arriving = dispatch.run_jobs(_run_job, arms, jobs, client, partial(_lost, arms), _split)
     with dispatch.progress_bar(progress) as bar, closing(arriving):
-        total = sum(map(len, arms.values()))
-        counter = bar.add_task(title, total=total, completed=total - sum(map(len, left.values())))
+        done = sum(map(len, records.values()))
+        counter = bar.add_task(title, total=len(arms) * len(tasks), completed=done)
         for job, finished in arriving:
             for record in finished:
                 records[job.name][record.index] = record
@@ -95,8 +117,14 @@ def complete(
     return {name: Results(arm.sampler(), records[name]) for name, arm in arms.items()}
 
 
-def _unfinished(arm: Arm, done: dict[int, Record]) -> tuple[int, ...]:
-    return tuple(index for index in range(len(arm)) if index not in done or done[index].reason)
+def _reusable(
+    store: Store, name: str, arm: Arm, tasks: Sequence[SupportsIndex]
+) -> dict[int, Record]:
+    stored = store.read(name)
+    pairs = ((task, stored[int(task)]) for task in tasks if int(task) in stored)
+    return {
+        each.index: each for task, each in pairs if not each.reason and arm.is_current(task, each)
+    }
 
 
 def _job_size(arms: Mapping[str, Arm], name: str) -> int:
@@ -104,50 +132,58 @@ def _job_size(arms: Mapping[str, Arm], name: str) -> int:
 
 
 def _split(job: Job) -> list[Job]:
-    return [Job(job.name, (index,)) for index in job.indices]
+    return [Job(job.name, [task]) for task in job.tasks]
 
 
 def _run_job(arms: Mapping[str, Arm], job: Job) -> list[Record]:
     """The tasks of a batch run together, so each is charged an equal share of its time."""
     start, cpu_start = time.perf_counter(), time.process_time()
-    records = list(_records(arms[job.name], job.indices))
+    records = list(_records(arms[job.name], job.tasks))
     seconds = (time.perf_counter() - start) / len(records)
     cpu_seconds = (time.process_time() - cpu_start) / len(records)
     return [replace(record, seconds=seconds, cpu_seconds=cpu_seconds) for record in records]
 
 
-def _records(arm: Arm, indices: tuple[int, ...]) -> Iterator[Record]:
+def _records(arm: Arm, tasks: Sequence[SupportsIndex]) -> Iterator[Record]:
     cases = {}
-    for index in indices:
+    for task in tasks:
         try:
-            cases[index] = arm.case(index)
+            cases[task] = arm.case(task)
         except Exception as error:
-            yield _failure(arm, index, error)
+            yield _failure(arm, task, error)
     if cases:
         yield from _run_cases(arm, cases)
 
 
-def _run_cases(arm: Arm, cases: dict[int, Any]) -> Iterator[Record]:
+def _run_cases(arm: Arm, cases: dict[SupportsIndex, Any]) -> Iterator[Record]:
     """An error that stops a batch may be one case's doing, so the unfinished then run alone."""
     unfinished = dict(cases)
     try:
-        for index, result in arm.records(cases):
-            del unfinished[index]
-            yield _failure(arm, index, result) if isinstance(result, Exception) else result
+        for task, outcome in arm.outcomes(cases):
+            yield _record(arm, task, unfinished.pop(task), outcome)
     except ImportError:
         raise  # A missing extra would fail every task, and is better known at once.
     except Exception as error:
         if len(cases) == 1:
-            yield from [_failure(arm, index, error) for index in unfinished]
+            yield from [_failure(arm, task, error) for task in unfinished]
             return
-    for index, case in unfinished.items():
-        yield from _run_cases(arm, {index: case})
+    for task, case in unfinished.items():
+        yield from _run_cases(arm, {task: case})
+
+
+def _record(arm: Arm, task: SupportsIndex, case: Any, outcome: Any) -> Record:
+    if isinstance(outcome, Exception):
+        return _failure(arm, task, outcome)
+    try:
+        return arm.record(task, case, outcome)
+    except Exception as error:
+        return _failure(arm, task, error)
 
 
 def _lost(arms: Mapping[str, Arm], job: Job, error: Exception) -> list[Record]:
-    return [_failure(arms[job.name], index, error) for index in job.indices]
+    return [_failure(arms[job.name], task, error) for task in job.tasks]
 
 
-def _failure(arm: Arm, index: int, error: Exception) -> Record:
+def _failure(arm: Arm, task: SupportsIndex, error: Exception) -> Record:
     notes = "".join(f" ({note})" for note in getattr(error, "__notes__", ()))
-    return Record(index, arm.labels(index), reason=f"{type(error).__name__}: {error}{notes}")
+    return Record(int(task), arm.labels(task), reason=f"{type(error).__name__}: {error}{notes}")

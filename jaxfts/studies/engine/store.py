@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfts.files import atomic_path, write_csv
+from jaxfts.files import atomic_path
 from jaxfts.studies.engine.identity import digest
 
 FORMAT = "jaxfts-study"
@@ -116,9 +116,6 @@ class Store:
         stored = self._stored_methods()
         return {name: Results(settings, self.read(name)) for name, settings in stored.items()}
 
-    def methods(self) -> list[str]:
-        return list(self._stored_methods())
-
     def revision(self, method: str) -> int:
         """Of the model with which a method's results were begun."""
         return _read_json(self._home(method) / "method.json").get("revision", 1)
@@ -148,12 +145,6 @@ class Store:
         """A name is the user's text: the slug keeps it inside the folder, the hash unique."""
         slug = re.sub(r"[^a-z0-9]+", "-", method.lower()).strip("-")[:_MAX_SLUG]
         return self.folder / "methods" / f"{slug or 'method'}-{digest(method)[:8]}"
-
-
-def write_tables(folder: str | os.PathLike[str], **tables: pd.DataFrame) -> None:
-    """Write each table to a CSV file of its name."""
-    for name, table in tables.items():
-        write_csv(table, Path(folder) / f"{name}.csv")
 
 
 def _refuse_changes(stored: dict[str, Any], given: dict[str, Any], what: str, cure: str) -> None:

@@ -22,8 +22,10 @@ from jaxfts.results.fit import Fit
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries.cells import map_cells
 from jaxfts.sampling.run import Run, Settings
-from jaxfts.studies.engine import convergence, running
+from jaxfts.studies.arguments import checked_replicates
+from jaxfts.studies.engine import convergence
 from jaxfts.studies.engine.identity import describe, digest
+from jaxfts.studies.engine.seeds import data_generator
 from jaxfts.studies.engine.store import CALIBRATION
 from jaxfts.studies.estimates import fits
 from jaxfts.studies.estimates import quantities as reading
@@ -33,8 +35,6 @@ from jaxfts.studies.estimates.quantities import Function, Quantities
 from jaxfts.studies.estimates.ranks import Calibration
 from jaxfts.studies.estimates.uniformity import fractional_rank
 from jaxfts.studies.forecasts.forecasters import FTS
-from jaxfts.studies.forecasts.replication import checked_replicates
-from jaxfts.studies.forecasts.tasks import data_generator
 
 _LIKELIHOOD_DRAWS = 250  # of each chain, since each costs a quadrature in every cell
 # A variable with any of these sets of dimensions has too many elements to test by default.
@@ -74,19 +74,14 @@ def calibrate(
     ((name, method),) = fits.models([model]).items()
     design = Design(data, method.model)
     wanted = _quantities(quantities, Schema.of(design.problem, data))
-    arm = _Ranks(method, count, seed, data.values.shape, design.scaling, design, wanted)
+    arm = _Ranks(method, seed, data.values.shape, design.scaling, design, wanted)
     arm.case(0)  # a function that cannot be ranked is refused before any fit
 
     described = {key: describe(each) for key, each in wanted.items()}
     settings = {"kind": CALIBRATION, "data": digest(data), "method": name, "quantities": described}
     settings |= {"false_alarm": false_alarm, "seed": seed}
-    results = running.complete(
-        {"calibration": arm}, settings, title="Fits", out=out, client=client, progress=progress
-    )
-    calibration = Calibration(*fits.tables(results), false_alarm)
-    fits.warn_of_failures(calibration.runs)
-    convergence.warn_of_unconverged(results)
-    return calibration
+    tables = fits.run({"calibration": arm}, count, settings, out, client, progress)
+    return Calibration(*tables, false_alarm)
 
 
 class SortedFit(Fit):
@@ -114,7 +109,7 @@ class SortedFit(Fit):
 
 @dataclass(frozen=True)
 class _Ranks(Fits):
-    """An `engine.Arm`."""
+    """One model, fitted to data from its prior. The truth's ranks among its draws are kept."""
 
     design: Design
     quantities: Mapping[str, str | Function]
@@ -132,10 +127,8 @@ class _Ranks(Fits):
         for name, labelled in self._read(fit := SortedFit(run)).items():
             if labelled.shape[2:] != truth[name].shape[2:]:
                 raise ValueError(f"The shape of {name!r} must not depend on the draws.")
-            draws, true = (
-                labelled.values.reshape(*labelled.shape[:2], -1),
-                truth[name].values.ravel(),
-            )
+            draws = labelled.values.reshape(*labelled.shape[:2], -1)
+            true = truth[name].values.ravel()
             judged = convergence.of_draws(draws, fit)
             found = zip(np.moveaxis(draws, -1, 0), true, judged["ess"], strict=True)
             rank, count = zip(*(fractional_rank(*each, rng) for each in found), strict=True)

@@ -17,7 +17,8 @@ from jaxfts.model.parameters import Parameter
 from jaxfts.results import intervals
 from jaxfts.results.fit import Fit
 from jaxfts.sampling.run import Run
-from jaxfts.studies.engine import convergence, running
+from jaxfts.studies.arguments import checked_replicates
+from jaxfts.studies.engine import convergence
 from jaxfts.studies.engine.identity import describe
 from jaxfts.studies.engine.store import PARAMETERS
 from jaxfts.studies.estimates import fits
@@ -27,7 +28,6 @@ from jaxfts.studies.estimates.performance import COLUMNS, ParameterStudy
 from jaxfts.studies.estimates.quantities import Function, Quantities
 from jaxfts.studies.estimates.scenarios import Grid, Scenario, scenarios
 from jaxfts.studies.forecasts.forecasters import Methods
-from jaxfts.studies.forecasts.replication import checked_replicates
 
 _EXPECTED = "expected"  # no variable of the posterior, but the truth that a Simulation always has
 _ESTIMATES: dict[str, Any] = {"mean": np.mean, "median": np.median}
@@ -97,7 +97,7 @@ def parameter_study(
             known |= dict.fromkeys(parameters)
             own = _held_by(parameters, wanted)
             _true_values(own, truth)  # so that a missing one is known before any fit
-            common = method, count, seed, data.values.shape, None
+            common = method, seed, data.values.shape, None
             arms[f"{name} {scenario.name}"] = _Estimates(*common, name, scenario, own, summary)
     for name, each in wanted.items():
         reading.check_source(name, each.source, known)
@@ -108,18 +108,12 @@ def parameter_study(
     settings = {"kind": PARAMETERS, "generator": describe(generator), "grid": sorted(factors)}
     described = {name: describe(each._asdict()) for name, each in wanted.items()}
     settings |= {"quantities": described, **summary._asdict(), "seed": seed}
-    results = running.complete(
-        arms, settings, title="Fits", out=out, client=client, progress=progress
-    )
-    study = ParameterStudy(*fits.tables(results), level)
-    fits.warn_of_failures(study.runs)
-    convergence.warn_of_unconverged(results)
-    return study
+    return ParameterStudy(*fits.run(arms, count, settings, out, client, progress), level)
 
 
 @dataclass(frozen=True)
 class _Estimates(Fits):
-    """An `engine.Arm`: one method in one scenario."""
+    """One method in one scenario, whose estimates are kept beside their true values."""
 
     name: str
     scenario: Scenario

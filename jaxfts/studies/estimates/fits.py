@@ -1,6 +1,8 @@
 """What a parameter study and a calibration share: fits made in batches, scored and dropped."""
 
+import os
 import warnings
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,12 +13,15 @@ from jaxfts.data.curves import Curves
 from jaxfts.model.scaling import Scaling
 from jaxfts.sampling.run import Run, Settings
 from jaxfts.studies.engine import convergence
-from jaxfts.studies.engine.store import Record, Results
-from jaxfts.studies.forecasts.forecasters import FTS, Methods, Sampled, resolve, sampler_options
-from jaxfts.studies.forecasts.study import stacked
-from jaxfts.studies.forecasts.tasks import method_seed
+from jaxfts.studies.engine.running import Arm, complete
+from jaxfts.studies.engine.seeds import method_seed
+from jaxfts.studies.engine.store import Record, Results, Store
+from jaxfts.studies.engine.tables import failures, tabulate
+from jaxfts.studies.forecasts.forecasters import FTS, Methods, Sampled, padding_groups, resolve
 
 RUN_COLUMNS = ("converged", "ess", "seconds", "cpu_seconds", "reason")
+Folder = str | os.PathLike[str]
+Tables = tuple[pd.DataFrame, pd.DataFrame]  # the rows of all the records, and a row for each fit
 
 
 class Replicate(NamedTuple):
@@ -28,8 +33,8 @@ class Replicate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fits:
-    """The part of an `engine.Arm` that fits one model to each replicate.
+class Fits(Arm):
+    """An arm that fits one model to each replicate, and keeps a table of each fit.
 
     Attributes:
         shape: Of the data. Replicates with fewer seasons are padded to it, and compile nothing.
@@ -37,19 +42,16 @@ class Fits:
     """
 
     method: FTS
-    count: int
     seed: int
     shape: tuple[int, ...]
     scaling: Scaling | None
-
-    def __len__(self) -> int:
-        return self.count
+    revised = Sampled.revised
 
     def settings(self) -> dict[str, Any]:
         return Sampled(self.method).settings()
 
     def sampler(self) -> dict[str, Any]:
-        return sampler_options(self.method)
+        return Sampled(self.method).sampler()
 
     def revision(self) -> int:
         return Sampled(self.method).revision(self)
@@ -60,37 +62,27 @@ class Fits:
     def labels(self, index: int) -> dict[str, Any]:
         return {"replicate": index}
 
+    @abstractmethod
     def table(self, run: Run, truth: Mapping[str, Any]) -> pd.DataFrame:
         """All that is kept of a fit: a row for each element of each quantity."""
-        raise NotImplementedError
 
-    def records(self, cases: Mapping[int, Replicate]) -> Iterator[tuple[int, Record | Exception]]:
-        """Padding changes a fit's random numbers, so no replicate may set another's."""
+    def outcomes(self, cases: Mapping[int, Replicate]) -> Iterator[tuple[int, Run | Exception]]:
         from jaxfts.sampling.batches import sample_many  # reading a folder needs no sampler
 
-        groups: dict[int, list[int]] = {}
-        for index, case in cases.items():
-            groups.setdefault(max(self.shape[-2], len(case.data.seasons)), []).append(index)
-        for seasons, indices in groups.items():
+        datas = {index: case.data for index, case in cases.items()}
+        for seasons, indices in padding_groups(datas, self).items():
             runs = sample_many(
                 [cases[index].data for index in indices],
                 self.method.model,
-                Settings(**sampler_options(self.method)),
+                Settings(**self.sampler()),
                 [method_seed(self.seed, index) for index in indices],
                 pad_to=seasons,
                 scaling=self.scaling,
             )
-            for position, run in runs:
-                index = indices[position]
-                yield index, self._record(index, cases[index], run)
+            yield from ((indices[position], run) for position, run in runs)
 
-    def _record(self, index: int, case: Replicate, run: Run | Exception) -> Record | Exception:
-        if isinstance(run, Exception):
-            return run
-        try:
-            table = self.table(run, case.truth)
-        except Exception as error:
-            return error.with_traceback(None)  # whose frames would keep the fit
+    def record(self, index: int, case: Replicate, run: Run) -> Record:
+        table = self.table(run, case.truth)
         labels = self.labels(index) | dict(case.labels)
         return Record(index, labels, table, ess=float(table["ess"].min(skipna=False)))
 
@@ -110,26 +102,19 @@ def models(methods: Methods) -> dict[str, FTS]:
     return found
 
 
-def tables(results: Mapping[str, Results]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The rows of all the records, and a row for each record."""
-    ordered = [record for each in results.values() for _, record in sorted(each.records.items())]
-    if not ordered:
-        raise ValueError("The folder has no finished replicate yet: run or resume the study.")
-    runs = [
-        each.labels
-        | {"converged": convergence.has_converged(each, {})}
-        | {name: getattr(each, name) for name in RUN_COLUMNS[1:]}
-        for each in ordered
-    ]
-    return stacked([(each.labels, each.forecasts) for each in ordered]), pd.DataFrame(runs)
-
-
-def failures(runs: pd.DataFrame) -> pd.DataFrame:
-    return runs[runs["reason"] != ""].drop(columns=list(RUN_COLUMNS[:-1]))
-
-
-def warn_of_failures(runs: pd.DataFrame) -> None:
-    """At the line that called the caller."""
+def run(
+    arms: Mapping[str, Fits],
+    count: int,
+    settings: dict[str, Any],
+    out: Folder | None,
+    client: Any,
+    progress: bool,
+) -> Tables:
+    """Fit the replicates that the folder lacks, and warn of those that went wrong."""
+    results = complete(
+        arms, range(count), settings, title="Fits", out=out, client=client, progress=progress
+    )
+    rows, runs = _tables(results)
     if len(failed := failures(runs)):
         warnings.warn(
             f"{len(failed)} of {len(runs)} replicates failed, and have no scores; the failures "
@@ -137,3 +122,20 @@ def warn_of_failures(runs: pd.DataFrame) -> None:
             RuntimeWarning,
             stacklevel=3,
         )
+    convergence.warn_of_unconverged(results, stacklevel=4)
+    return rows, runs
+
+
+def load(folder: Folder, kind: str, setting: str) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
+    """The tables of a folder that holds this kind of study, and one of its settings."""
+    store = Store(folder)
+    value = store.settings_of(kind)[setting]
+    convergence.warn_of_unconverged(results := store.read_all(), stacklevel=4)
+    return *_tables(results), value
+
+
+def _tables(results: Mapping[str, Results]) -> Tables:
+    rows, _, runs = tabulate(results, RUN_COLUMNS, name_methods=False)
+    if runs.empty:
+        raise ValueError("The folder has no finished replicate yet: run or resume the study.")
+    return rows, runs

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfts.studies.engine import convergence
-from jaxfts.studies.engine.store import PARAMETERS, Store, write_tables
+from jaxfts.studies.engine.store import PARAMETERS
+from jaxfts.studies.engine.tables import failures, write_tables
 from jaxfts.studies.estimates import fits
 
 if TYPE_CHECKING:
@@ -42,15 +43,12 @@ class ParameterStudy:
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "ParameterStudy":
         """Read all that a folder holds so far, whichever calls put it there."""
-        store = Store(folder)
-        level = store.settings_of(PARAMETERS)["level"]
-        convergence.warn_of_unconverged(results := store.read_all())
-        return cls(*fits.tables(results), level)
+        return cls(*fits.load(folder, PARAMETERS, "level"))
 
     @property
     def failures(self) -> pd.DataFrame:
         """The replicates that failed, with their reasons."""
-        return fits.failures(self.runs)
+        return failures(self.runs)
 
     def scores(self, *, by_element: bool = False, converged_only: bool = False) -> pd.DataFrame:
         """Bias, RMSE, and the intervals' coverage and mean width, with Monte Carlo errors.

@@ -9,13 +9,11 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxfts.results.plots.fonts import legible
 from jaxfts.studies.estimates.uniformity import GRID, Band, counts_below
-from jaxfts.studies.forecasts.plots import literal
+from jaxfts.studies.figures import COLOURS, finished, literal
 
 _Z = 1.96
 _MARKERS = "osD^v"
-_COLOURS = 10  # in Matplotlib's default cycle
 _DODGE = 0.4  # of the distance between scenarios, over which the series are spread
 _COLUMNS = 4
 _LONG_LABELS = 28  # characters, above which an axis's labels are slanted
@@ -45,7 +43,7 @@ def performance(scores: pd.DataFrame, grid: list[str], level: float, note: str) 
         for name, rows in table[table["quantity"] == quantity].groupby("series", sort=False):
             rows, number = rows.sort_values("x"), series.index(name)
             x = rows["x"] + _DODGE * ((number + 0.5) / len(series) - 0.5)
-            style = {"color": f"C{number % _COLOURS}", "marker": _MARKERS[number % len(_MARKERS)]}
+            style = {"color": f"C{number % COLOURS}", "marker": _MARKERS[number % len(_MARKERS)]}
             style["ls"] = "-" if grid else ""
             for panel, measure in zip(panels, titles, strict=True):
                 error = _Z * rows[f"{measure}_se"]
@@ -63,9 +61,7 @@ def performance(scores: pd.DataFrame, grid: list[str], level: float, note: str) 
         labels = [f" {literal(str(name))}" for name in handles]
         figure.legend(handles.values(), labels, loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(f"{note}. Bars are 95% Monte Carlo intervals.", fontsize="medium")
-    for panel in axes.flat:
-        panel.spines[["top", "right"]].set_visible(False)
-    return legible(figure)
+    return finished(figure)
 
 
 def rank_ecdfs(ranks: pd.DataFrame, scores: pd.DataFrame, share: float, title: str) -> Figure:
@@ -83,7 +79,7 @@ def rank_ecdfs(ranks: pd.DataFrame, scores: pd.DataFrame, share: float, title: s
     figure.suptitle(title, fontsize="medium")
     figure.supxlabel("Rank of the truth among the draws, as a share", fontsize="medium")
     figure.supylabel("ECDF less the uniform", fontsize="medium")
-    return legible(figure)
+    return finished(figure)
 
 
 def _ecdfs(panel: Axes, quantity: str, ranks: pd.DataFrame, scores: pd.DataFrame) -> None:
@@ -97,7 +93,6 @@ def _ecdfs(panel: Axes, quantity: str, ranks: pd.DataFrame, scores: pd.DataFrame
         title, colour = f"{quantity} fails" + (f"\nat {worst}" if worst else ""), "C3"
     panel.set_title(literal(title), fontsize="medium", color=colour)
     panel.set(xlim=(0, 1), xticks=[0, 0.5, 1])
-    panel.spines[["top", "right"]].set_visible(False)
 
 
 def _series(row: dict[Any, Any], names: list[str]) -> str:

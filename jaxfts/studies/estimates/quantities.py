@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jaxfts.results.fit import Fit
+from jaxfts.studies.arguments import as_list
 
 Function = Callable[[Fit], Any]
 Quantities = str | Iterable[str] | Mapping[str, Any]
@@ -18,8 +19,7 @@ Quantities = str | Iterable[str] | Mapping[str, Any]
 def by_name(quantities: Quantities) -> dict[str, Any]:
     """What the user gave as ``quantities``, as a dict whose values are yet to be checked."""
     if not isinstance(quantities, Mapping):
-        listed = isinstance(quantities, Iterable) and not isinstance(quantities, str)
-        names: Any = list(quantities) if listed else [quantities]
+        names = as_list(quantities)
         if not all(isinstance(name, str) for name in names):
             raise TypeError(
                 'quantities must be names in the posterior, such as ["r"], or a dict from your '

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxfts.studies.engine import convergence
-from jaxfts.studies.engine.store import CALIBRATION, Store, write_tables
+from jaxfts.studies.engine.store import CALIBRATION
+from jaxfts.studies.engine.tables import failures, write_tables
 from jaxfts.studies.estimates import fits
 from jaxfts.studies.estimates.uniformity import Band
 
@@ -35,15 +36,12 @@ class Calibration:
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Calibration":
         """Read all that a folder holds so far."""
-        store = Store(folder)
-        false_alarm = store.settings_of(CALIBRATION)["false_alarm"]
-        convergence.warn_of_unconverged(results := store.read_all())
-        return cls(*fits.tables(results), false_alarm)
+        return cls(*fits.load(folder, CALIBRATION, "false_alarm"))
 
     @property
     def failures(self) -> pd.DataFrame:
         """The replicates that failed, with their reasons."""
-        return fits.failures(self.runs)
+        return failures(self.runs)
 
     @property
     def passed(self) -> bool:

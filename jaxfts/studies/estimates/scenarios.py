@@ -14,8 +14,10 @@ import numpy as np
 from jaxfts.data.curves import Curves
 from jaxfts.model import Model
 from jaxfts.model.assembly import check_fittable
+from jaxfts.studies.arguments import as_list
 from jaxfts.studies.engine.identity import name_of
-from jaxfts.studies.forecasts.tasks import data_generator, unpacked
+from jaxfts.studies.engine.seeds import data_generator
+from jaxfts.studies.forecasts.tasks import unpacked
 
 Grid = Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]]
 
@@ -102,10 +104,7 @@ def scenarios(generator: Any, grid: Grid | None, reserved: Iterable[str]) -> lis
 
 def _points(grid: Any) -> list[Mapping[str, Any]]:
     if isinstance(grid, Mapping):
-        axes = [
-            values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-            for values in grid.values()
-        ]
+        axes = map(as_list, grid.values())
         grid = [dict(zip(grid, values, strict=True)) for values in product(*axes)]
     if not isinstance(grid, list | tuple) or not all(isinstance(x, Mapping) for x in grid):
         raise TypeError(

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
+from jaxfts.studies.arguments import as_list
 from jaxfts.studies.forecasts import forecasting
 from jaxfts.studies.forecasts.forecasters import Methods
 from jaxfts.studies.forecasts.study import Study
@@ -88,7 +89,7 @@ def _seasons(data: Curves, seasons: Any, observed: int) -> tuple[Any, ...]:
 
 
 def _listed(given: Any, name: str) -> list[Any]:
-    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    values = as_list(given)
     if not values:
         raise ValueError(f"`{name}=` is empty: give at least one.")
     if repeated := [value for value in values if values.count(value) > 1]:

@@ -3,7 +3,7 @@
 import inspect
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,10 +15,12 @@ from jaxfts.model import FAMILIES, Model
 from jaxfts.model.scaling import Scaling
 from jaxfts.model.specification import to_json
 from jaxfts.sampling.run import Settings
+from jaxfts.studies.arguments import as_list
 from jaxfts.studies.baselines import BASELINES
 from jaxfts.studies.engine import convergence
 from jaxfts.studies.engine.identity import describe, name_of
-from jaxfts.studies.forecasts.tasks import Case, Shaped, Tasks, small_seed
+from jaxfts.studies.engine.seeds import spawned_seeds
+from jaxfts.studies.forecasts.tasks import Case, Shaped, Tasks
 from jaxfts.studies.method import Method, Prediction, predict, tail
 
 FTS_NAMES = {
@@ -84,6 +86,7 @@ class Sampled:
     """An `FTS`, run on a batch of tasks at a time."""
 
     method: FTS
+    revised = "the carry-over"  # the part of the model whose definition `revision` numbers
 
     @property
     def name(self) -> str:
@@ -118,12 +121,9 @@ class Sampled:
         return min(lanes // math.gcd(lanes, chains), most)
 
     def forecasts(self, cases: Mapping[int, Case], tasks: Tasks) -> Outcomes:
-        """Padding changes a fit's random numbers, so no case may set another's."""
-        groups: dict[int, dict[int, Case]] = {}
-        for index, case in cases.items():
-            groups.setdefault(max(tasks.shape[-2], len(case.known.seasons)), {})[index] = case
-        for seasons, group in groups.items():
-            yield from self._fit_together(group, seasons)
+        datas = {index: case.known for index, case in cases.items()}
+        for seasons, indices in padding_groups(datas, tasks).items():
+            yield from self._fit_together({index: cases[index] for index in indices}, seasons)
 
     def _fit_together(self, cases: Mapping[int, Case], seasons: int) -> Outcomes:
         """Of each fit, only its forecast is kept."""
@@ -151,7 +151,7 @@ class Sampled:
             known = known.replace(covariates=_filled_ahead(known.covariates))
         if self.method.joint or places is None:
             return [(known, case.seed)]
-        seeds = map(small_seed, np.random.SeedSequence(case.seed).spawn(len(places)))
+        seeds = spawned_seeds(case.seed, len(places))
         return [(known.place(place), seed) for place, seed in zip(places, seeds, strict=True)]
 
     def _joined(self, outcomes: list[Any], data: Curves) -> Outcome | Exception:
@@ -165,6 +165,17 @@ class Sampled:
         draws = np.stack([each.prediction.draws for each in outcomes], axis=1)
         least = min(each.ess for each in outcomes)
         return Outcome(Prediction(point, draws), least, all(each.converged for each in outcomes))
+
+
+def padding_groups(datas: Mapping[int, Curves], tasks: Shaped) -> dict[int, list[int]]:
+    """The tasks that may be fitted together, by the number of seasons that they are padded to.
+
+    Padding changes a fit's random numbers, so it must not depend on the rest of the batch.
+    """
+    groups: dict[int, list[int]] = {}
+    for index, data in datas.items():
+        groups.setdefault(max(tasks.shape[-2], len(data.seasons)), []).append(index)
+    return groups
 
 
 def _filled_ahead(covariates: np.ndarray) -> np.ndarray:
@@ -226,9 +237,7 @@ def resolve(methods: Methods) -> dict[str, Forecaster]:
     if isinstance(methods, Mapping):
         named = [(str(name), _forecaster(method)) for name, method in methods.items()]
     else:
-        listed = isinstance(methods, Iterable) and not isinstance(methods, str)
-        given: Any = methods if listed else [methods]
-        named = [(forecaster.name, forecaster) for forecaster in map(_forecaster, given)]
+        named = [(each.name, each) for each in map(_forecaster, as_list(methods))]
     if not named:
         raise ValueError('methods is empty: give at least one, such as "NB-FTS".')
     names = [name for name, _ in named]

@@ -10,7 +10,7 @@ from jaxfts.results.intervals import check_level
 from jaxfts.studies.engine import convergence, running
 from jaxfts.studies.engine.store import Record
 from jaxfts.studies.forecasts.evaluation import evaluate
-from jaxfts.studies.forecasts.forecasters import Forecaster, Methods, Outcome, resolve
+from jaxfts.studies.forecasts.forecasters import Forecaster, Methods, Outcome, Sampled, resolve
 from jaxfts.studies.forecasts.study import Study, gather
 from jaxfts.studies.forecasts.tasks import Case, Tasks
 
@@ -29,7 +29,13 @@ def run(
     arms = {name: _Forecasts(tasks, each, level) for name, each in resolve(methods).items()}
     settings = {} if out is None else tasks.settings() | {"level": level}
     results = running.complete(
-        arms, settings, title="Forecasts", out=out, client=client, progress=progress
+        arms,
+        range(len(tasks)),
+        settings,
+        title="Forecasts",
+        out=out,
+        client=client,
+        progress=progress,
     )
     study = gather(results, level)
     if len(failures := study.failures):
@@ -45,15 +51,13 @@ def run(
 
 
 @dataclass(frozen=True)
-class _Forecasts:
-    """An `engine.Arm`."""
+class _Forecasts(running.Arm):
+    """One method, which forecasts each task and is scored."""
 
     tasks: Tasks
     forecaster: Forecaster
     level: float
-
-    def __len__(self) -> int:
-        return len(self.tasks)
+    revised = Sampled.revised
 
     def settings(self) -> dict[str, Any]:
         return self.forecaster.settings()
@@ -73,16 +77,9 @@ class _Forecasts:
     def case(self, index: int) -> Case:
         return self.tasks.case(index)
 
-    def records(self, cases: Mapping[int, Case]) -> Iterator[tuple[int, Record | Exception]]:
-        for index, outcome in self.forecaster.forecasts(cases, self.tasks):
-            yield index, self._scored(index, cases[index], outcome)
+    def outcomes(self, cases: Mapping[int, Case]) -> Iterator[tuple[int, Outcome | Exception]]:
+        return self.forecaster.forecasts(cases, self.tasks)
 
-    def _scored(self, index: int, case: Case, outcome: Outcome | Exception) -> Record | Exception:
-        if isinstance(outcome, Exception):
-            return outcome
-        try:
-            forecasts, peaks = evaluate(outcome.prediction, case, self.level)
-        except Exception as error:
-            return error
-        labels = self.labels(index)
-        return Record(index, labels, forecasts, peaks, outcome.ess, converged=outcome.converged)
+    def record(self, index: int, case: Case, outcome: Outcome) -> Record:
+        tables = evaluate(outcome.prediction, case, self.level)
+        return Record(index, self.labels(index), *tables, outcome.ess, converged=outcome.converged)

@@ -8,10 +8,9 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxfts.results.plots.fonts import legible
+from jaxfts.studies.figures import COLOURS, finished, literal
 
 _LINE_STYLES = ("-", "--", ":")
-_COLOURS = 10  # in Matplotlib's default cycle
 _LOG_RANGE = 30  # the ratio of largest to smallest from which an axis is logarithmic
 
 
@@ -20,7 +19,7 @@ def comparison(scores_by: Callable[[list[str]], pd.DataFrame], unit: str, level:
     figure, axes = plt.subplots(2, 2, figsize=(11, 7.5), layout="constrained")
     scores = _by_method(scores_by, [])
     styles = {
-        method: {"color": f"C{i % _COLOURS}", "ls": _LINE_STYLES[i // _COLOURS % len(_LINE_STYLES)]}
+        method: {"color": f"C{i % COLOURS}", "ls": _LINE_STYLES[i // COLOURS % len(_LINE_STYLES)]}
         for i, method in enumerate(scores.index)
     }
     _boxes(axes[0, 0], _by_method(scores_by, [unit])["mae"], styles)
@@ -34,18 +33,12 @@ def comparison(scores_by: Callable[[list[str]], pd.DataFrame], unit: str, level:
 
     labels = [literal(method) for method in styles]
     figure.legend(axes[0, 1].lines, labels, loc="outside lower center", ncols=5, frameon=False)
-    for panel in axes.flat:
-        panel.spines[["top", "right"]].set_visible(False)
-    return legible(figure)
+    return finished(figure)
 
 
 def _by_method(scores_by: Callable[[list[str]], pd.DataFrame], by: list[str]) -> pd.DataFrame:
     scores = scores_by(by)
     return scores.droplevel("scope") if "scope" in scores.index.names else scores
-
-
-def literal(text: str) -> str:
-    return text.replace("$", r"\$")
 
 
 def _name_rows(panel: Axes, methods: list[str]) -> None:

@@ -4,13 +4,11 @@ import os
 from typing import Any
 
 from jaxfts.data.validation import whole_number
-from jaxfts.memory import available_memory
+from jaxfts.studies.arguments import checked_replicates
 from jaxfts.studies.forecasts import forecasting
 from jaxfts.studies.forecasts.forecasters import Methods
 from jaxfts.studies.forecasts.study import Study
 from jaxfts.studies.forecasts.tasks import Generator, Replicates
-
-_LEAST_BYTES = 1000  # that the scores of one replicate take
 
 
 def run_study(
@@ -41,13 +39,3 @@ def run_study(
     count = checked_replicates(replicates)
     tasks = Replicates(generator, count=count, seed=whole_number("seed", seed, least=0))
     return forecasting.run(tasks, methods, level=level, out=out, client=client, progress=progress)
-
-
-def checked_replicates(replicates: int) -> int:
-    count = whole_number("replicates", replicates, least=1)
-    if count > (most := available_memory() // _LEAST_BYTES):
-        raise MemoryError(
-            f"The scores of {count:,} replicates would not fit in the free memory: ask for fewer "
-            f"than `replicates={most}`."
-        )
-    return count

@@ -5,11 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
+from jaxfts.studies.arguments import as_list
 from jaxfts.studies.engine import convergence
-from jaxfts.studies.engine.store import Results, Store, write_tables
+from jaxfts.studies.engine.store import Results, Store
+from jaxfts.studies.engine.tables import RUN_COLUMNS, failures, tabulate, write_tables
+from jaxfts.studies.scores import ratio_with_interval, resamples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +38,6 @@ _PEAK_SCORES = {
     "time_width": ("time_width", "median"),
 }
 _SKILL_COLUMNS = {"mae": "error", "wis": "wis", "log_wis": "log_wis"}
-_RESAMPLES = 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,16 +60,14 @@ class Study:
     @property
     def failures(self) -> pd.DataFrame:
         """The runs that failed, with their reasons."""
-        failed = self.runs[self.runs["reason"] != ""]
-        return failed.drop(columns=["ess", "seconds", "cpu_seconds", "converged"])
+        return failures(self.runs)
 
     def select(self, **labels: Any) -> "Study":
         """The rows with these labels, as in ``select(observed=9, season=range(1950, 1964))``."""
         self._check_columns(labels, self.forecasts)
         tables = {name: getattr(self, name) for name in _TABLES}
         for column, wanted in labels.items():
-            many = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-            values = list(wanted) if many else [wanted]
+            values = as_list(wanted)
             for name, table in tables.items():
                 if column in table:
                     tables[name] = table[table[column].isin(values)]
@@ -83,9 +82,7 @@ class Study:
     def peak_scores(self, by: By = ()) -> pd.DataFrame:
         """Each method's coverage and median width for the peak's size and time."""
         if self.peaks.empty:
-            return pd.DataFrame(columns=["method", *_PEAK_SCORES, "unconverged"]).set_index(
-                "method"
-            )
+            return pd.DataFrame([], pd.Index([], name="method"), [*_PEAK_SCORES, "unconverged"])
         return self._summary(self.peaks, by, _PEAK_SCORES)
 
     def skill(
@@ -177,41 +174,10 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
 
 def gather(results: Mapping[str, Results], level: float) -> Study:
     """The study that each method's records make up."""
-    labelled = [
-        ({"method": method, **record.labels}, record)
-        for method, each in results.items()
-        for _, record in sorted(each.records.items())
-    ]
-    run_columns = ("ess", "seconds", "cpu_seconds", "reason")
-    runs = [
-        labels
-        | {name: getattr(record, name) for name in run_columns}
-        | {"converged": convergence.has_converged(record, results[labels["method"]].settings)}
-        for labels, record in labelled
-    ]
-    return Study(
-        forecasts=stacked([(labels, record.forecasts) for labels, record in labelled]),
-        peaks=stacked([(labels, record.peaks) for labels, record in labelled]),
-        runs=pd.DataFrame(runs, columns=None if runs else ["method", *run_columns, "converged"]),
-        level=level,
-    )
-
-
-def stacked(tables: list[tuple[dict[str, Any], pd.DataFrame]]) -> pd.DataFrame:
-    tables = [(labels, table) for labels, table in tables if not table.empty]
-    if not tables:
-        return pd.DataFrame(columns=["method"])
-    labels = pd.DataFrame([labels for labels, _ in tables])
-    repeated = labels.loc[labels.index.repeat([len(table) for _, table in tables])]
-    rows = pd.concat([table for _, table in tables], ignore_index=True)
-    return pd.concat([repeated.reset_index(drop=True), rows], axis=1)
+    return Study(*tabulate(results, RUN_COLUMNS, name_methods=True), level)
 
 
 def _ratio(pairs: pd.DataFrame, unit: str, seed: int) -> pd.Series:
-    sums = pairs.groupby(unit)[["own", "other"]].sum().to_numpy()
-    picks = np.random.default_rng(seed).integers(len(sums), size=(_RESAMPLES, len(sums)))
-    with np.errstate(divide="ignore", invalid="ignore"):  # a perfect reference has a score of zero
-        ratio = np.divide(*sums.sum(axis=0))
-        resampled = np.divide(*sums[picks].sum(axis=1).T)
-        lower, upper = np.quantile(resampled, [0.025, 0.975]) if len(sums) > 1 else (np.nan,) * 2
-    return pd.Series({"ratio": ratio, "lower": lower, "upper": upper})
+    own, other = pairs.groupby(unit)[["own", "other"]].sum().to_numpy().T
+    found = ratio_with_interval(own, other, resamples(len(own), seed=seed))
+    return pd.Series(found, ["ratio", "lower", "upper"])

@@ -10,12 +10,10 @@ import numpy as np
 
 from jaxfts.data.curves import Curves
 from jaxfts.studies.engine.identity import describe, digest
+from jaxfts.studies.engine.seeds import data_generator, method_seed
 from jaxfts.studies.simulation import Simulation
 
 Generator = Callable[[np.random.Generator], "Simulation | tuple"]
-
-# A task's data and its forecast draw from separate streams, so no method can replay the data's.
-_DATA_STREAM, _METHOD_STREAM = 0, 1
 
 
 @dataclass(frozen=True)
@@ -41,20 +39,6 @@ class Shaped(Protocol):
     @property
     def shape(self) -> tuple[int, ...]:
         """``([places,] seasons, points)``. Fits with fewer seasons are padded to this many."""
-
-
-class Tasks(Shaped, Protocol):
-    """A numbered list of cases, each built only when it is needed."""
-
-    def __len__(self) -> int: ...
-
-    def labels(self, index: int) -> dict[str, Any]:
-        """The columns that name a task in the tables."""
-
-    def case(self, index: int) -> Case: ...
-
-    def settings(self) -> dict[str, Any]:
-        """What must be the same for a study to resume."""
 
 
 @dataclass(frozen=True)
@@ -131,17 +115,8 @@ class Replicates:
         return {"generator": describe(self.generator), "replicates": self.count, "seed": self.seed}
 
 
-def data_generator(seed: int, index: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index, _DATA_STREAM)))
-
-
-def method_seed(seed: int, index: int) -> int:
-    return small_seed(np.random.SeedSequence(seed, spawn_key=(index, _METHOD_STREAM)))
-
-
-def small_seed(sequence: np.random.SeedSequence) -> int:
-    """A seed of 31 bits, which every random number library accepts."""
-    return int(sequence.generate_state(1)[0] >> 1)
+# A numbered list of cases, each built only when it is needed.
+Tasks = Origins | Replicates
 
 
 def check_scorable(data: Curves) -> None:
