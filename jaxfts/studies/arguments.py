@@ -6,7 +6,7 @@ from typing import Any
 from jaxfts.data.validation import whole_number
 from jaxfts.memory import available_memory
 
-_LEAST_BYTES = 1000  # that the scores of one replicate take
+_LEAST_BYTES = 1000  # the scores of one replicate take at least this much memory
 
 
 def as_list(given: Any) -> list[Any]:

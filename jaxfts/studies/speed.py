@@ -50,7 +50,7 @@ class Timing:
 def time_devices(
     seconds: float, chains: Sequence[int] = (), precisions: Sequence[str] = PRECISIONS
 ) -> pd.DataFrame:
-    """A row for each platform, precision and number of chains, in about so many seconds.
+    """A row for each platform, precision and number of chains, timed in about `seconds`.
 
     Given no ``chains``, it chooses them, and begins no more rows once a platform's time is up.
     """

@@ -12,7 +12,7 @@ _MAX_LISTED = 5
 
 
 class Problem(NamedTuple):
-    """`row` is None for the file as a whole, and for a row that it lacks."""
+    """A broken rule. `row` is None for the file as a whole, and for a row that it lacks."""
 
     rule: str
     row: int | None
@@ -24,7 +24,7 @@ def as_table(problems: Iterable[Problem]) -> pd.DataFrame:
 
 
 def in_rows(rule: str, rows: pd.DataFrame, message: str, **constants: object) -> Iterator[Problem]:
-    """One for each row. The message names `constants`, and the row's cells as {row[column]}."""
+    """A problem for each row. The message may use `constants`, and a cell as {row[column]}."""
     for number, row in zip(rows.index, rows.to_dict("records"), strict=True):
         yield Problem(rule, int(number), message.format(row=row, **constants))
 
@@ -40,7 +40,7 @@ def some(values: Sequence[str]) -> str:
 
 
 def summary(problems: pd.DataFrame, most: int | None = _MAX_LISTED) -> list[str]:
-    """For each rule, the rows that break it, and at `most` so many of its distinct problems."""
+    """For each rule, the rows that break it, and up to `most` of its distinct problems."""
     lines = []
     for rule, found in problems.groupby("rule", sort=False):
         groups = found.groupby("problem", sort=False)["row"]
@@ -58,7 +58,7 @@ def summary(problems: pd.DataFrame, most: int | None = _MAX_LISTED) -> list[str]
 
 
 def _rows(rows: pd.Series, most: int | None) -> str:
-    """As "rows 2-24, 71"."""
+    """The row numbers as text, such as "rows 2-24, 71"."""
     numbers = np.unique(rows.dropna().to_numpy(int))
     if not len(numbers):
         return ""

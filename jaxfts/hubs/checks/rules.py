@@ -19,7 +19,7 @@ _LARGEST_INTEGER = 2**31 - 1
 
 
 def broken(hub: Hub, round: Round, owned: list[pd.DataFrame]) -> Iterator[Problem]:
-    """`owned` has, for each task, the distinct rows that it allows."""
+    """The rules that are broken. `owned` has, for each task, the distinct rows that it allows."""
     for task, rows in zip(round.tasks, owned, strict=True):
         rows = rows.assign(number=numbers(rows["value"]))
         yield from _end_dates(hub, round, task, rows)
@@ -103,7 +103,7 @@ def _required(
 
 
 def _end_dates(hub: Hub, round: Round, task: Task, rows: pd.DataFrame) -> Iterator[Problem]:
-    """Not checked where the end dates show that horizons count from another day, but not which."""
+    """Each end date must match its horizon, unless the day that horizons count from is unknown."""
     units = {target.time_unit for target in task.targets}
     horizons, ends = task.listed(round.horizon), task.listed(round.end)
     if not (horizons and ends) or len(units) != 1 or round.date is None:

@@ -19,7 +19,7 @@ _OPERATIONS = _TIME | {"peak", "size", "season", "of", "inc", "rate", "per", "10
 
 
 def definitions(round: Round, given: Mapping[str, Definition]) -> dict[str, Definition]:
-    """By target. `of` is None where it is not plain which count a target follows from."""
+    """Each target's definition. Its `of` is None if it is unclear which count it follows from."""
     found = {
         target.name: given.get(target.name) or _guess(target, task)
         for task in round.tasks

@@ -20,7 +20,7 @@ _DAYS = {"day": 1, "week": 7}
 
 
 @dataclass(frozen=True)
-class Series:
+class CountTarget:
     """A target that is a count.
 
     Attributes:
@@ -108,14 +108,14 @@ class Hub:
     def definitions(self, round: Round) -> dict[str, Definition]:
         return guesses.definitions(round, self.profile.targets)
 
-    def series(self, round: Round) -> list[Series]:
-        definitions, found = self.definitions(round), dict[str, Series]()
+    def series(self, round: Round) -> list[CountTarget]:
+        definitions, found = self.definitions(round), dict[str, CountTarget]()
         timing = round.origin, round.horizon, round.end
         for task in round.tasks:
             for target in task.targets:
                 if definitions[target.name].kind != "count":
                     continue
-                new = Series(target, definitions[target.name], {}, round.end)
+                new = CountTarget(target, definitions[target.name], {}, round.end)
                 ids = found.setdefault(target.name, new).ids
                 for name in set(round.free_ids) - {*timing, *target.keys}:
                     if listed := task.ids[name].listed:
@@ -126,14 +126,14 @@ class Hub:
             for each in found.values()
         ]
 
-    def populations(self, series: Series) -> dict[str, float]:
+    def populations(self, series: CountTarget) -> dict[str, float]:
         table = self._locations
         if not {"population", *series.naming_ids} <= set(table):
             return {}
         people = numbers(table["population"])
         return dict(zip(series.places(table)[people > 0], people[people > 0], strict=True))
 
-    def place_names(self, series: Series) -> dict[str, str]:
+    def place_names(self, series: CountTarget) -> dict[str, str]:
         table = self._locations
         if not {"location_name", *series.naming_ids} <= set(table):
             return {}

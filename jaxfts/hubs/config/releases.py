@@ -10,7 +10,7 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from jaxfts.hubs.config.hub import Hub, Series
+from jaxfts.hubs.config.hub import CountTarget, Hub
 from jaxfts.hubs.config.tables import SUFFIXES, numbers, read_table
 from jaxfts.hubs.config.tasks import MISSING, Round, read_json
 
@@ -22,7 +22,7 @@ _RENAME = 'If it has another name, say so in a `profile=`: columns = {{ NAME = "
 
 @dataclass(frozen=True)
 class Releases:
-    """`counts` is (release, place, date): all that was known on each of the days `issued`."""
+    """The counts as they stood on each of the days `issued`, as (release, place, date)."""
 
     issued: np.ndarray
     places: np.ndarray
@@ -30,7 +30,7 @@ class Releases:
     counts: np.ndarray
 
     def until(self, day: np.datetime64) -> "Releases":
-        """Those out by that day, with no trace of places and dates that only later ones have."""
+        """The releases out by that day, less the places and dates that only later ones have."""
         kept = self.issued <= day
         counts = self.counts[kept]
         reported = np.isfinite(counts[-1:]).any(axis=0)
@@ -40,7 +40,7 @@ class Releases:
         )
 
     def in_time(self, hub: Hub, round: Round) -> np.ndarray:
-        """Whether each came out by the round's cutoff, and before a date forecast was reported.
+        """Whether each release came out by the round's cutoff, and reports no date it forecasts.
 
         The cutoff alone would not do: a file that is dated by its last count came out later.
         """
@@ -48,7 +48,7 @@ class Releases:
         return (self.issued <= hub.cutoff(round)) & ~is_late
 
     def has_own(self, hub: Hub, round: Round) -> bool:
-        """Whether one in time is from the round's last period, or has every count it may see."""
+        """Whether a usable release is from the round's last period, or has all that it may see."""
         period = np.median(np.diff(self.dates)) if len(self.dates) > 1 else np.timedelta64(1, "D")
         is_recent = self.issued > hub.cutoff(round) - period
         is_whole = self._last_counts >= hub.first_forecast(round) - period
@@ -56,7 +56,7 @@ class Releases:
 
     @cached_property
     def _last_counts(self) -> np.ndarray:
-        """The date of each one's last count, but for a period that had not ended by then."""
+        """The date of each release's last count, leaving out a period that had not yet ended."""
         reported = np.isfinite(self.counts).any(axis=1) & (self.dates <= self.issued[:, None])
         return np.fmax.reduce(np.where(reported, self.dates, np.datetime64("NaT", "D")), axis=1)
 
@@ -66,8 +66,8 @@ class Releases:
         return Releases(np.array([day]), self.places, self.dates, counts).until(day)
 
 
-def read_releases(hub: Hub, series: Series) -> Releases:
-    """From the profile's archive, or else a table with `as_of`; and the present file if newer."""
+def read_releases(hub: Hub, series: CountTarget) -> Releases:
+    """Read the profile's archive, or else a table with `as_of`. Add the present file if newer."""
     definition = series.definition
     archive = sorted(hub.folder.glob(definition.releases)) if definition.releases else []
     present = _files(hub.folder / definition.data) if definition.data else []
@@ -104,7 +104,7 @@ def _date_in(path: Path) -> pd.Timestamp:
     return pd.Timestamp(found[-1])
 
 
-def _rows(hub: Hub, series: Series, files: list[Path]) -> pd.DataFrame:
+def _rows(hub: Hub, series: CountTarget, files: list[Path]) -> pd.DataFrame:
     """Columns as_of, place, date and count. A file with no `as_of` is dated by its last count."""
     rows = pd.concat(_parsed(hub, series, files), ignore_index=True)
     rows["as_of"] = rows["as_of"].fillna(rows["date"][rows["count"].notna()].max())
@@ -118,7 +118,7 @@ def _rows(hub: Hub, series: Series, files: list[Path]) -> pd.DataFrame:
     return rows
 
 
-def _parsed(hub: Hub, series: Series, files: list[Path]) -> Iterator[pd.DataFrame]:
+def _parsed(hub: Hub, series: CountTarget, files: list[Path]) -> Iterator[pd.DataFrame]:
     config = hub.folder / "hub-config" / "target-data.json"
     declared = read_json(config).get("date_col") if config.is_file() else None
     wanted = series.ids | {name: (value,) for name, value in series.target.keys.items()}

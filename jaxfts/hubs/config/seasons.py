@@ -15,7 +15,7 @@ _TROUGH = 1 / 5
 
 
 def find_calendar(dates: np.ndarray, counts: np.ndarray, start: int | str | None) -> Calendar:
-    """`counts` is (place, date). Without a `start`, seasons begin at the yearly trough."""
+    """The calendar of `counts`, (place, date). By default, seasons start at the yearly trough."""
     calendar = _periods(dates)
     if start is not None:
         return replace(calendar, start=start_number(start, calendar.unit))

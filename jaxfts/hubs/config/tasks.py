@@ -77,7 +77,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Target:
-    """`keys` are the task IDs' values that name it; a hub with one target may have none."""
+    """A target. `keys` are the task IDs' values that name it; a hub's only target may have none."""
 
     name: str
     keys: dict[str, str]

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxfts.data.validation import logger, whole_number
 from jaxfts.hubs.checks.problems import some
-from jaxfts.hubs.config.hub import Hub, Series
+from jaxfts.hubs.config.hub import CountTarget, Hub
 from jaxfts.hubs.config.profile import Source
 from jaxfts.hubs.config.releases import Releases, read_releases
 from jaxfts.hubs.config.seasons import find_calendar
@@ -132,7 +132,7 @@ def _forecasters(models: Models, joint: bool, sampler: dict[str, Any]) -> dict[s
     }
 
 
-def _series(hub: Hub, target: str | None) -> Series:
+def _series(hub: Hub, target: str | None) -> CountTarget:
     rounds = list(hub.rounds.values())
     found = {each.target.name: each for round in rounds for each in hub.series(round)}
     if target is None:
@@ -155,7 +155,7 @@ def _files(hub: Hub, model: str) -> dict[str, Path]:
 def _rounds(
     hub: Hub, asked: Any, releases: Releases, files: dict[str, dict[str, Path]]
 ) -> list[Round]:
-    """Those asked for. A range keeps the rounds that can be replayed; one named alone must be."""
+    """The rounds asked for. One that cannot be replayed is an error, unless it is in a range."""
 
     def obstacle(round: Round) -> str | None:
         if not releases.has_own(hub, round):
@@ -183,12 +183,12 @@ def _rounds(
 
 
 def _end_of_range(hub: Hub, text: str) -> Any:
-    """A round or any date. An open end is NaT, than which no date is earlier or later."""
+    """The date of a round, or any date. An open end is NaT, which excludes no date."""
     return np.datetime64(text, "D") if is_date(text) or not text else hub.round(text).date
 
 
 def _pasts(
-    hub: Hub, series: Series, releases: Releases, rounds: list[Round], asked: Selection
+    hub: Hub, series: CountTarget, releases: Releases, rounds: list[Round], asked: Selection
 ) -> list[PastRound]:
     """The rounds that ask for quantiles of a date with a truth."""
     pasts, name = [], series.target.name
@@ -287,7 +287,7 @@ def _warn_of_poor_fits(
 
 
 def _horizons(past: PastRound) -> np.ndarray:
-    """The hub's own, or without any, each date's rank."""
+    """Each cell's horizon: the hub's own, or if it has none, the rank of the cell's date."""
     if past.round.tasks[past.cells.task].listed(past.round.horizon):
         return past.cells.ids[past.round.horizon].to_numpy().astype(int)
     return np.unique(past.cells.dates, return_inverse=True)[1] + 1

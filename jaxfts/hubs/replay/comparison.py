@@ -59,7 +59,7 @@ class Comparison:
 
     @property
     def _unconverged(self) -> set[tuple[str, str]]:
-        """Each such model and round."""
+        """The pairs of a model and a round whose fits have not converged."""
         if self.runs.empty:
             return set()
         poor = self.runs[~self.runs["converged"].fillna(True)]
@@ -91,7 +91,7 @@ class Comparison:
 
 
 def cell_scores(truth: np.ndarray, quantiles: pd.DataFrame) -> dict[str, np.ndarray]:
-    """`quantiles` has a column for each level. A level that the hub lacks gives NaN."""
+    """Score `quantiles`, which has a column for each level. A level that it lacks gives NaN."""
     levels, values = quantiles.columns.to_numpy(float), quantiles.to_numpy().T
 
     def at(level: float) -> np.ndarray:

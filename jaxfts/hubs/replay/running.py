@@ -49,7 +49,7 @@ class PastRound:
 
     @cached_property
     def labels(self) -> dict[str, str]:
-        """`inputs` and `earlier` change with anything that the forecast is made from."""
+        """The round, its release, and hashes of its data (`inputs`) and of `earlier` releases."""
         cells = digest(self.cells.places), digest(self.cells.dates.astype(str))
         inputs = digest(" ".join([digest(self.known.data), *cells, json.dumps(self.known.totals)]))
         labels = {"round": self.round.id, "release": str(self.known.issued), "inputs": inputs}
@@ -59,7 +59,7 @@ class PastRound:
         return labels | {"earlier": digest(hashlib.sha256(counts.tobytes()).hexdigest())}
 
     def gave(self, record: Record) -> bool:
-        """A record without `earlier` may be from a jaxfts whose models saw no earlier releases."""
+        """Whether a record is a forecast from these data. Format 1 lets it lack `earlier`."""
         inputs = {name: each for name, each in record.labels.items() if name != "changes"}
         return not record.reason and inputs.items() <= self.labels.items()
 

@@ -95,7 +95,7 @@ def without_summed_samples(
 
 
 def _only(cells: Cells, kept: np.ndarray) -> Cells:
-    """Some cells of a target that has samples, as a change of rate never does."""
+    """Keep some of a target's cells. It must not be a change of rate, which has no samples."""
     dates = cells.dates if cells.definition.kind == "peak_size" else cells.dates[kept]
     ids = cells.ids[kept].reset_index(drop=True)
     return replace(cells, ids=ids, places=cells.places[kept], dates=dates)

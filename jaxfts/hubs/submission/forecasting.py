@@ -18,7 +18,7 @@ from jaxfts.files import atomic_path, write_figure
 from jaxfts.hubs.checks import problems
 from jaxfts.hubs.checks.checking import check_file
 from jaxfts.hubs.checks.metadata import MODEL_ID, metadata, name_faults
-from jaxfts.hubs.config.hub import Hub, Series
+from jaxfts.hubs.config.hub import CountTarget, Hub
 from jaxfts.hubs.config.profile import Source
 from jaxfts.hubs.config.releases import Releases, read_releases
 from jaxfts.hubs.config.tables import write_table
@@ -34,8 +34,8 @@ from jaxfts.studies.engine.identity import name_of
 from jaxfts.studies.method import Method
 
 _DOTS_PER_INCH = 110
-# A median this many times a place's record, taken as 10 or more, is more likely a fault than news.
-_RUNAWAY, _LEAST_RECORD = 10, 10
+_RUNAWAY = 10  # a median this many times a place's largest count is more likely a fault than news
+_LEAST_RECORD = 10  # a smaller largest count is taken as this, since small counts vary tenfold
 _TOO_NARROW = "The forecast of {} is a sum of separate fits, so its intervals may be too narrow."
 
 
@@ -125,7 +125,7 @@ def forecast(
     return submission
 
 
-def counts_of(hub: Hub, round: Round) -> list[Series]:
+def counts_of(hub: Hub, round: Round) -> list[CountTarget]:
     if not (found := hub.series(round)):
         names = ", ".join(map(repr, hub.definitions(round))) or "it describes none"
         raise ValueError(
@@ -136,7 +136,7 @@ def counts_of(hub: Hub, round: Round) -> list[Series]:
 
 
 def _open_round(hub: Hub) -> Round:
-    """The first that can use the latest data; or if all are over, the last with its own release."""
+    """The first round that can use the latest data, or else the last with a release of its own."""
     rounds = hub.in_order()
     releases = _available(hub, rounds[-1])[0][0][1]
     if coming := [each for each in rounds if releases.in_time(hub, each)[-1]]:
@@ -150,7 +150,9 @@ def _open_round(hub: Hub) -> Round:
     return last
 
 
-def _available(hub: Hub, round: Round) -> tuple[list[tuple[Series, Releases]], list[Exception]]:
+def _available(
+    hub: Hub, round: Round
+) -> tuple[list[tuple[CountTarget, Releases]], list[Exception]]:
     """The round's counts that have data, and why the others have none."""
     found, absent = [], list[Exception]()
     for series in counts_of(hub, round):
@@ -166,7 +168,7 @@ def _available(hub: Hub, round: Round) -> tuple[list[tuple[Series, Releases]], l
 def _planned(
     hub: Hub, round: Round, asked: Selection, joint: bool
 ) -> list[tuple[Known, list[Cells]]]:
-    """All that can be refused or left out is, before any time goes into sampling."""
+    """Each count's data and cells. Errors and notes come here, before any time is spent fitting."""
     planned, (found, absent), said = [], _available(hub, round), set[str]()
     for series, releases in found:
         known = known_at(hub, round, series, releases, asked)
@@ -196,7 +198,7 @@ def _planned(
 
 
 def _with_names(anomaly: str, names: Mapping[str, str]) -> str:
-    """In a sentence about counts, a bare code such as 42 would read as one."""
+    """Put a place's name beside its code, since a bare code such as 42 would read as a count."""
 
     def named(code: re.Match[str]) -> str:
         return (

@@ -10,7 +10,7 @@ from jaxfts.data.calendars import Calendar
 from jaxfts.data.curves import Curves
 from jaxfts.data.exclusion import without
 from jaxfts.data.validation import MOST_RELEASES
-from jaxfts.hubs.config.hub import Hub, Series
+from jaxfts.hubs.config.hub import CountTarget, Hub
 from jaxfts.hubs.config.releases import Releases
 from jaxfts.hubs.config.seasons import find_calendar
 from jaxfts.hubs.config.tasks import Round
@@ -36,10 +36,10 @@ class Known:
         data: The places to fit, with their populations as the exposure, and the earlier releases.
         issued: The date of its release.
         totals: The locations that are sums, and their places.
-        populations: Of the places and the totals; empty unless each has one.
+        populations: Those of the places and the totals. It is empty if a place has none.
     """
 
-    series: Series
+    series: CountTarget
     data: Curves
     calendar: Calendar
     issued: np.datetime64
@@ -59,7 +59,7 @@ class Known:
 
     @property
     def dates(self) -> np.ndarray:
-        """Those of the data's cells that exist, in order."""
+        """The dates of the data's cells, in order."""
         return np.asarray(self.data.dates)[self.data.exists]
 
     @property
@@ -70,7 +70,7 @@ class Known:
         return self.series.target.name + ("" if place is None else f" in {place}")
 
     def with_totals(self, counts: np.ndarray) -> np.ndarray:
-        """From (..., place, date) to (..., location, date)."""
+        """Append the totals to counts of (..., place, date), to give (..., location, date)."""
         places = self.data.places or ()
         sums = [
             counts[..., np.isin(places, members), :].sum(axis=-2, keepdims=True)
@@ -79,7 +79,9 @@ class Known:
         return np.concatenate([counts, *sums], axis=-2)
 
 
-def known_at(hub: Hub, round: Round, series: Series, releases: Releases, asked: Selection) -> Known:
+def known_at(
+    hub: Hub, round: Round, series: CountTarget, releases: Releases, asked: Selection
+) -> Known:
     last = min(hub.cutoff(round), hub.first_forecast(round) - np.timedelta64(1, "D"))
     releases, notes = _in_time(hub, round, releases, last)
     in_time = releases.dates <= min(last, round.last_data_date or last)

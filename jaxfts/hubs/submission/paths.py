@@ -24,21 +24,21 @@ from jaxfts.sampling.run import Settings
 from jaxfts.studies.engine.seeds import spawned_seeds
 from jaxfts.studies.method import Method, predict
 
-# However long the run. The 1% quantile then has 40 paths below it.
+# A forecast has this many paths, however long the run, so that 40 lie below the 1% quantile.
 PATHS = 4000
 # Paths simulated at once. A whole season of all of them, for 50 places, would take over 1 GB.
 _BLOCK = 400
-# A hub has a deadline, and 50 places take minutes for these many.
+# Sampling stops here, since a hub has a deadline. For 50 places, this many sweeps take minutes.
 _MAX_SWEEPS = 10_000
-# A round's dates settle the seasons.
+# The arguments of `fit` that a user may give. A round's dates settle `seasons`.
 _SAMPLER = [name for name in [*inspect.signature(fitting.fit).parameters][2:] if name != "seasons"]
 
 
 @dataclass(frozen=True)
 class Paths:
-    """`counts` is (path, location, date). A reported cell holds its count in every path.
+    """Joint sample paths of the counts, (path, location, date), and the verdicts on their fits.
 
-    Only a cell that was never reported, in a season before the present one, is NaN.
+    A reported cell holds its count in every path. An unreported one of a past season is NaN.
     """
 
     counts: np.ndarray
@@ -176,7 +176,7 @@ def _predicted(
 
 
 def _reported(data: Curves, dates: np.ndarray, count: int) -> np.ndarray:
-    """(path, place, date), with NaN where there is no report."""
+    """The reported counts as (path, place, date), with NaN where there is no report."""
     values = np.atleast_2d(data.values[..., data.exists])
     counts = np.full((count, len(values), len(dates)), np.nan)
     _, into, taken = np.intersect1d(dates, np.asarray(data.dates)[data.exists], return_indices=True)

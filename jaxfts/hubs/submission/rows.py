@@ -48,7 +48,7 @@ def sample_count(output: Output) -> int:
 
 
 def _quantity(cells: Cells, paths: Paths, people: np.ndarray) -> np.ndarray:
-    """(path, cell)."""
+    """The target's value, as (path, cell)."""
     if cells.definition.kind == "peak_size":
         return np.fmax.reduce(paths.at(cells.places[:, None], cells.dates), axis=-1)
     counts = paths.at(cells.places, cells.dates)
@@ -56,7 +56,7 @@ def _quantity(cells: Cells, paths: Paths, people: np.ndarray) -> np.ndarray:
 
 
 def _peak_time(cells: Cells, paths: Paths) -> np.ndarray:
-    """(date, cell). Dates that tie for a path's largest count share it."""
+    """The chance of a peak, as (date, cell). Dates that tie for a path's peak share it."""
     chances = []
     for place in cells.places:
         counts = paths.at(np.array(place), cells.dates)
@@ -67,7 +67,7 @@ def _peak_time(cells: Cells, paths: Paths) -> np.ndarray:
 
 
 def _rate_change(cells: Cells, paths: Paths, people: np.ndarray) -> np.ndarray:
-    """(category, cell), from the largest fall to the largest rise."""
+    """The chances, as (category, cell), from the largest fall to the largest rise."""
     change = paths.at(cells.places, cells.dates) - paths.at(cells.places, cells.baselines)
     rate, (stable, large) = np.abs(change) * cells.definition.per / people, cells.limits.T
     is_stable = (rate < stable) | (np.abs(change) < cells.definition.least_change)

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from scipy.special import ndtri
 
 from jaxfts.data.curves import Curves
-from jaxfts.studies.baselines.series import Series, by_place, require
+from jaxfts.studies.baselines.series import PlaceSeries, by_place, require
 from jaxfts.studies.method import Prediction
 
 # Exact likelihoods take minutes a search at a period of 52, so every candidate is fitted by
@@ -38,7 +38,7 @@ def sqrt_sarima(data: Curves, rng: np.random.Generator) -> Prediction:
     return by_place(data, partial(_forecast, root=True))
 
 
-def _forecast(series: Series, root: bool) -> Prediction:
+def _forecast(series: PlaceSeries, root: bool) -> Prediction:
     """The median and quantiles of the Gaussian forecast, cut at zero and taken back to counts."""
     require(int(np.isfinite(series.counts).sum()), FEWEST_REPORTS, "reported counts")
     power = 2 if root else 1
@@ -77,7 +77,7 @@ def extrapolate(fitted: dict[str, Any], horizon: int) -> tuple[np.ndarray, np.nd
     moving_average = np.r_[1, parts["theta"]]
     length = len(fitted["x"])
     shocks = np.convolve(np.r_[fitted["residuals"], np.zeros(horizon)], moving_average)
-    # What drives the recursion: whatever reproduces the past, then the echo of its last shocks.
+    # What drives the recursion: whatever reproduces the past, then the effect of its last shocks.
     past = np.convolve(fitted["x"] - level, autoregressive)[:length]
     path = lfilter([1.0], autoregressive, np.r_[past, shocks[length : length + horizon]])
     response = lfilter(moving_average, autoregressive, np.eye(1, horizon)[0])

@@ -19,7 +19,7 @@ from jaxfts.studies.baselines.counts import (
     draw_counts,
     negative_binomial_score,
 )
-from jaxfts.studies.baselines.series import Series, by_place, require
+from jaxfts.studies.baselines.series import PlaceSeries, by_place, require
 from jaxfts.studies.method import Prediction
 
 MOST_HARMONICS = 3
@@ -45,7 +45,7 @@ def endemic_epidemic(data: Curves, rng: np.random.Generator) -> Prediction:
     return by_place(data, partial(_forecast, rng=rng))
 
 
-def estimate(series: Series, harmonics: int, trend: bool) -> EndemicEpidemic:
+def estimate(series: PlaceSeries, harmonics: int, trend: bool) -> EndemicEpidemic:
     """Maximise the likelihood of each reported count given the report before it."""
     steps = series.consecutive()
     terms = _terms(series, harmonics, trend)[steps]
@@ -77,20 +77,20 @@ def estimate(series: Series, harmonics: int, trend: bool) -> EndemicEpidemic:
     )
 
 
-def _terms(series: Series, harmonics: int, trend: bool) -> np.ndarray:
+def _terms(series: PlaceSeries, harmonics: int, trend: bool) -> np.ndarray:
     angle = 2 * np.pi * np.outer(series.phase, np.arange(1, harmonics + 1))
     time = [2 * np.arange(len(angle)) / series.length - 1] if trend else []
     return np.column_stack([np.ones(len(angle)), np.cos(angle), np.sin(angle), *time])
 
 
-def _baseline(series: Series) -> np.ndarray:
+def _baseline(series: PlaceSeries) -> np.ndarray:
     """The exposure, in units that put it on the scale of the counts."""
     return (
         series.exposure / series.exposure[: series.length].mean() * (1 + np.nanmean(series.counts))
     )
 
 
-def _select(series: Series) -> EndemicEpidemic:
+def _select(series: PlaceSeries) -> EndemicEpidemic:
     """The model of least AIC. Each harmonic needs a season of data, and a trend needs three."""
     pairs = len(series.consecutive())
     require(pairs, FEWEST_PAIRS, "pairs of consecutive reports")
@@ -103,7 +103,7 @@ def _select(series: Series) -> EndemicEpidemic:
     return min(best, estimate(series, best.harmonics, trend=True), key=lambda model: model.aic)
 
 
-def _forecast(series: Series, rng: np.random.Generator) -> Prediction:
+def _forecast(series: PlaceSeries, rng: np.random.Generator) -> Prediction:
     model = _select(series)
     terms = _terms(series, model.harmonics, model.trend)[series.length :]
     growth = np.exp(terms[:, : len(model.epidemic)] @ model.epidemic)

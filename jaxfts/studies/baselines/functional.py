@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxfts.data.curves import Curves
-from jaxfts.studies.baselines.series import Series, by_place, mean_by_point
+from jaxfts.studies.baselines.series import PlaceSeries, by_place, mean_by_point
 from jaxfts.studies.method import Prediction
 
 
@@ -17,16 +17,16 @@ def rw_fda(data: Curves, rng: np.random.Generator) -> Prediction:
     return by_place(data, _latest)
 
 
-def _mean(series: Series) -> Prediction:
+def _mean(series: PlaceSeries) -> Prediction:
     return _repeat(series, np.flatnonzero(~np.isnan(series.counts)))
 
 
-def _latest(series: Series) -> Prediction:
+def _latest(series: PlaceSeries) -> Prediction:
     newest_first = np.flatnonzero(~np.isnan(series.counts))[::-1]
     _, first = np.unique(series.point[newest_first], return_index=True)
     return _repeat(series, newest_first[first])
 
 
-def _repeat(series: Series, steps: np.ndarray) -> Prediction:
+def _repeat(series: PlaceSeries, steps: np.ndarray) -> Prediction:
     rate = mean_by_point(series.rates()[steps], series.point[steps], series.point[series.length :])
     return Prediction(rate * series.exposure[series.length :])

@@ -22,7 +22,7 @@ from jaxfts.studies.baselines.counts import (
     draw_counts,
     negative_binomial_score,
 )
-from jaxfts.studies.baselines.series import Series, by_place, require
+from jaxfts.studies.baselines.series import PlaceSeries, by_place, require
 from jaxfts.studies.method import Prediction
 
 # Each coefficient, and their sum, stays inside (−1, 1): the usual condition for stationarity.
@@ -55,7 +55,7 @@ def pois_ts(data: Curves, rng: np.random.Generator) -> Prediction:
     return by_place(data, partial(_forecast, rng=rng, overdispersed=False))
 
 
-def estimate(series: Series, overdispersed: bool) -> LogLinear:
+def estimate(series: PlaceSeries, overdispersed: bool) -> LogLinear:
     """Maximise the likelihood of the reported counts; bridged gaps serve only as lags."""
     require(series.period, 3, "points in a season")
     lags = np.array([1, 2, series.period, series.period + 1])
@@ -90,7 +90,7 @@ def _unpack(vector: np.ndarray, lags: np.ndarray) -> LogLinear:
     return LogLinear(lags, vector[0], on_counts, on_means, np.exp(rest[0]) if rest.size else None)
 
 
-def _centred(series: Series) -> tuple[np.ndarray, np.ndarray]:
+def _centred(series: PlaceSeries) -> tuple[np.ndarray, np.ndarray]:
     """x, and the offset that was taken from it. Both x and ν are zero before the series starts."""
     log_exposure = np.log(series.exposure)
     log_rate = np.log1p(series.filled()) - log_exposure[: series.length]
@@ -135,7 +135,7 @@ def _loss(
     return -value / scale, -gradient / scale
 
 
-def _forecast(series: Series, rng: np.random.Generator, overdispersed: bool) -> Prediction:
+def _forecast(series: PlaceSeries, rng: np.random.Generator, overdispersed: bool) -> Prediction:
     model = estimate(series, overdispersed)
     inputs, offset = _centred(series)
     fitted = _feed_back(model, model.intercept + model.on_counts @ _lagged(inputs, model.lags))

@@ -10,7 +10,7 @@ from jaxfts.studies.method import Prediction, mapped, tail, targets
 
 
 @dataclass(frozen=True)
-class Series:
+class PlaceSeries:
     """One place, from its first report to the end of the last season.
 
     Attributes:
@@ -72,7 +72,7 @@ def require(found: int, needed: int, what: str) -> None:
         )
 
 
-def by_place(data: Curves, forecast: Callable[[Series], Prediction]) -> Prediction:
+def by_place(data: Curves, forecast: Callable[[PlaceSeries], Prediction]) -> Prediction:
     """Forecast each place on its own, from its own last report, and keep the targets."""
     steps = len(targets(data))
     if data.places is None:
@@ -86,7 +86,7 @@ def by_place(data: Curves, forecast: Callable[[Series], Prediction]) -> Predicti
     return _stack(each)
 
 
-def _series(data: Curves) -> Series:
+def _series(data: Curves) -> PlaceSeries:
     if data.points.ndim > 1:
         raise ValueError("The baselines need points ordered in time, not points in a plane.")
     exists = data.exists
@@ -96,7 +96,7 @@ def _series(data: Curves) -> Series:
     start, stop = reported[0], reported[-1] + 1
     lengths = exists.sum(axis=1, keepdims=True)
     phase = (np.cumsum(exists, axis=1) - 1) / lengths
-    return Series(
+    return PlaceSeries(
         counts[start:stop],
         data.exposure[exists][start:],
         np.nonzero(exists)[1][start:],
@@ -106,7 +106,7 @@ def _series(data: Curves) -> Series:
 
 
 def _with_reports(
-    series: Series, forecast: Callable[[Series], Prediction], steps: int
+    series: PlaceSeries, forecast: Callable[[PlaceSeries], Prediction], steps: int
 ) -> Prediction:
     """The last `steps` steps of a place that may have reported some of them already."""
     if series.horizon >= steps:

@@ -70,7 +70,7 @@ def attempt(
 
 
 def _fetch(completed: Any, arrived: SimpleQueue[tuple[Any, Any]]) -> None:
-    """In a thread, since a result that dies with the last worker blocks whoever asked for it."""
+    """Queue the results. It runs in a thread, since it blocks if the last worker dies."""
     for future in completed:
         try:
             arrived.put((future, future.result()))
@@ -87,7 +87,7 @@ def _on_worker(work: Callable[[Any, Any], Any], caching: bool, shared: Any, job:
 
 @cache
 def _use_own_cache() -> None:
-    """Once in a worker's life. The client's folder may not exist on this machine."""
+    """Turn on the worker's own compilation cache, since the client's folder may not exist here."""
     if compile_cache.folder is None:
         compile_cache.enable_compilation_cache()
 

@@ -20,7 +20,7 @@ MOST_RHAT, LEAST_ESS = 1.05, 100
 _LEAST_GROWTH = 4
 # The ESS of a shorter run than this says little of how long a run must be.
 _LEAST_WARMUP, _LEAST_SWEEPS, _LEAST_DRAWS = 500, 1000, 10
-# It keeps this many draws over all chains, and grows further by thinning, which takes no memory.
+# The advised run keeps this many draws over all chains, and thins the rest to save memory.
 _DRAWS_TO_KEEP = 4000
 
 
@@ -46,7 +46,7 @@ def of_fit(fit: Fit) -> dict[str, Any]:
 
 
 def _passes(rhat: np.ndarray, ess: np.ndarray, limit: Any, fit: Fit) -> np.ndarray:
-    """The `limit` of nested R-hat is higher than MOST_RHAT, by the noise of a superchain's mean."""
+    """Which elements have converged. Nested R-hat is noisier, so its `limit` may be higher."""
     diverging = float(np.mean(fit._posterior.sample_stats.get("diverging", 0)))
     return (
         (rhat <= np.fmax(limit, MOST_RHAT))
@@ -92,13 +92,13 @@ def warn_of_unconverged(results: Mapping[str, Results], stacklevel: int = 3) -> 
             f"{len(poor)} of {total} fits have not converged: an R-hat is over {MOST_RHAT}, an ESS "
             f"is under {LEAST_ESS}, or draws diverged. They are scored with the rest, and counted "
             "in the scores' column 'unconverged'. "
-            f"Run the FTS methods again with {_cure(poor)}, and another `out=` if one was used.",
+            f"Run the FTS methods again with {_advice(poor)}, and another `out=` if one was used.",
             diagnostics.ConvergenceWarning,
             stacklevel=stacklevel,
         )
 
 
-def _cure(poor: list[tuple[dict[str, Any], float]]) -> str:
+def _advice(poor: list[tuple[dict[str, Any], float]]) -> str:
     """Settings that should serve the worst of these fits, each given by its settings and ESS."""
     warmup, sweeps, draws, kernel = _LEAST_WARMUP, _LEAST_SWEEPS, _LEAST_DRAWS, ""
     for settings, ess in poor:

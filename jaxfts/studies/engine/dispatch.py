@@ -24,7 +24,7 @@ def run_jobs(
     lost: Callable[[Job, Exception], Result],
     split: Callable[[Job], Sequence[Job]] = lambda job: [job],
 ) -> Generator[tuple[Job, Result], None, None]:
-    """Each job's result as it arrives, to be written here, so the workers need no shared disk.
+    """Yield each result as it arrives. The caller stores it, so workers need no shared disk.
 
     Dask gives up on all the jobs of a worker that keeps dying, whichever of them is the cause. So
     `split` cuts each into its tasks, and they are tried again. `lost` gives the result of one that

@@ -27,7 +27,7 @@ _CURVES_FIELDS = (
 def digest(item: Curves | np.ndarray | str) -> str:
     """A short hash that is the same on every machine.
 
-    That of curves leaves out their releases, which are lost when a study cuts them.
+    The hash of `Curves` leaves out their releases, which a study drops when it cuts the data.
     """
     if isinstance(item, Curves):
         fields = _CURVES_FIELDS + (() if item.covariates is None else ("covariates",))
@@ -81,7 +81,7 @@ def _parts(item: Any) -> dict[str, Any]:
         if type(item).__module__.startswith("jaxfts.") and not fields.get("superchains"):
             fields.pop("superchains", None)  # an FTS in a stored study may predate this field
         return {"name": name_of(item), **fields}
-    # The library's own functions may be reworded without making stored studies unusable.
+    # The library's functions are known by name alone, so they can be edited or moved.
     if (item.__module__ or "").startswith("jaxfts."):
         return {"name": name_of(item)}
     return {

@@ -5,7 +5,7 @@ methods/<method>/method.json   the method's name, settings and revision
 methods/<method>/000012.npz    task 12: a JSON header and two record arrays, with no pickle
 
 A parameter study has a method for each scenario. Its table, like a calibration's, is "forecasts".
-A sampler's forecast also has the array "converged", unless an earlier release wrote it.
+A sampler's forecast may also have the array "converged".
 """
 
 import io
@@ -117,7 +117,7 @@ class Store:
         return {name: Results(settings, self.read(name)) for name, settings in stored.items()}
 
     def revision(self, method: str) -> int:
-        """Of the model with which a method's results were begun."""
+        """The revision of the model with which a method's results were begun."""
         return _read_json(self._home(method) / "method.json").get("revision", 1)
 
     def write(self, method: str, record: Record) -> None:
@@ -142,7 +142,7 @@ class Store:
         return {entry["name"]: entry["settings"] for entry in ordered}
 
     def _home(self, method: str) -> Path:
-        """A name is the user's text: the slug keeps it inside the folder, the hash unique."""
+        """A method's folder. The slug makes any name a safe path, and the hash makes it unique."""
         slug = re.sub(r"[^a-z0-9]+", "-", method.lower()).strip("-")[:_MAX_SLUG]
         return self.folder / "methods" / f"{slug or 'method'}-{digest(method)[:8]}"
 

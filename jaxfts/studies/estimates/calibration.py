@@ -36,7 +36,7 @@ from jaxfts.studies.estimates.ranks import Calibration
 from jaxfts.studies.estimates.uniformity import fractional_rank
 from jaxfts.studies.forecasts.forecasters import FTS
 
-_LIKELIHOOD_DRAWS = 250  # of each chain, since each costs a quadrature in every cell
+_LIKELIHOOD_DRAWS = 250  # per chain; few, since a draw's likelihood needs a quadrature in each cell
 # A variable with any of these sets of dimensions has too many elements to test by default.
 _LONG_DIMS = ({"point"}, {"season"}, {"place", "factor"})
 
@@ -85,7 +85,7 @@ def calibrate(
 
 
 class SortedFit(Fit):
-    """A fit whose factors are numbered in each draw by itself.
+    """A fit whose factors are ordered and signed within each draw, without regard to the others.
 
     A `Fit` matches them to shapes found from all its draws, which the truth has no part in. Here
     they go by the size of their β, and each shape's largest value is positive, so that any
@@ -115,7 +115,7 @@ class _Ranks(Fits):
     quantities: Mapping[str, str | Function]
 
     def case(self, index: int) -> Replicate:
-        """The truth is read as a fit of one draw, whose predictive noise is its own."""
+        """Draw a replicate. Its true quantities are read from a fit whose one draw is the truth."""
         rng = data_generator(self.seed, index)
         data, parameters, redrawn = self.design.draw(rng)
         settings = Settings(chains=1, draws=1, seed=int(rng.integers(2**62)))

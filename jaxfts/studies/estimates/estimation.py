@@ -29,7 +29,7 @@ from jaxfts.studies.estimates.quantities import Function, Quantities
 from jaxfts.studies.estimates.scenarios import Grid, Scenario, scenarios
 from jaxfts.studies.forecasts.forecasters import Methods
 
-_EXPECTED = "expected"  # no variable of the posterior, but the truth that a Simulation always has
+_EXPECTED = "expected"  # the expected counts, which are not a variable of the posterior
 _ESTIMATES: dict[str, Any] = {"mean": np.mean, "median": np.median}
 
 
@@ -171,7 +171,7 @@ def _true_values(quantities: Mapping[str, _Quantity], truth: Mapping[str, Any]) 
 
 
 def _parameters(data: Curves, model: Model) -> dict[str, Parameter]:
-    """Those of a fit's posterior."""
+    """The parameters that a fit's posterior will hold."""
     declared = assemble(data, model, scaling_for(data, model)).parameters()
     return {name: each for name, each in declared.items() if not each.latent}
 
@@ -207,7 +207,7 @@ def _of_draws(result: Any, fit: Fit, truth: Any, summary: _Summary) -> dict[str,
 
 
 def _of_summary(result: xr.Dataset, fit: Fit, truth: Any, summary: _Summary) -> dict[str, Any]:
-    """It has no draws to judge, so the fit's own diagnostics stand for its."""
+    """A summary has no draws, so its convergence is taken to be that of the whole fit."""
     centres = [name for name in (summary.estimate, *_ESTIMATES) if name in result]
     if not centres or "lower" not in result or "upper" not in result:
         raise ValueError("A summary must hold mean or median, and lower and upper.")

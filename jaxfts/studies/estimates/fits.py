@@ -37,7 +37,7 @@ class Fits(Arm):
     """An arm that fits one model to each replicate, and keeps a table of each fit.
 
     Attributes:
-        shape: Of the data. Replicates with fewer seasons are padded to it, and compile nothing.
+        shape: The data's shape. Shorter replicates are padded to it, so one program fits all.
         scaling: If given, it takes the place of the constants that a fit takes from its data.
     """
 

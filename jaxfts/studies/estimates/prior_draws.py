@@ -25,10 +25,7 @@ _AT_A_TIME, _ROUNDS = 8, 25  # several learned bases cost no more to draw than o
 
 
 class PriorDraw(NamedTuple):
-    """Attributes:
-    parameters: As one chain of one draw.
-    redrawn: How many data sets were passed over for this one.
-    """
+    """A data set, its parameters as one chain of one draw, and how many were rejected before it."""
 
     data: Curves
     parameters: Draws
@@ -37,7 +34,7 @@ class PriorDraw(NamedTuple):
 
 @dataclass(frozen=True)
 class _GappedSeason(Season):
-    """It forgets the counts that a fit will not see, so that no carry-over is drawn from them."""
+    """A season without the counts that a fit will not see, so that no carry-over uses them."""
 
     gaps: np.ndarray = field(kw_only=True)
 

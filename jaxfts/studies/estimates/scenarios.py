@@ -35,7 +35,7 @@ class Scenario:
 
     @property
     def name(self) -> str:
-        """The same for scenarios that a table could not tell apart, such as 10 and 10.0."""
+        """A name that is the same for values that a table cannot tell apart, as 10 and 10.0."""
         plain = {k: x if isinstance(x, str) else float(x) for k, x in self.labels.items()}
         return json.dumps(plain, sort_keys=True, ensure_ascii=False)
 

@@ -12,7 +12,7 @@ GRID = np.linspace(0, 1, 51)
 # An AR(1) chain's draws that lie one autocorrelation time apart are still correlated by 0.14,
 # which would pile ranks at the ends. At two it is 0.02.
 _SPACING = 2
-_NEGLIGIBLE = 1e-18  # a Poisson probability
+_NEGLIGIBLE = 1e-18  # Poisson probabilities below this are dropped, to shorten the convolutions
 
 
 def fractional_rank(
@@ -31,12 +31,12 @@ def fractional_rank(
 
 
 def counts_below(ranks: np.ndarray) -> np.ndarray:
-    """At each point of `GRID`."""
+    """How many ranks lie below each point of `GRID`."""
     return np.searchsorted(np.sort(ranks), GRID)
 
 
 class Band:
-    """The test for so many ranks."""
+    """The simultaneous band, and its test, for a sample of `size` ranks."""
 
     def __init__(self, size: int) -> None:
         from scipy import stats  # slow to import

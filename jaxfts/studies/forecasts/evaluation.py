@@ -14,8 +14,8 @@ from jaxfts.studies.forecasts.tasks import Case
 from jaxfts.studies.method import Prediction
 
 TOTAL = "total"
-# A quantile function at this many evenly spaced levels stands in for draws.
-_GRID = 2000
+# A shortest interval is found from a quantile function's values at this many evenly spaced levels.
+_GRID_LEVELS = 2000
 
 
 def evaluate(prediction: Prediction, case: Case, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -96,7 +96,7 @@ def _point_scores(
 def _shortest_of(prediction: Prediction, level: float) -> tuple[np.ndarray, np.ndarray]:
     sample = prediction.draws
     if prediction.quantiles is not None:
-        sample = prediction.quantile((np.arange(_GRID) + 0.5) / _GRID)
+        sample = prediction.quantile((np.arange(_GRID_LEVELS) + 0.5) / _GRID_LEVELS)
     if sample is None:
         return np.full(prediction.point.shape, np.nan), np.full(prediction.point.shape, np.nan)
     return hdi(sample[None], level)

@@ -30,7 +30,7 @@ FTS_NAMES = {
     "binomial": "Bin-FTS",
     "normal": "Normal-FTS",
 }
-# Bounds what a kill can lose.
+# This bounds the work that is lost when a process is killed.
 _MOST_FITS_IN_A_JOB = 64
 
 
@@ -104,12 +104,12 @@ class Sampled:
         return sampler_options(self.method)
 
     def revision(self, tasks: Shaped) -> int:
-        """It rises when the same settings come to mean another model, as the carry-over's did."""
+        """The number of the carry-over's definition, or 1 for a fit that has no carry-over."""
         is_joint = self.method.joint and math.prod(tasks.shape[:-2]) > 1
         return Scaling.carry_over if is_joint and self.method.model.carry_over else 1
 
     def tasks_per_job(self, tasks: Shaped) -> int:
-        """The fewest tasks whose chains leave none of the sampler's lanes idle."""
+        """The fewest tasks whose chains are a multiple of the number that can run at once."""
         if self.method.batch is not None:
             return self.method.batch
         from jaxfts.sampling.layout import choose_layout
@@ -117,8 +117,8 @@ class Sampled:
         fits = 1 if self.method.joint else math.prod(tasks.shape[:-2])
         most, chains = max(1, _MOST_FITS_IN_A_JOB // fits), fits * self.method.chains
         layout = choose_layout(most * chains, math.prod(tasks.shape) // fits)
-        lanes = layout.width * layout.workers
-        return min(lanes // math.gcd(lanes, chains), most)
+        at_once = layout.width * layout.workers
+        return min(at_once // math.gcd(at_once, chains), most)
 
     def forecasts(self, cases: Mapping[int, Case], tasks: Tasks) -> Outcomes:
         datas = {index: case.known for index, case in cases.items()}
@@ -126,7 +126,7 @@ class Sampled:
             yield from self._fit_together({index: cases[index] for index in indices}, seasons)
 
     def _fit_together(self, cases: Mapping[int, Case], seasons: int) -> Outcomes:
-        """Of each fit, only its forecast is kept."""
+        """Fit the cases in one batch, and keep only the forecast of each fit."""
         from jaxfts.fitting import iter_fits
 
         parts = [(index, *part) for index, case in cases.items() for part in self._parts(case)]
