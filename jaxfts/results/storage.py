@@ -62,7 +62,7 @@ def save_run(run: Run, path: str | os.PathLike[str]) -> None:
     tree.to_netcdf(content := io.BytesIO(), engine=ENGINE)
     tree.children = {}  # they refer to it in turn, and the cycle would keep a copy of the draws
     with atomic_path(path) as temporary:
-        temporary.write_bytes(content.getbuffer())
+        temporary.write_bytes(content.getvalue())
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
