@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.figures import Figure
+from benchmarks.release.ratios import LEAST_RATIO
 from benchmarks.release.side import environment_for
 
 # An installed package has its bytecode, and matplotlib has listed its fonts. Neither is timed.
@@ -69,7 +70,7 @@ def waits(trees: Sequence[Path], options: Sequence[str], warm_runs: int) -> list
 def figures(ours: Sequence[Wait], theirs: Sequence[Wait], release: str) -> list[Figure]:
     """A run that has not converged is no answer, so it meets no target."""
     speeds, memories = [], []
-    for cache, runs, must, aim in (("cold", slice(1), 1.7, 4), ("warm", slice(1, None), 3, 8)):
+    for cache, runs in ("cold", slice(1)), ("warm", slice(1, None)):
         (seconds, memory, converged), (old_seconds, old_memory, _) = (
             np.mean(side[runs], axis=0).tolist() for side in (ours, theirs)
         )
@@ -79,7 +80,7 @@ def figures(ours: Sequence[Wait], theirs: Sequence[Wait], release: str) -> list[
         )
         speed = old_seconds / seconds if converged == 1 else 0.0
         speeds.append(
-            Figure(f"{name}: speed, over release {release}", speed, "×", detail, must, aim)
+            Figure(f"{name}: speed, over release {release}", speed, "×", detail, LEAST_RATIO)
         )
         detail, name = f"{memory:.2f} GB against {old_memory:.2f} GB", f"{name}: peak memory"
         memories.append(

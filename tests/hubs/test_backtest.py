@@ -11,6 +11,7 @@ from jaxfts.hubs.config.hub import Hub
 from jaxfts.hubs.config.releases import read_releases
 from jaxfts.hubs.replay.comparison import Comparison
 from jaxfts.hubs.submission.known import Selection, known_at
+from jaxfts.studies import load_study
 from tests.hubs import made_up
 from tests.hubs.made_up import (
     ARCHIVE,
@@ -223,6 +224,8 @@ def test_a_folder_of_format_1_opens_and_a_later_format_is_refused(hub, tmp_path,
     other_data = hubs.backtest(hub, wandering, rounds=ROUND, out=out).forecasts
     assert set(other_data["model"]) == {"wandering"}
     assert "constant is left out" in caplog.text
+    with pytest.raises(ValueError, match=r"past rounds: open it with jaxfts\.hubs\.backtest"):
+        load_study(out)
     manifest = json.loads((out / "study.json").read_text())
     for version, message in {2: "upgrade jaxfts", None: "another kind of study"}.items():
         manifest["settings"]["hub_backtest"] = version

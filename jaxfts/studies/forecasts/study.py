@@ -167,7 +167,11 @@ class Study:
 def load_study(folder: str | os.PathLike[str]) -> Study:
     """Read all that a study's folder holds so far, whichever calls put it there."""
     store = Store(folder)
-    level = store.settings_of(None)["level"]
+    if (level := store.settings_of(None).get("level")) is None:
+        raise ValueError(
+            f"{store.folder} holds a hub's past rounds: open it with jaxfts.hubs.backtest, or "
+            "`jaxfts hub backtest`, and this folder as the output."
+        )
     convergence.warn_of_unconverged(results := store.read_all())
     return gather(results, level)
 
