@@ -12,7 +12,7 @@ from pathlib import Path
 from sphinx.application import Sphinx
 
 import jaxfts
-from jaxfts import datasets, hubs, random, studies
+from jaxfts import datasets, families, hubs, random, studies, terms
 
 project, release = "jaxfts", jaxfts.__version__
 copyright = "The jaxfts maintainers"
@@ -77,7 +77,7 @@ def _contents(readme: str) -> str:
 def _reference() -> str:
     """Each public name's signature and docstring."""
     parts = []
-    for module in (jaxfts, datasets, random, studies, hubs):
+    for module in (jaxfts, datasets, terms, families, random, studies, hubs):
         directives = []
         for name in module.__all__:
             path, value = f"{module.__name__}.{name}", getattr(module, name)

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 from jaxfts._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxfts import datasets, hubs, random, studies
+    from jaxfts import datasets, families, hubs, random, studies, terms
     from jaxfts.compiling.cache import enable_compilation_cache
     from jaxfts.data.curves import Curves
     from jaxfts.data.reader import read_counts
     from jaxfts.fitting import fit, fit_many
     from jaxfts.interop.algorithm import gibbs_sampler
     from jaxfts.interop.density import log_density, numpyro_model
-    from jaxfts.model import Model, Priors
+    from jaxfts.model import Family, Model, Priors, Term
     from jaxfts.results.diagnostics import ConvergenceWarning
     from jaxfts.results.fit import Fit, load
     from jaxfts.results.forecast import Forecast
@@ -27,14 +27,17 @@ if TYPE_CHECKING:
 __all__ = [
     "ConvergenceWarning",
     "Curves",
+    "Family",
     "Fit",
     "Forecast",
     "Model",
     "Priors",
     "SamplingError",
+    "Term",
     "backtest",
     "datasets",
     "enable_compilation_cache",
+    "families",
     "fit",
     "fit_many",
     "gibbs_sampler",
@@ -46,17 +49,20 @@ __all__ = [
     "read_counts",
     "simulate_prior",
     "studies",
+    "terms",
 ]
 
-_SUBMODULES = ("datasets", "hubs", "random", "studies")
+_SUBMODULES = ("datasets", "families", "hubs", "random", "studies", "terms")
 _HOMES = {
     "ConvergenceWarning": "results.diagnostics",
     "Curves": "data.curves",
+    "Family": "model",
     "Fit": "results.fit",
     "Forecast": "results.forecast",
     "Model": "model",
     "Priors": "model",
     "SamplingError": "sampling.run",
+    "Term": "model",
     "backtest": "studies.forecasts.backtesting",
     "enable_compilation_cache": "compiling.cache",
     "fit": "fitting",

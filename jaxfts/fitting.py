@@ -170,7 +170,7 @@ def _matching(path: str | os.PathLike[str], job: Job, goal: Goal | None) -> Run:
             f"The checkpoint {os.fspath(path)} is of a run with {' and '.join(different)}; "
             "repeat the first call, or name another file."
         )
-    return replace(run, settings=longer)
+    return replace(run, model=job.model, settings=longer)  # a file holds no class of a user's
 
 
 def fit_many(

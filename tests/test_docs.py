@@ -19,11 +19,13 @@ from jaxfts.sampling.run import Settings
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-MODULES = (jaxfts, jaxfts.datasets, jaxfts.random, studies)
+MODULES = (jaxfts, jaxfts.datasets, jaxfts.families, jaxfts.random, jaxfts.terms, studies)
 CLASSES = (
     jaxfts.Curves,
     jaxfts.Fit,
     jaxfts.Model,
+    jaxfts.Term,
+    jaxfts.Family,
     jaxfts.Forecast,
     Peak,
     LogDensity,
@@ -162,6 +164,5 @@ def test_the_docs_name_every_flag_and_no_other():
 )
 def test_examples_import_only_public_names(page):
     public = {module.__name__: module.__all__ for module in MODULES}
-    text = re.sub(r"(?ms)^```python title=.*?^```", "", page.read_text())  # files of the package
-    for module, names in re.findall(r"from (jaxfts[\w.]*) import ([\w, ]+)", text):
+    for module, names in re.findall(r"from (jaxfts[\w.]*) import ([\w, ]+)", page.read_text()):
         assert set(names.split(", ")) <= set(public.get(module, ())), module

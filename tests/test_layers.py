@@ -22,6 +22,8 @@ LAYERS = [
     "results",
     "interop",
     "sampling",
+    "terms",
+    "families",
     "nuts",
     "gibbs",
     "model",

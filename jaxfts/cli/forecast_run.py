@@ -16,8 +16,8 @@ from jaxfts.data.curves import Curves
 from jaxfts.data.reading.covariates import last_counted
 from jaxfts.model import Model
 from jaxfts.model.assembly import check_family
-from jaxfts.model.family import family_class
 from jaxfts.model.inputs import LONG_HISTORY, has_long_history
+from jaxfts.model.observation import family_class
 from jaxfts.results import intervals
 from jaxfts.results.diagnostics import ConvergenceWarning
 from jaxfts.results.fit import Fit

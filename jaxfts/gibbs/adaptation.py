@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfts.compiling.fusion import fused
+from jaxfts.gibbs.general import initial_tuning
 from jaxfts.gibbs.layers import Layer
 from jaxfts.gibbs.noncentred import planes
 from jaxfts.gibbs.rotation import pairings
@@ -59,7 +60,7 @@ def initial_state(position: Position, problem: Problem) -> State:
         size, rows = sum(len(x.centre) for x in layer.processes), 1 if layer.is_shared else places
         # Not a logarithm: the square root of the covariance of the hyperparameters' steps.
         tuning[f"{layer.name}_walk"] = jnp.diag(full(2 / (rows * theta.shape[1]) ** 0.5, size))
-    return State(position, tuning, jnp.int32(0))
+    return State(position, tuning | initial_tuning(position, problem), jnp.int32(0))
 
 
 @fused
@@ -75,6 +76,7 @@ def adapt(state: State, info: Info, warmup: Array) -> dict[str, Array]:
             new[name] = jnp.clip(step, _SMALLEST_LOG_STEP, largest)
     for name in (name for name in old if name.endswith("_walk")):
         new[name] = _reshaped(old[name], info[f"_{name}"], info[name], count)
+    new |= {name: info[f"_{name}"] for name in old if name.endswith("_leaps")}
     return old | {name: jnp.where(state.sweeps < warmup, new[name], old[name]) for name in new}
 
 

@@ -3,8 +3,8 @@
 from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.shrinkage import update_shrinkage
 from jaxfts.model.components.learned_basis import LearnedBasis
-from jaxfts.model.family import Family
 from jaxfts.model.laplace import Laplace
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State, combine
 from jaxfts.model.terms import CellTerm, linear_predictor
@@ -25,7 +25,7 @@ def update_hyperparameters(noise: Noise, state: State, problem: Problem) -> tupl
 def approximate(state: State, problem: Problem) -> Laplace:
     """The Laplace approximation at the chain's position."""
     position = state.position
-    cells = problem.one(Family).expand(position, problem.data, state.tuning["anchor"])
+    cells = problem.one(ObservationModel).expand(position, problem.data, state.tuning["anchor"])
     slope = cells.slope(linear_predictor(position, problem))
     return Laplace(cells, slope, cells.error(position["theta"]))
 

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.transport import Transport, transport
 from jaxfts.model.components.noise_volatility import NoiseVolatility
-from jaxfts.model.family import Family
 from jaxfts.model.noise_scale import NOISE_VOLATILITY, cell_scales
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Arrays, Info, State
@@ -39,7 +39,7 @@ def move_noise_volatility(noise: Noise, state: State, problem: Problem) -> tuple
 
 def _carrier(state: State, problem: Problem) -> _Carry:
     """From changes of h to θ, and to each cell's log density with the Jacobian of that map."""
-    position, family, data = state.position, problem.one(Family), problem.data
+    position, family, data = state.position, problem.one(ObservationModel), problem.data
     theta, mean = position["theta"], linear_predictor(position, problem)
 
     def observed(changes: Position) -> tuple[Cells, Cells]:

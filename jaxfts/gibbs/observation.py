@@ -8,16 +8,18 @@ from jax import Array, lax
 
 from jaxfts.compiling.fusion import fused, stored
 from jaxfts.compiling.platform import on_gpu
+from jaxfts.gibbs.transport import refresh_residuals, transport
 from jaxfts.model.components.white_noise import WhiteNoise
 from jaxfts.model.families.negative_binomial import NegativeBinomial
-from jaxfts.model.family import Family
 from jaxfts.model.laplace import Expansion
-from jaxfts.model.likelihood import Logistic
+from jaxfts.model.likelihood import Likelihood, Logistic
 from jaxfts.model.noise_scale import cell_scales, cell_volatility
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
 from jaxfts.model.terms import linear_predictor
 from jaxfts.random import _polya_gamma as polya_gamma
+from jaxfts.random.metropolis import probability
 from jaxfts.random.noise import Noise, nth_key, with_noise
 from jaxfts.random.slice import slice_step
 
@@ -28,8 +30,8 @@ _LOG_SCALE_WIDTH = 1.0  # the slice bracket for log r and log σ_ε: ample from 
 
 def impute_counts(noise: Noise, state: State, problem: Problem) -> Problem:
     """Step 1: Z | θ, r in each unobserved cell, for a family that can draw its counts."""
-    family, data, position = problem.one(Family), problem.data, state.position
-    if type(family).impute is Family.impute:
+    family, data, position = problem.one(ObservationModel), problem.data, state.position
+    if type(family).impute is ObservationModel.impute:
         return problem
     trials = data.counts if data.trials is None else data.trials
     by_place = {name: position[name] for name in ("sigma_eps", *family.names())}
@@ -74,15 +76,17 @@ def update_dispersion(noise: Noise, state: State, problem: Problem) -> tuple[Sta
 def update_theta(noise: Noise, state: State, problem: Problem) -> State:
     """Steps 3 and 4: ω ~ PG(Z + r, θ - log r), and then θ | ω, Z, which is Gaussian.
 
-    An unobserved cell has ω = 0, so its θ comes from N(μ, σ_ε²).
+    An unobserved cell has ω = 0, so its θ comes from N(μ, σ_ε²). A family with no Pólya-Gamma form
+    gets Metropolis steps instead.
     """
-    family, position = problem.one(Family), state.position
+    family, position = problem.one(ObservationModel), state.position
     mean, scale = linear_predictor(position, problem), cell_scales(position)
     if family.observes_theta:
         theta = family.pin(mean + scale * noise.normal(mean.shape), problem.data)
-    else:
-        exact = family.likelihood(position, problem.data)
+    elif isinstance(exact := family.likelihood(position, problem.data), Logistic):
         theta = _draw_theta(noise, exact, position["theta"], mean, scale**2)
+    else:
+        theta = _walk_theta(noise, state, exact, mean, scale)
     return state.moved({"theta": theta})
 
 
@@ -92,9 +96,11 @@ def update_some_theta(noise: Noise, state: State, problem: Problem) -> State:
     The ridge move offers every cell a fresh θ, far more cheaply. This step frees those that it
     leaves stuck, such as a zero count's in the far left tail.
     """
-    family, position = problem.one(Family), state.position
+    family, position = problem.one(ObservationModel), state.position
     if family.observes_theta:
         return state
+    if not isinstance(jax.eval_shape(family.likelihood, position, problem.data), Logistic):
+        return update_theta(noise, state, problem)
     places, cells = position["theta"].shape
     chosen = (noise.uniform() * _PARTS).astype(jnp.int32)
 
@@ -110,7 +116,7 @@ def update_some_theta(noise: Noise, state: State, problem: Problem) -> State:
 
     @fused
     def take() -> tuple[Logistic, Array, Array, Array]:
-        exact = Logistic(*map(part, family.likelihood(position, problem.data)))
+        exact = jax.tree.map(part, family.likelihood(position, problem.data))
         mean, variance = linear_predictor(position, problem), cell_scales(position) ** 2
         return exact, part(position["theta"]), part(mean), part(variance)
 
@@ -122,15 +128,37 @@ def update_some_theta(noise: Noise, state: State, problem: Problem) -> State:
 
 @fused
 def augment(noise: Noise, state: State, problem: Problem) -> Expansion:
-    """Step 3 alone. Given ω the likelihood is Gaussian, so θ can be integrated out exactly."""
-    family, position = problem.one(Family), state.position
+    """Step 3 alone. Given ω the likelihood is Gaussian, so θ can be integrated out exactly.
+
+    With no Pólya-Gamma form, θ is held in each observed cell, which is a Gaussian likelihood too.
+    """
+    family, position, seen = problem.one(ObservationModel), state.position, problem.data.observed
     if family.observes_theta:
         return family.expand(position, problem.data, position["theta"])
-    exact = family.likelihood(position, problem.data)
+    if not isinstance(exact := family.likelihood(position, problem.data), Logistic):
+        weight = seen / cell_scales(position) ** 2
+        return Expansion(weight, jnp.zeros_like(weight), 1 - seen, position["theta"], None)
     omega = _draw_omega(noise, exact, position["theta"])
     follow = 1 / (1 + omega * cell_scales(position) ** 2)
     score = (exact.successes - exact.failures) / 2
     return Expansion(omega * follow, score * follow, follow, exact.shift, None)
+
+
+def _walk_theta(noise: Noise, state: State, exact: Likelihood, mean: Array, scale: Array) -> Array:
+    """Offer each cell a draw from its approximate conditional, and then a step of any size.
+
+    The step frees a cell whose approximation is so poor that every such draw is refused.
+    """
+    cells = transport(exact, state.tuning["anchor"], mean, scale)
+    theta = refresh_residuals(noise, cells, state.position["theta"])[1]
+
+    def log_density(theta: Array) -> Array:
+        return exact.log_likelihood(theta) - ((theta - mean) / scale) ** 2 / 2
+
+    size = scale * cells.spread * jnp.exp(noise.normal(theta.shape))
+    proposal = theta + size * noise.normal(theta.shape)
+    acceptance = probability(log_density(proposal) - log_density(theta))
+    return jnp.where(noise.uniform(theta.shape) < acceptance, proposal, theta)
 
 
 def _draw_omega(noise: Noise, exact: Logistic, theta: Array) -> Array:

@@ -6,16 +6,16 @@ from jaxtyping import Float
 
 from jaxfts.compiling.fusion import fused
 from jaxfts.gibbs.observation import update_noise_scale, update_theta
-from jaxfts.gibbs.transport import Transport, transport
+from jaxfts.gibbs.transport import Transport, refresh_residuals, transport
 from jaxfts.model.components.mean import Mean
 from jaxfts.model.components.place_means import PlaceMeans
 from jaxfts.model.components.white_noise import WhiteNoise
 from jaxfts.model.families.negative_binomial import NegativeBinomial
-from jaxfts.model.family import Family
 from jaxfts.model.noise_scale import cell_scales
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
-from jaxfts.model.state import Arrays, Info, State
+from jaxfts.model.state import Info, State
 from jaxfts.model.terms import Basis, linear_predictor
 from jaxfts.numerics.loops import scan
 from jaxfts.random.metropolis import probability, two_modes
@@ -32,7 +32,7 @@ def update_ridge(noise: Noise, state: State, problem: Problem) -> tuple[State, I
     unobserved cell's θ is drawn afresh. If the model fixes one of the two, the move across
     the ridge changes the other alone.
     """
-    family, position, data = problem.one(Family), state.position, problem.data
+    family, position, data = problem.one(ObservationModel), state.position, problem.data
     if family.observes_theta:
         state, info = update_noise_scale(noise, state, problem)
         return update_theta(noise, state, problem), info
@@ -64,7 +64,7 @@ def update_ridge(noise: Noise, state: State, problem: Problem) -> tuple[State, I
     # Where r is fixed there is no ridge to go along, and any value can stand in its place.
     point = jnp.log(jnp.stack([position["r" if dispersed else "sigma_eps"], position["sigma_eps"]]))
     cells, normaliser, density = at(point)
-    residual, theta, weight = _refresh_residuals(noise, cells, position["theta"])
+    residual, theta, weight = refresh_residuals(noise, cells, position["theta"])
     if not (dispersed or noisy):
         return state.moved({"theta": theta}), {}
     weight += normaliser
@@ -106,7 +106,7 @@ def _lift(
     """
     basis = position["basis"]
     lift = problem.one(Basis).project(jnp.ones_like(basis[:, 0]), position)
-    lift *= not problem.one(Family).uses_trials
+    lift *= not problem.one(ObservationModel).uses_trials
     return lift[None], jnp.tile(basis @ lift, problem.data.seasons)[None]
 
 
@@ -117,12 +117,3 @@ def _polar_step(point: Array, step: Array) -> tuple[Array, Array]:
     turned = jnp.log(jnp.abs(jnp.stack([cos * count - sin * own, sin * count + cos * own])))
     proposal = jnp.stack([-2 * (turned[0] + step[1]), turned[1] + step[1]])
     return proposal, point[1] - point[0] / 2 - turned.sum(axis=0)
-
-
-def _refresh_residuals(noise: Noise, cells: Transport, theta: Array) -> Arrays:
-    """Offer each cell an independent residual. Returns the residuals, θ, and their log weights."""
-    old, fresh = cells.residual(theta), noise.normal(theta.shape)
-    weight, (new_theta, new_weight) = cells.at(old)[1], cells.at(fresh)
-    taken = noise.uniform(theta.shape) < jnp.exp(new_weight - weight)
-    pairs = (fresh, old), (new_theta, theta), (new_weight, weight)
-    return tuple(jnp.where(taken, *pair) for pair in pairs)

@@ -1,5 +1,6 @@
 """Moves of each season's β, with θ shifted along; ``model/laplace.py`` explains how."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -39,9 +40,9 @@ class _Turns(NamedTuple):
             values = jnp.concatenate([values, *[values[:, -1:]] * spare], axis=1)
         return jnp.moveaxis(values.reshape(len(values), -1, self.parts, *values.shape[2:]), 2, 0)
 
-    def split_cells(self, values: Array) -> Array:
-        """The same for values by cell. One for each place serves every part."""
-        if values.shape[1] == 1:
+    def split_cells(self, cells: tuple[int, ...], values: Array) -> Array:
+        """The same for values by cell, which have this shape. Any others serve every part."""
+        if values.shape != cells:
             return jnp.stack([values] * self.parts)
         parts = self.split(values.reshape(len(values), self.seasons, -1))
         return parts.reshape(self.parts, len(values), -1)
@@ -77,7 +78,7 @@ def move_seasons(
 
     turns = _Turns(data.seasons, own.order + 1)
     numbers = np.arange(turns.parts, dtype=np.int32)
-    cells = jax.tree.map(turns.split_cells, (theta, laplace))
+    cells = jax.tree.map(partial(turns.split_cells, theta.shape), (theta, laplace))
 
     def part(total: Array, given: tuple[Any, ...]) -> tuple[Array, Arrays]:
         turn, (theta, laplace), system, step, normal, uniform = given

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfts.model.likelihood import Logistic
+from jaxfts.model.likelihood import Likelihood
+from jaxfts.model.state import Arrays
 from jaxfts.numerics.special import log, rsqrt
+from jaxfts.random.noise import Noise
 
 # The bend is a hyperbola, which is near z²/2 within this range and can be inverted beyond it.
 _RANGE = 5.0
@@ -22,7 +24,7 @@ _MOST_SHIFT, _MOST_STRETCH, _MOST_BEND = 1.0, 0.4, 0.4
 class Transport(NamedTuple):
     """θ = mean + σ_ε (centre + spread (stretch z + bend √(z² + range²)))."""
 
-    exact: Logistic
+    exact: Likelihood
     mean: Array
     scale: Array
     centre: Array
@@ -46,7 +48,7 @@ class Transport(NamedTuple):
         return (self.stretch * bent - self.bend * jnp.sqrt(bent**2 + _RANGE**2 * gap)) / gap
 
 
-def transport(exact: Logistic, anchor: Array, mean: Array, scale: Array) -> Transport:
+def transport(exact: Likelihood, anchor: Array, mean: Array, scale: Array) -> Transport:
     slope, curvature, third = exact.derivatives(anchor)
     spread = rsqrt(1 + curvature * scale**2)
     centre = scale * spread**2 * (slope - curvature * (mean - anchor))
@@ -56,3 +58,12 @@ def transport(exact: Logistic, anchor: Array, mean: Array, scale: Array) -> Tran
     bend = jnp.clip(third * width**3 * (_RANGE / 3), -_MOST_BEND, _MOST_BEND)
     centre += spread * (shift - bend * _RANGE)
     return Transport(exact, mean, scale, centre, spread, stretch, bend)
+
+
+def refresh_residuals(noise: Noise, cells: Transport, theta: Array) -> Arrays:
+    """Offer each cell an independent residual. Returns the residuals, θ, and their log weights."""
+    old, fresh = cells.residual(theta), noise.normal(theta.shape)
+    weight, (new_theta, new_weight) = cells.at(old)[1], cells.at(fresh)
+    taken = noise.uniform(theta.shape) < jnp.exp(new_weight - weight)
+    pairs = (fresh, old), (new_theta, theta), (new_weight, weight)
+    return tuple(jnp.where(taken, *pair) for pair in pairs)

@@ -13,7 +13,7 @@ from jaxfts.gibbs.sweep import SWEEPS, sweep
 from jaxfts.interop.density import LogDensity
 from jaxfts.interop.target import Target
 from jaxfts.model import Model
-from jaxfts.model.family import Family
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
@@ -89,7 +89,7 @@ def gibbs_sampler(
         tuning, sweeps, held = state.internal
         problem = jax.tree.map(jnp.asarray, target.problem) if held is None else held
         position = target.for_sampler(state.position, problem)
-        position["theta"] = problem.one(Family).pin(position["theta"], problem.data)
+        position["theta"] = problem.one(ObservationModel).pin(position["theta"], problem.data)
         shifted, present = target.shifted(problem, offset), State(position, tuning, sweeps)
         moved, info = sweep(key, present, shifted, jnp.int32(warmup), kernel)
         return wrap(moved, problem, held), info

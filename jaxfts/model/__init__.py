@@ -5,6 +5,7 @@ A cell is one point of one season. Importing this file imports no JAX.
 """
 
 from jaxfts.model.families import FAMILIES
+from jaxfts.model.general.interface import Family, Term
 from jaxfts.model.specification import Model, Priors
 
-__all__ = ["FAMILIES", "Model", "Priors"]
+__all__ = ["FAMILIES", "Family", "Model", "Priors", "Term"]

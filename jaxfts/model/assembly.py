@@ -6,15 +6,24 @@ import numpy as np
 from jaxfts.data.curves import Curves
 from jaxfts.model.components import COMPONENTS
 from jaxfts.model.data import Data
-from jaxfts.model.family import family_class
+from jaxfts.model.general.component import General
+from jaxfts.model.general.description import Absent, name_of
+from jaxfts.model.general.priors import naming
+from jaxfts.model.general.term import GeneralTerm
 from jaxfts.model.inputs import Inputs, by_place
+from jaxfts.model.observation import family_class
 from jaxfts.model.problem import Problem, resolve
 from jaxfts.model.scaling import Scaling
-from jaxfts.model.specification import Model
+from jaxfts.model.specification import Model, family_name, general_parts
 
 _MIN_SEASONS = 3  # with fewer, a mean, a variance and a persistence cannot be told apart
 _MIN_SEASONS_WITH_TREND = 2  # the forecast then rests on the trend, and hardly on those
 _SEASONS_STEP = 4
+# Results know these by name, whether or not a model has them.
+_RESERVED = (
+    *("chain", "draw", "counts", "jaxfts", "alpha", "delta", "drift", "place_mean", "volatility"),
+    "noise_volatility",
+)
 _FREE_CELLS = 250  # they add less to a run than a tenth of what compiling does
 
 
@@ -27,6 +36,9 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
         )
     if not isinstance(model, Model):
         raise TypeError(f"model must be a jaxfts.Model, not {type(model).__name__}.")
+    for part in general_parts(model):
+        if isinstance(part, Absent):
+            part.refuse()
     check_family(data, model)
     seen = np.isfinite(data.values)
     least = _MIN_SEASONS_WITH_TREND if model.trend else _MIN_SEASONS
@@ -57,16 +69,38 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
         _check_varying("predictor", rows, data.predictor_names)
     if data.covariates is not None:
         _check_varying("covariate", data.covariates[seen], data.covariate_names)
+    if general_parts(model):
+        _check_general(data, model)
+
+
+def _check_general(data: Curves, model: Model) -> None:
+    """Try a user's terms and family on these data, before anything long is compiled."""
+    for part in general_parts(model):
+        with naming(part, "check"):
+            part.check(data)
+    problem = assemble(data, model, scaling_for(data, model))
+    shipped = (x for x in problem.components if not isinstance(x, General))
+    taken = {*_RESERVED, *problem.sizes(), *(name for each in shipped for name in each.names())}
+    for each in problem.all(General):
+        for name in each.names():
+            if name in taken or name.startswith("z_"):
+                raise ValueError(
+                    f"{name_of(each.code.part)} has a parameter named {name!r}, which the model "
+                    "already uses; give it another name."
+                )
+            taken.add(name)
+        with jax.ensure_compile_time_eval():
+            each.check_start(problem, data)
 
 
 def check_family(data: Curves, model: Model) -> None:
     """Counts need a family of counts, and real values one of their own."""
     if data.integer != family_class(model.family).integer:
         raise ValueError(
-            "The normal family is for real values, and these are counts; to take them as real, "
-            "read or make the curves with `integer=False`."
+            f"The {family_name(model)} family is for real values, and these are counts; to take "
+            "them as real, read or make the curves with `integer=False`."
             if data.integer
-            else f"The {model.family} family is for counts, and these values are real; use "
+            else f"The {family_name(model)} family is for counts, and these values are real; use "
             '`family="normal"`.'
         )
 
@@ -115,7 +149,8 @@ def assemble(
         "trials": inputs.cells(np.asarray(curves.trials)) if family.uses_trials else None,
         "active": np.arange(inputs.padding + len(curves.seasons)) >= inputs.padding,
     }
-    components = family, *(each for each in found if each is not None)
+    added = (GeneralTerm.of_term(term, inputs) for term in model._terms)
+    components = family, *(each for each in found if each is not None), *added
     arrays, components = jax.tree.map(lambda x: np.asarray(x, precision), (arrays, components))
     gaps = np.argsort(~inputs.cells(np.isnan(curves.values)), axis=None, kind="stable")
     arrays["gaps"] = gaps.astype("int32")

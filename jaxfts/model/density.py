@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxfts.model.family import Family
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.parameters import Position
 from jaxfts.model.problem import Problem
 
@@ -13,5 +13,5 @@ def log_joint(position: Position, problem: Problem) -> Array:
     The reference measure is uniform on frames for a learned basis, a unit mass at zero plus
     Lebesgue's for a shock, and Lebesgue's for everything else. ξ and λ_k are integrated out.
     """
-    likelihood = problem.one(Family).log_likelihood(position, problem.data).sum()
+    likelihood = problem.one(ObservationModel).log_likelihood(position, problem.data).sum()
     return likelihood + sum(part.log_prior(position, problem) for part in problem.components)

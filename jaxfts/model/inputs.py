@@ -42,6 +42,14 @@ class Season:
         return self.index is None
 
     @property
+    def number(self) -> int:
+        """Its index, counted on past the data's seasons if it is new."""
+        season, steps = self, 0
+        while season.index is None and season.previous is not None:
+            season, steps = season.previous, steps + 1
+        return (season.index or 0) + steps
+
+    @property
     def ahead(self) -> np.ndarray:
         """The cells after each place's last report."""
         unreported = np.logical_and.accumulate(np.isnan(self.values)[:, ::-1], axis=1)[:, ::-1]

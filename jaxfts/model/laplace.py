@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxfts.model.likelihood import Logistic
+from jaxfts.model.likelihood import Likelihood
 from jaxfts.model.state import State
 from jaxfts.numerics.products import product, weighted_grams
 from jaxfts.random.metropolis import probability
@@ -29,7 +29,7 @@ class Expansion(NamedTuple):
     score: Array  # its log's slope at the anchor
     follow: Array  # how far θ shifts for a unit change of its mean
     anchor: Array
-    exact: Logistic | None  # None if the likelihood is Gaussian already
+    exact: Likelihood | None  # None if the likelihood is Gaussian already
 
     def slope(self, mean: Array) -> Array:
         return self.score - self.weight * (mean - self.anchor)

@@ -11,8 +11,8 @@ import equinox as eqx
 import numpy as np
 
 from jaxfts.data.curves import Curves
-from jaxfts.model.family import Family, family_class
 from jaxfts.model.inputs import Season
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.parameters import Draws
 from jaxfts.model.scaling import observed_mean, snap
 from jaxfts.model.terms import LinearTerm
@@ -28,7 +28,7 @@ class LastSeason(LinearTerm):
 
     name = "carry_over"
     reads_counts = True
-    family: str = eqx.field(static=True)
+    family: type[ObservationModel] = eqx.field(static=True)
 
     def labels(self, curves: Curves) -> dict[str, Any]:
         return {"part": list(PARTS)}
@@ -48,14 +48,14 @@ class LastSeason(LinearTerm):
 
     def summarise(self, last: Season) -> np.ndarray:
         """How far a season lay above what was usual by its end, in each part."""
-        family, points = family_class(self.family), len(last.exists)
+        family, points = self.family, len(last.exists)
         seen, total, squares = _sums(family, last)
         unit = _spread(seen, total, squares) if family.observes_theta else 1.0
         excess = linked(family, last) / unit - _usual(seen, total / unit)
         return by_part(excess, late=max(round(points / 12), 1))
 
 
-def linked(family: type[Family], season: Season) -> np.ndarray:
+def linked(family: type[ObservationModel], season: Season) -> np.ndarray:
     return family.link(season.values, season.exposure, season.trials)
 
 
@@ -65,7 +65,7 @@ def by_part(cells: np.ndarray, late: int) -> np.ndarray:
     return snap(np.concatenate([observed_mean(part, -1) for part in parts], axis=-1))
 
 
-def _sums(family: type[Family], last: Season) -> list[np.ndarray]:
+def _sums(family: type[ObservationModel], last: Season) -> list[np.ndarray]:
     """The number, sum and sum of squares of each place's values at each point, up to a season."""
     seasons = [last]
     while len(seasons) < _MEMORY and seasons[-1].previous:

@@ -1,6 +1,6 @@
 """Likelihoods that are logistic in θ, as the negative binomial's and the binomial's are."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +17,25 @@ _MODE_TOLERANCE = 1e-2
 _MOST_NEWTON_STEPS = 200
 
 
+class Likelihood(Protocol):
+    """Each cell's likelihood as a function of θ. It is a pytree, and flat in an unobserved cell."""
+
+    def log_likelihood(self, theta: Array) -> Array: ...
+
+    def derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
+        """The log-likelihood's slope, its curvature with the sign reversed, and its third."""
+
+
+def quadrature_size(scale: np.ndarray) -> int:
+    """How many nodes integrate out an ε with these scales."""
+    return min(_FEWEST_NODES + int(_NODES_PER_SCALE * min(scale.max(), _MOST_NODES)), _MOST_NODES)
+
+
 class Logistic(NamedTuple):
     """Each cell's likelihood, q^successes (1 - q)^failures with logit q = θ - shift.
 
-    Both exponents are zero in an unobserved cell, so its likelihood is flat.
+    Both exponents are zero in an unobserved cell, so its likelihood is flat. A family that has such
+    a likelihood gets Pólya-Gamma steps.
     """
 
     successes: Array
@@ -34,7 +49,6 @@ class Logistic(NamedTuple):
         return linear - (self.successes + self.failures) * log1p(jnp.exp(-jnp.abs(logit)))
 
     def derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
-        """The log-likelihood's slope, its curvature with the sign reversed, and its third."""
         logit = theta - self.shift
         odds = jnp.exp(-jnp.abs(logit))
         larger = 1 / (1 + odds)
@@ -65,8 +79,7 @@ def log_logistic_normal(
         return counts * psi - total * softplus - ((psi - centre) / scale) ** 2 / 2
 
     mode, width = _laplace(counts, total, centre, scale)
-    size = min(_FEWEST_NODES + int(_NODES_PER_SCALE * scale.max()), _MOST_NODES)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(size)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(quadrature_size(scale))
     peak = log_integrand(mode)
     mass = sum(
         weight * np.exp(log_integrand(mode + width * node) - peak + node**2 / 2)

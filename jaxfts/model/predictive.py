@@ -5,21 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfts.model.family import Family, Given, finite
+from jaxfts.model.observation import Given, ObservationModel, finite
 from jaxfts.model.parameters import Draws
+
+
+def names_by_place(family: ObservationModel) -> list[str]:
+    """The parameters of the counts' distribution of which each place has its own."""
+    return ["sigma_eps", *(each.name for each in family.parameters() if "place" in each.dims)]
 
 
 @dataclass(frozen=True)
 class Predictive:
     """``linear`` is θ's mean. ε is not in it: ``draw`` draws ε, and the rest integrate it out."""
 
-    family: Family
+    family: ObservationModel
     given: Given
 
     @classmethod
     def of(
         cls,
-        family: Family,
+        family: ObservationModel,
         draws: Draws,
         *,
         volatility: np.ndarray | None = None,
@@ -28,12 +33,12 @@ class Predictive:
         root_scale: ArrayLike = 1.0,
         origin: ArrayLike = 0.0,
     ) -> "Predictive":
-        """An axis of points is added to the draws of σ_ε and of the family's parameters.
+        """An axis of points is added to the draws of σ_ε, and of the family's that are by place.
 
         With stochastic ``volatility``, σ_ε is multiplied by the exp of the season's draws of that.
         """
-        names = "sigma_eps", *(each.name for each in family.parameters())
-        parameters = {name: np.asarray(draws[name], float)[..., None] for name in names}
+        parameters = {name: np.asarray(draws[name], float) for name in family.names()}
+        parameters |= {k: np.asarray(draws[k], float)[..., None] for k in names_by_place(family)}
         if volatility is not None:
             parameters["sigma_eps"] = parameters["sigma_eps"] * np.exp(volatility)[..., None]
         cells = (np.asarray(each, float) for each in (exposure, trials, root_scale, origin))

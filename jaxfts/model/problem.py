@@ -6,7 +6,7 @@ loop over the list. The list is resolved while tracing, so it costs a sweep noth
 
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jax import Array
@@ -38,9 +38,6 @@ class Component(Record):
     A subclass gives ``of``, ``parameters``, ``log_prior`` and ``draw_prior``. The rest is optional.
     """
 
-    # Unless its parameters have moves written for them, they are slice sampled from the density.
-    has_moves: ClassVar[bool] = False
-
     @classmethod
     def of(cls, inputs: Inputs) -> Self | None:
         """The component for these data and this ``Model``, or None if it plays no part."""
@@ -68,6 +65,10 @@ class Component(Record):
         self, rng: np.random.Generator, count: int, drawn: Draws, problem: "Problem"
     ) -> Draws:
         """So many draws of its parameters. Those that belong to a season come from ``step``."""
+        return {}
+
+    def guess(self, curves: np.ndarray) -> Draws:
+        """Starting values from the counts on θ's scale, (places, seasons, points) with NaN."""
         return {}
 
     def start(

@@ -56,7 +56,7 @@ class Process(CellTerm):
     waves: that cosine and sine, (2, points); or None.
     """
 
-    has_moves = in_curve = True
+    in_curve = True
     name: ClassVar[str]
     order: ClassVar[int]
     # ν: an odd number, so that ξ is a sum of exponential variates; or None for normal innovations.

@@ -54,7 +54,6 @@ class Series(Component):
     A later partial autocorrelation has ``lag_shape`` for both of those.
     """
 
-    has_moves = True
     name: ClassVar[str]  # of the parameter that holds the series
     persistence: ClassVar[str]  # of φ
     scale: ClassVar[str]  # of σ

@@ -13,9 +13,9 @@ import numpy as np
 from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.components.noise_volatility import NoiseVolatility
 from jaxfts.model.components.volatility import Volatility
-from jaxfts.model.family import Family
 from jaxfts.model.inputs import Season
 from jaxfts.model.noise_scale import NOISE_VOLATILITY
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.parameters import Draws
 from jaxfts.model.predictive import Predictive
 from jaxfts.model.problem import Component, Problem
@@ -114,7 +114,7 @@ class Path:
     def counts(self, season: Season, points: np.ndarray) -> Predictive:
         """The distribution of a season's counts at these points."""
         return Predictive.of(
-            self._problem.one(Family),
+            self._problem.one(ObservationModel),
             self._draws,
             volatility=self.noise_volatility,
             exposure=season.exposure[:, points],
@@ -160,7 +160,7 @@ def draw_prior(
     seasonal: dict[str, list[np.ndarray]] = {}
     volatilities: dict[str, list[np.ndarray]] = {}
     for season in seasons:
-        defined = np.isfinite(season.trials) | (not problem.one(Family).uses_trials)
+        defined = np.isfinite(season.trials) | (not problem.one(ObservationModel).uses_trials)
         season = replace(season, index=None, trials=np.nan_to_num(season.trials))
         path.enter(season)
         shares = path.cell_terms()

@@ -1,9 +1,11 @@
 """The model and its priors, as immutable values."""
 
+import copy
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from importlib import import_module
 from numbers import Real
 from typing import Any, Literal, Self
 
@@ -12,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxfts.data.validation import whole_number
 from jaxfts.model.families import FAMILIES
+from jaxfts.model.general.interface import Family, Term
 
 DEFAULT_FACTORS = 6  # the paper's K
 DEFAULT_HARMONICS = 3  # a level, and one wave's size and timing
@@ -22,7 +25,7 @@ _FIXABLE = {"r": (0, math.inf), "sigma_eps": (0, math.inf), "phi": (-1, 1), "nu"
 # Stored studies know a model without these fields, so each is written only if not the default.
 _OPTIONAL = (
     *_SWITCHES,
-    *("fixed", "ar_order", "noise_max"),
+    *("fixed", "ar_order", "noise_max", "_terms"),
     *("outlier_a", "outlier_b", "outlier_scale", "trend_scale", "trend_length", "covariate_scale"),
     *("lag_shape", "drift_scale", "drift_a", "drift_b", "noise_spread"),
 )
@@ -98,13 +101,13 @@ class Priors:
             raise ValueError(f"Priors.nu_min ({self.nu_min}) must be below nu_max ({self.nu_max}).")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """An integer-valued functional time series model.
 
     Attributes:
-        family: "negative_binomial", "poisson", "gaussian" or "binomial" for counts, or "normal"
-            for real values.
+        family: "negative_binomial", "poisson", "gaussian" or "binomial" for counts, "normal" for
+            real values; or a ``Family``.
         factors: K, the number of seasonal shapes. By default 6, or fewer if a season is too short
             to carry 6, or as many as ``basis`` has columns.
         basis: known shapes, as a (points, factors) array. By default they are learned.
@@ -125,7 +128,7 @@ class Model:
         stochastic_volatility: whether σ_ε may change from season to season.
     """
 
-    family: str = "negative_binomial"
+    family: str | Family = "negative_binomial"
     factors: int | None = None
     basis: ArrayLike | None = field(default=None, kw_only=True, repr=False)
     priors: Priors = field(default_factory=Priors, kw_only=True)
@@ -137,10 +140,16 @@ class Model:
     ar_order: int = field(default=1, kw_only=True)
     drift: bool = field(default=False, kw_only=True)
     stochastic_volatility: bool = field(default=False, kw_only=True)
+    _terms: tuple[Term, ...] = field(default=(), kw_only=True, repr=False)  # from ``add``
 
     def __post_init__(self) -> None:
-        if self.family not in tuple(FAMILIES):
-            raise ValueError(f"family must be one of {', '.join(FAMILIES)}; got {self.family!r}.")
+        if isinstance(self.family, Family):
+            object.__setattr__(self, "family", copy.copy(self.family))
+        elif self.family not in tuple(FAMILIES):
+            raise ValueError(
+                f"family must be one of {', '.join(FAMILIES)} (in Python, an instance of a "
+                f"jaxfts.Family will do too); got {self.family!r}."
+            )
         if not isinstance(self.priors, Priors):
             raise TypeError(f"priors must be a jaxfts.Priors, not {type(self.priors).__name__}.")
         if not isinstance(self.carry_over, bool) and self.carry_over != "always":
@@ -161,11 +170,25 @@ class Model:
 
     @classmethod
     def surveillance(
-        cls, family: str = "negative_binomial", factors: int | None = None, **options: Any
+        cls, family: str | Family = "negative_binomial", factors: int | None = None, **options: Any
     ) -> Self:
         """For short or messy histories: ``Model`` with a trend, outliers and late reports."""
         defaults: dict[str, Any] = dict.fromkeys(_SURVEILLANCE, True)
         return cls(family, factors, **defaults | options)
+
+    def add(self, *terms: Term) -> Self:
+        """A new model with these terms as well: your own, or those of ``jaxfts.terms``."""
+        for term in terms:
+            if not isinstance(term, Term):
+                cure = (
+                    f"call it, as {term.__name__}()" if isinstance(term, type) else "subclass that"
+                )
+                raise TypeError(f"add takes instances of jaxfts.Term, not {term!r}; {cure}.")
+        return replace(self, _terms=(*self._terms, *map(copy.copy, terms)))
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{x.name}={getattr(self, x.name)!r}" for x in fields(self) if x.repr)
+        return f"Model({shown})" + "".join(f".add({term!r})" for term in self._terms)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and to_json(self) == to_json(other)
@@ -187,15 +210,36 @@ def stored_fields(values: Model | Priors) -> dict[str, Any]:
 def to_json(model: Model) -> str:
     basis = None if model.basis is None else np.asarray(model.basis).tolist()
     priors = stored_fields(model.priors)
-    return json.dumps(stored_fields(model) | {"basis": basis, "priors": priors})
+    stored = stored_fields(model) | {"basis": basis, "priors": priors}
+    return json.dumps(stored, default=lambda part: _description().describe(part))
 
 
 def from_json(text: str) -> Model:
     stored = json.loads(text)
-    return Model(**{**stored, "priors": Priors(**stored["priors"])})
+    if isinstance(stored["family"], dict):
+        stored["family"] = _description().restore(stored["family"])
+    terms = tuple(_description().restore(each) for each in stored.get("_terms", ()))
+    return Model(**{**stored, "priors": Priors(**stored["priors"]), "_terms": terms})
 
 
-def _checked_fixed(given: Any, family: str) -> dict[str, float] | None:
+def general_parts(model: Model) -> list[Any]:
+    """Its family, unless that is given by name, and the terms that were added."""
+    return [*([] if isinstance(model.family, str) else [model.family]), *model._terms]
+
+
+def family_name(model: Model) -> str:
+    return model.family if isinstance(model.family, str) else _description().name_of(model.family)
+
+
+def added_names(model: Model) -> list[str]:
+    return [_description().name_of(term) for term in model._terms]
+
+
+def _description() -> Any:
+    return import_module("jaxfts.model.general.description")  # only now, since it imports JAX
+
+
+def _checked_fixed(given: Any, family: str | Family) -> dict[str, float] | None:
     """A copy in one order, so that equal models have the same JSON."""
     if given is None:
         return None

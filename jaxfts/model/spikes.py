@@ -45,7 +45,6 @@ def odd_points(curves: np.ndarray) -> np.ndarray:
 
 
 class Spikes(CellNoise):
-    has_moves = True
     name: ClassVar[str]
     a: Any
     b: Any

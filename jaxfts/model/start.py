@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfts.model.family import Family
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.parameters import Draws, Fixed, Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.scaling import snap
@@ -19,12 +19,13 @@ def rough_fit(problem: Problem, shuffle: bool = False) -> RoughFit:
     data = problem.data
     shape = data.places, data.seasons, data.points
     seen, offset = np.reshape(data.observed, shape) > 0, np.reshape(data.offset, shape)
-    target = problem.one(Family).guess_theta(data).reshape(shape) - offset
-    guesses: dict = {}
+    target = problem.one(ObservationModel).guess_theta(data).reshape(shape) - offset
+    guesses: dict = problem.one(ObservationModel).guess(np.where(seen, target, np.nan))
     for term in problem.all(CellTerm):
         if guess := term.guess(np.where(seen, target, np.nan)):
             guesses |= guess
-            share = np.reshape(term.share(guesses, data), (-1, *shape[1:]))
+            with jax.enable_x64(True), jax.ensure_compile_time_eval():
+                share = np.asarray(term.share(guesses, data)).reshape(-1, *shape[1:])
             target, offset = target - share, offset + share
 
     totals, reported = (target * seen).sum(axis=(0, 1)), seen.sum(axis=(0, 1))
@@ -32,7 +33,7 @@ def rough_fit(problem: Problem, shuffle: bool = False) -> RoughFit:
     fitted = np.interp(points, points[known], totals[known] / reported[known])
     for _ in range(_FILLING_ROUNDS):
         filled = np.where(seen, target, fitted).reshape(-1, data.points)
-        guesses["basis"], fitted = problem.one(Basis).guess(filled)
+        guesses["basis"], fitted = problem.one(Basis).fitted(filled)
         fitted = fitted.reshape(shape)
     guesses["theta"] = (offset + np.where(seen, target, fitted)).reshape(data.places, -1)
     fields = guesses, snap(fitted), shuffle
@@ -55,4 +56,4 @@ def starting_position(noise: Noise, problem: Problem, rough: RoughFit, given: Po
             position[name] = jnp.where(support.contains(value), value, own[name])
             if isinstance(support, Fixed):
                 position[name] = jnp.full_like(own[name], support.value)
-    return position | {"theta": problem.one(Family).pin(position["theta"], problem.data)}
+    return position | {"theta": problem.one(ObservationModel).pin(position["theta"], problem.data)}

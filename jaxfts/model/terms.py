@@ -27,13 +27,12 @@ from jaxfts.random.noise import Noise
 class Basis(Component):
     """The K seasonal shapes F, a parameter named "basis"."""
 
-    has_moves = True
     factors: int = eqx.field(static=True)
 
     def sizes(self) -> dict[str, int]:
         return {"factor": self.factors}
 
-    def guess(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def fitted(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A basis for these rows of curves, and their fit in it."""
         raise NotImplementedError
 
@@ -66,10 +65,6 @@ class CellTerm(Component):
         """Its share at the points that exist in a season, past or new: (..., places, points)."""
         raise NotImplementedError
 
-    def guess(self, curves: np.ndarray) -> Draws:
-        """Starting values from the counts on θ's scale, (places, seasons, points) with NaN."""
-        return {}
-
     def move(
         self, noise: Noise, state: State, problem: Problem, laplace: Laplace
     ) -> tuple[State, Laplace, Info]:
@@ -99,7 +94,6 @@ class CellNoise(CellTerm):
 class CoefficientTerm(Component):
     """A term of β, whose parameter ``name`` is Gaussian given the rest, factor by factor."""
 
-    has_moves = True
     name: ClassVar[str]
 
     def design(self, data: Data) -> Float[Array, "P n C"]:

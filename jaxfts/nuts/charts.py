@@ -20,9 +20,9 @@ from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.components.noise_volatility import NoiseVolatility
 from jaxfts.model.families.negative_binomial import NegativeBinomial
-from jaxfts.model.family import Family
 from jaxfts.model.laplace import Expansion
 from jaxfts.model.noise_scale import NOISE_VOLATILITY, cell_scales
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.parameters import Parameter, Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.shrinkage import Shrunk
@@ -56,12 +56,12 @@ class Guide(Record):
     @classmethod
     def about(cls, centre: Position, problem: Problem) -> "Guide":
         anchor = (centre["theta"] + linear_predictor(centre, problem)) / 2
-        weight = problem.one(Family).expand(centre, problem.data, anchor).weight
+        weight = problem.one(ObservationModel).expand(centre, problem.data, anchor).weight
         by_season = problem.data.by_season(weight).mean(axis=2, keepdims=True)
         return cls(centre, anchor, (by_season * centre["beta"] ** 2).sum(axis=(0, 1)) + 1)
 
     def expand(self, position: Position, problem: Problem) -> Expansion:
-        return problem.one(Family).expand(position, problem.data, self.anchor)
+        return problem.one(ObservationModel).expand(position, problem.data, self.anchor)
 
 
 class Chart(NamedTuple):
@@ -237,7 +237,7 @@ def cells(position: Position, problem: Problem, guide: Guide) -> Chart:
     spread = scale * jnp.sqrt(jnp.where(is_free, expansion.follow, 1))
 
     def forward(free: Array) -> tuple[Position, Array]:
-        theta = problem.one(Family).pin(centre + spread * free, problem.data)
+        theta = problem.one(ObservationModel).pin(centre + spread * free, problem.data)
         return {"theta": theta}, jnp.where(is_free, jnp.log(spread), -(free**2) / 2).sum()
 
     return Chart(forward, lambda target: (target["theta"] - centre) / spread)

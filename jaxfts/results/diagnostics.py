@@ -18,6 +18,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
+from jaxfts.model.general.term import GeneralTerm
 from jaxfts.model.noise_scale import NOISE_VOLATILITY
 from jaxfts.model.process import VOLATILITY, Process
 from jaxfts.results import arviz_compat
@@ -53,6 +54,7 @@ DESCRIPTIONS = {
     "total_spread": "the total's spread",
     "regression": "a predictor's effect",
     "delta": "a covariate's effect",
+    "term": "a term's parameter",
     "overdispersion": "the overdispersion",
     "noise": "the noise from point to point",
 }
@@ -250,8 +252,15 @@ def _parameter_quantities(posterior: Posterior) -> Iterator[Quantity]:
     elif NOISE_VOLATILITY in parameters or not fixed >= {"sigma_eps", *posterior.family.names()}:
         yield "overdispersion", variance
     trend = [x.name for each in processes for x in each.hyperparameters()]
-    names = (name for name in (*PARAMETERS, *trend) if name in parameters and name not in fixed)
-    yield from ((name, parameters[name]) for name in names)
+    added = [name for each in posterior.problem.all(GeneralTerm) for name in each.names()]
+    for name in dict.fromkeys((*PARAMETERS, *trend, *posterior.family.names())):
+        if name in parameters and name not in fixed and name not in added:
+            yield name, parameters[name]
+    for name in added:
+        labels = [f"{name}{list(index) or ''}" for index in np.ndindex(draws[name].shape[2:])]
+        values = draws[name].reshape(*draws[name].shape[:2], -1)
+        flat = xr.DataArray(values, {"name": labels}, ("chain", "draw", "name"))
+        yield "term", flat[..., _spaced(np.arange(len(labels)), MAX_CELLS)]
 
 
 def _latest(parameters: xr.Dataset, name: str) -> Any:

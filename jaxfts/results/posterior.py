@@ -12,8 +12,8 @@ from jaxfts.data.validation import whole_number
 from jaxfts.model import Model
 from jaxfts.model.assembly import assemble
 from jaxfts.model.components.learned_basis import LearnedBasis
-from jaxfts.model.family import Family
 from jaxfts.model.inputs import seasons_of
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.parameters import Draws
 from jaxfts.model.problem import Problem
 from jaxfts.model.scaling import Scaling
@@ -62,8 +62,8 @@ class Posterior:
         return assemble(self.data, self.model, self.scaling)
 
     @property
-    def family(self) -> Family:
-        return self.problem.one(Family)
+    def family(self) -> ObservationModel:
+        return self.problem.one(ObservationModel)
 
     @property
     def learns_basis(self) -> bool:

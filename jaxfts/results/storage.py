@@ -2,12 +2,13 @@
 
 import io
 import json
+import logging
 import os
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,7 @@ import xarray as xr
 from jaxfts._version import __version__
 from jaxfts.data.curves import Curves
 from jaxfts.files import atomic_path
-from jaxfts.model import specification
+from jaxfts.model import Model, specification
 from jaxfts.model.assembly import assemble
 from jaxfts.model.parameters import Draws
 from jaxfts.model.scaling import Scaling
@@ -24,11 +25,13 @@ from jaxfts.results import labels, migrations
 from jaxfts.sampling.run import Run, Settings
 
 # Raise this with any change that an earlier release would misread, and keep reading the old ones.
-FORMAT_VERSION = 2
+# Format 3 describes terms and families in its model. A file with none is written as format 2.
+FORMAT_VERSION = 3
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ARVIZ = ("posterior", "sample_stats", "observed_data", "constant_data")
-_CHAINS = {1: ("sampler_state",), 2: ("position", "workspace")}  # each format's other groups
+# Each format's other groups.
+_CHAINS = {1: ("sampler_state",), **dict.fromkeys((2, 3), ("position", "workspace"))}
 
 
 def arviz_groups(run: Run) -> dict[str, xr.Dataset]:
@@ -49,7 +52,7 @@ def save_run(run: Run, path: str | os.PathLike[str]) -> None:
         "workspace": _unlabelled(run.tuning),
     }
     attributes = {
-        "jaxfts_format": FORMAT_VERSION,
+        "jaxfts_format": FORMAT_VERSION if specification.general_parts(run.model) else 2,
         "jaxfts_version": __version__,
         "model": specification.to_json(run.model),
         "settings": json.dumps(asdict(run.settings), default=np.generic.item),
@@ -72,6 +75,36 @@ def load_run(path: str | os.PathLike[str]) -> Run:
         return _restore(tree)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error}): restore a copy, or fit again") from error
+
+
+def with_model(run: Run, model: Model) -> Run:
+    """A loaded run with the user's own copy of its model, whose classes a file cannot hold."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a jaxfts.Model, not {type(model).__name__}.")
+    stored, given = (_flattened(json.loads(specification.to_json(x))) for x in (run.model, model))
+    changed = [name for name in stored | given if stored.get(name) != given.get(name)]
+    if others := [name for name in changed if not name.endswith(".source")]:
+        raise ValueError(
+            f"model is not the one that was fitted: its {others[0]} is {given.get(others[0])!r}, "
+            f"and the file has {stored.get(others[0])!r}. Build it as it was, or leave it out."
+        )
+    if changed:
+        logging.getLogger("jaxfts").warning(
+            "The code of %s has been edited since this fit was saved. If it now computes anything "
+            "else, its forecasts are wrong: fit again.",
+            given[changed[0].removesuffix("source") + "class"],
+        )
+    return replace(run, model=model)
+
+
+def _flattened(value: Any, path: str = "") -> dict[str, Any]:
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        value = {str(number): each for number, each in enumerate(value, 1)}
+    if not isinstance(value, dict):
+        return {path.strip("._"): value}
+    return {
+        k: x for name, each in value.items() for k, x in _flattened(each, f"{path}.{name}").items()
+    }
 
 
 def _read(path: Path) -> xr.DataTree:

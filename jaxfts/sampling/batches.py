@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from jaxfts.data.curves import Curves
@@ -60,20 +61,21 @@ def sample_many(
 def _by_shape(datas: Sequence[Curves], model: Model, pads: bool) -> list[list[int]]:
     """Data sets that differ only in their values and, with padding, their number of seasons."""
     kinds: dict[tuple[object, ...], list[int]] = {}
+    longest = pads * max((len(data.seasons) for data in datas), default=0)
     for index, data in enumerate(datas):
         places = math.prod(data.values.shape[:-2])
         kind = places, len(data.predictor_names), data.points.shape, data.points.tobytes()
         seasons = None if pads else len(data.seasons)
-        kinds.setdefault((*kind, seasons, _components(data, model)), []).append(index)
+        kinds.setdefault((*kind, seasons, _components(data, model, longest)), []).append(index)
     return list(kinds.values())
 
 
-def _components(data: Curves, model: Model) -> tuple[type, ...]:
+def _components(data: Curves, model: Model, seasons: int) -> object:
     """Which components a data set gets; none if it cannot be fitted, which its job will say."""
     try:
-        return tuple(map(type, Job.new(data, model, Settings()).problem.components))
+        return jax.tree.structure(Job.new(data, model, Settings(), seasons).problem.components)
     except ValueError:
-        return ()
+        return None
 
 
 def _plan_batches(job: Job, count: int) -> tuple[Layout, int]:

@@ -13,6 +13,7 @@ from jaxfts.model.assembly import assemble
 from jaxfts.model.parameters import Draws
 from jaxfts.model.problem import Problem
 from jaxfts.model.schema import Schema
+from jaxfts.model.specification import family_name
 from jaxfts.sampling.run import Run
 
 _PADDING = "padding_"
@@ -69,7 +70,7 @@ def warm_start(run: Run, curves: Curves, model: Model, problem: Problem, kernel:
     changed = (counts != curves.values) & ~np.isnan(curves.values)
 
     def matched(values: Mapping[str, np.ndarray], old: Schema, new: Schema) -> Draws:
-        names = [name for name in values if name in new.parameters]
+        names = [x for x in values if x in new.parameters and old.dims(x) == new.dims(x)]
         aligned = {name: _aligned(name, values[name], old, new) for name in names}
         for name in aligned.keys() & {"theta", "anchor"}:
             aligned[name] = np.where(changed, np.nan, aligned[name])
@@ -94,7 +95,7 @@ def _check_alike(run: Run, old: Schema, new: Schema, curves: Curves, model: Mode
         return bool(set(old.coords.get(dim, [None])) & set(new.coords.get(dim, [None])))
 
     same = {
-        "another family": run.model.family == model.family,
+        "another family": family_name(run.model) == family_name(model),
         "another number of factors": old.sizes["factor"] == new.sizes["factor"],
         "another basis": np.array_equal(np.asarray(run.model.basis), np.asarray(model.basis))
         and old.parameters["basis"].rotates == new.parameters["basis"].rotates,

@@ -30,13 +30,14 @@ from jaxfts.model.assembly import assemble
 from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.effects import Effects
 from jaxfts.model.families.poisson import POISSON_DISPERSION
-from jaxfts.model.family import Family
 from jaxfts.model.inputs import seasons_of
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.parameters import Positive
 from jaxfts.model.process import Process
 from jaxfts.model.series import Series
 from jaxfts.model.shrinkage import Shrunk, ShrunkTerm
 from jaxfts.model.simulation import Path, draw_prior
+from jaxfts.model.specification import family_name
 from jaxfts.model.spikes import Spikes
 from jaxfts.model.start import nothing_given
 from jaxfts.model.state import State
@@ -82,13 +83,17 @@ def _negative_binomial(rng, theta, r):
     return rng.poisson(np.minimum(rate, 1e3 * LARGEST_COUNT))
 
 
-# Counts given θ, with the signature of ``Family.draw``.
+# Counts given θ, with the signature of ``ObservationModel.draw``.
 OBSERVE = {
     "negative_binomial": lambda rng, x, given: _negative_binomial(rng, x, given.parameters["r"]),
     "poisson": lambda rng, x, given: _negative_binomial(rng, x, POISSON_DISPERSION),
     "binomial": lambda rng, x, given: rng.binomial(given.trials.astype(int), special.expit(x)),
     "gaussian": lambda rng, x, given: given.exposure * (given.root_scale * x) ** 2,
     "normal": lambda rng, x, given: given.origin + given.root_scale * x,
+    "ZeroInflated": lambda rng, x, given: (
+        _negative_binomial(rng, x, given.parameters["size"])
+        * (rng.random(x.shape) > given.parameters["gate"].reshape(-1, 1, 1))
+    ),
 }
 
 
@@ -96,7 +101,7 @@ OBSERVE = {
 class Case:
     """A small problem with missing cells, a missing season and an open last season."""
 
-    family: str = "negative_binomial"
+    family: str | jaxfts.Family = "negative_binomial"
     places: int = 1
     predictors: int = 0
     # Or "known", which is not orthonormal; "plane", in two dimensions; or "harmonic", which is what
@@ -114,11 +119,12 @@ class Case:
     ar_order: int = 1
     drift: bool = False
     stochastic_volatility: bool = False
+    added: tuple[jaxfts.Term, ...] = ()
 
     def __str__(self):
         name = f"{self.family}-{self.places}places-{self.predictors}predictors-{self.basis}"
         name += "-held" * (self.carry_over == "held") + "-gpu" * (self.platform == "gpu")
-        name += "".join(f"-{term}" for term in self.terms)
+        name += "".join(f"-{term}" for term in (*self.terms, *self.added))
         name += "".join(f"-fixed_{each}" for each in self.fixed)
         name += f"-order_{self.ar_order}" * (self.ar_order != 1) + "-drift" * self.drift
         name += "-stochastic_volatility" * self.stochastic_volatility
@@ -157,7 +163,9 @@ class Case:
             stochastic_volatility=self.stochastic_volatility,
             **{name: name in self.terms for name in SWITCHES},
         )
-        return Job.new(curves, model, Settings(**settings), self.seasons + self.padding)
+        return Job.new(
+            curves, model.add(*self.added), Settings(**settings), self.seasons + self.padding
+        )
 
 
 class Joint(NamedTuple):
@@ -190,8 +198,8 @@ def draw_data(rng, job, draws, values):
 
     The AR errors stay as they are, so β follows any term that reads earlier counts.
     """
-    family, beta = job.problem.one(Family), draws["beta"].copy()
-    observe = OBSERVE.get(job.model.family, family.draw)
+    family, beta = job.problem.one(ObservationModel), draws["beta"].copy()
+    observe = OBSERVE.get(family_name(job.model), family.draw)
     readers = [term for term in job.problem.all(LinearTerm) if term.reads_counts]
     seen = np.isfinite(job.curves.values)
     theta, fresh = np.zeros(values.shape), np.full(values.shape, np.nan)
@@ -373,7 +381,7 @@ def path_statistics(job, joint):
         series.append(path.series)
     mean, seen = np.stack(means, axis=2), np.isfinite(job.curves.values)
     residual = ((draws["theta"] - mean) / noise_scales(draws))[:, seen]
-    anchor = problem.one(Family).guess_theta(
+    anchor = problem.one(ObservationModel).guess_theta(
         problem.data.replace(counts=joint.counts, trials=job.curves.trials)
     )
     misfit = np.tanh(anchor - draws["theta"])[:, seen]
@@ -448,7 +456,7 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
     keys = rng.integers(0, 2**32, (lanes, 2), dtype=np.uint32)
     for turn in range(rounds):
         given = Lanes(problems(job, joint), keys)
-        tuning["anchor"] = job.problem.one(Family).guess_theta(given.problem.data)
+        tuning["anchor"] = job.problem.one(ObservationModel).guess_theta(given.problem.data)
         state = State(positions(job, joint), tuning, np.full(lanes, turn, np.int32))
         with jax.enable_x64(True), fusing(options is not None):
             state = jax.device_get(step(given, state, np.ones(1, np.int32), np.int32(0)).state)

@@ -12,23 +12,21 @@ import numpy as np
 from scipy import special, stats
 
 from jaxfts.compiling.platform import on_gpu, targeting
-from jaxfts.gibbs import coefficients, components, generic, observation, ridge, shrinkage
+from jaxfts.gibbs import coefficients, components, observation, ridge, shrinkage
 from jaxfts.model import series
 from jaxfts.model.components import horseshoe, innovations, place_means, season_effect
 from jaxfts.model.components.autoregression import Autoregression
 from jaxfts.model.density import log_joint
 from jaxfts.model.effects import Effects
 from jaxfts.model.families import binomial, negative_binomial
-from jaxfts.model.parameters import Parameter, Positive
 from jaxfts.model.shrinkage import Shrunk
-from jaxfts.model.terms import CellTerm, CoefficientTerm, linear_predictor
+from jaxfts.model.terms import CoefficientTerm, linear_predictor
 from jaxfts.random import _polya_gamma
 from jaxfts.random.noise import Noise
 from jaxfts.random.slice import slice_step
 from tests.correctness.cases import (
     FACTORS,
     POINTS,
-    Case,
     assert_close,
     assert_constant,
     assert_same,
@@ -427,45 +425,6 @@ def test_coefficients(name):
     out, normal = step().position, np.concatenate([step.noise(key).ravel() for key in still])
     assert_close((flat(out) - mean)[live], memory @ (origin - mean)[live] + spread @ normal)
     assert_same(out, named_values(flat(out)))
-
-
-class Drift(CellTerm):
-    """A term with no moves of its own."""
-
-    def parameters(self):
-        return [Parameter("drift", ("place",), Positive())]
-
-    def log_prior(self, position, problem):
-        return -position["drift"].sum()
-
-    def share(self, position, data):
-        return position["drift"][:, None] * jnp.linspace(0, 1, data.counts.shape[1])[None]
-
-
-@cases("negative_binomial", slow=["gaussian"])
-def test_the_generic_slice(name):
-    """It moves along a line in log drift, with θ shifted by an amount that does not depend on θ."""
-    case = Case(name, places=2)
-    case.problem = case.problem.replace(components=(*case.problem.components, Drift()))
-    step = Step(case, generic.update_from_density, {(generic, "slice_step"): spy_on_slice})
-    start, out = case.state.position, step()
-    ((_, distance, gain),), moved = out.seen["slice_step"], out.position
-    change, direction = (
-        np.log(moved["drift"] / start["drift"]),
-        step.noise("_slice_along_a_line.normal"),
-    )
-    assert distance != 0
-    assert_close(change, distance * direction / np.linalg.norm(direction))
-    assert_close(gain, case.log_joint(moved) - case.log_joint(start) + change.sum())
-    assert_same(moved, start | {key: moved[key] for key in ("drift", "theta")})
-
-    def shift_per_drift(before, after):
-        return (after["theta"] - before["theta"]) / (after["drift"] - before["drift"])[:, None]
-
-    step.reseed(1)
-    assert_close(shift_per_drift(moved, step(moved).position), shift_per_drift(start, moved))
-    if name == "gaussian":
-        assert not (shift_per_drift(start, moved) * case.problem.data.observed).any()
 
 
 def test_a_slice_step_is_neals_shrinkage_procedure():

@@ -36,7 +36,7 @@ from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.components.place_means import PlaceMeans
 from jaxfts.model.components.shocks import Shocks
 from jaxfts.model.families import FAMILIES
-from jaxfts.model.family import family_class
+from jaxfts.model.observation import family_class
 from jaxfts.model.problem import resolve
 from jaxfts.model.series import Series
 from jaxfts.model.spikes import Spikes
@@ -45,6 +45,7 @@ from jaxfts.nuts import charts as maps
 from jaxfts.random import sphere
 from tests.correctness import test_charts as charts
 from tests.correctness import test_conditionals as gibbs
+from tests.correctness import test_general as general
 from tests.correctness import test_moves as moves
 from tests.correctness import test_options as options
 from tests.correctness import test_trend as terms
@@ -52,7 +53,7 @@ from tests.correctness.cases import float64  # noqa: F401
 from tests.correctness.harness import plant
 
 CHECKS = {
-    "update_from_density": gibbs.test_the_generic_slice,
+    "move_general": general.test_each_map_has_the_jacobian_that_it_claims,
     "impute_counts": gibbs.test_imputation,
     "update_dispersion": gibbs.test_dispersion,
     "update_theta": gibbs.test_theta,
@@ -103,7 +104,7 @@ CHECKS = {
     "Process.update": terms.test_tail_weights_and_the_bends_scale,
     "MeanSeason.update": terms.test_tail_weights_and_the_bends_scale,
 }
-DO_NOTHING = {"Component.update", "Family.impute", "Basis.separate", "CellTerm.move"}
+DO_NOTHING = {"Component.update", "ObservationModel.impute", "Basis.separate", "CellTerm.move"}
 
 
 def takes_noise(function):
@@ -114,7 +115,7 @@ def steps_that_draw():
     """Whatever the sweeps and their lists of steps name, and the components' own methods."""
     found = set()
     lists = steps.update_hyperparameters, sweep.move_terms, trend.update_trend
-    for caller in *sweep.SWEEPS.values(), *lists:
+    for caller in sweep.sweep, *sweep.SWEEPS.values(), *lists:
         nodes = ast.walk(ast.parse(inspect.getsource(caller)))
         names, known = (
             {x.id for x in nodes if isinstance(x, ast.Name)},

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxfts
-from jaxfts.gibbs import breaks, coefficients, exchange, sweep
+from jaxfts.gibbs import breaks, coefficients, exchange, general, sweep
 from jaxfts.model import FAMILIES
 from jaxfts.model.assembly import assemble, scaling_for
 from jaxfts.model.components import carry_over_format_1, innovations, white_noise
@@ -19,6 +19,7 @@ from jaxfts.model.components.learned_basis import LearnedBasis
 from jaxfts.model.components.mean_season import MeanSeason
 from jaxfts.model.families import negative_binomial
 from jaxfts.random import sphere
+from tests import outside
 from tests.correctness import joint
 from tests.correctness.cases import OPTIONS, TERMS
 from tests.correctness.harness import plant
@@ -96,11 +97,19 @@ WITH_OPTIONS = [
     slow("fast", replace(SURVEILLANCE, predictors=1, seasons=4, **OPTIONS)),
     slow("paper", replace(EVERY_OPTION, family="gaussian", ar_order=0, fixed=("sigma_eps",))),
 ]
+OUTSIDE = Case(outside.ZeroInflated(), places=2, padding=1, factors=2, added=(outside.Bump(),))
+WITH_OUTSIDE = [
+    slow("fast", OUTSIDE),
+    slow("paper", replace(OUTSIDE, places=1, platform="gpu")),
+    slow("fast", replace(OUTSIDE, basis="harmonic", seasons=3, terms=("trend", "outliers"))),
+    slow("fast", replace(SURVEILLANCE, added=OUTSIDE.added)),
+    slow("fast", replace(OUTSIDE, family="gaussian", basis="known")),
+]
 
 
 @pytest.mark.parametrize(
     ("kernel", "case"),
-    COVERING + CROSSED + ON_GPU + WITH_TERMS + WITH_FIXED + WITH_OPTIONS,
+    COVERING + CROSSED + ON_GPU + WITH_TERMS + WITH_FIXED + WITH_OPTIONS + WITH_OUTSIDE,
     ids=str,
 )
 def test_sweep_keeps_the_joint_distribution(kernel, case):
@@ -117,6 +126,12 @@ def test_the_surveillance_sweep_keeps_the_joint_distribution():
 def test_the_sweep_with_every_option_keeps_the_joint_distribution():
     """With a quarter of the work."""
     assert_kept(*check(replace(EVERY_OPTION, places=1), "fast", lanes=1500, rounds=12))
+
+
+@pytest.mark.thorough
+def test_an_outside_term_and_family_keep_the_joint_distribution():
+    """With a quarter of the work."""
+    assert_kept(*check(replace(OUTSIDE, places=1), "fast", lanes=1500, rounds=12))
 
 
 def assert_kept(scores, limit):
@@ -207,6 +222,14 @@ def steady_noise_in_the_coefficients(patch):
     patch.setattr(coefficients, "season_scales", lambda position: position["sigma_eps"][:, None])
 
 
+def family_carried_without_its_jacobian(patch):
+    plant(patch, general._carry_with_family, "jnp.log(spread / old_spread).sum()", "0.0")
+
+
+def leaps_without_the_supports_jacobian(patch):
+    plant(patch, general._trajectory, " + sum(x.sum() for _, x in pairs)", "")
+
+
 def centred_on_later_counts(patch):
     """The carry-over of format 1, whose centre each fit takes from all but its last season."""
     right = joint.refitted
@@ -252,6 +275,8 @@ def test_the_exchange_alone_keeps_the_joint_distribution_unless_it_has_a_fault(f
             )
         ),
         slow("paper", replace(EVERY_OPTION, places=1), steady_noise_in_the_coefficients),
+        slow("fast", replace(OUTSIDE, places=1), family_carried_without_its_jacobian),
+        slow("fast", replace(OUTSIDE, places=1), leaps_without_the_supports_jacobian),
         ("paper", Case("gaussian", places=2, basis="known"), centred_on_later_counts),
     ],
 )

@@ -162,7 +162,7 @@ def test_ridge(name):
     size, side, uniform = (f"update_ridge.{kind}" for kind in ("normal", "uniform", "uniform2"))
     first = 0 if case.model.family == "negative_binomial" and not case.model.fixed else 1
     sites = [site for site in np.ndindex(step.noise(uniform).shape) if site[0] >= first]
-    refresh, reflections = "_refresh_residuals.uniform", []
+    refresh, reflections = "refresh_residuals.uniform", []
 
     def reverse(before, after, alone):
         """The opposite step; or the same one, if it was reflected at r = ∞ or σ_ε = 0."""
@@ -191,7 +191,7 @@ def assert_residuals_are_refreshed(step):
     live, rng = case.live("theta"), np.random.default_rng(0)
 
     def run(normal, uniform=ACCEPT, theta=start["theta"]):
-        noise = {"_refresh_residuals.normal": normal, "_refresh_residuals.uniform": uniform}
+        noise = {"refresh_residuals.normal": normal, "refresh_residuals.uniform": uniform}
         moved = step(start | {"theta": theta}, noise | {"update_ridge.uniform2": REFUSE}).position
         assert_same(moved, start | {"theta": moved["theta"]})
         return moved["theta"]

@@ -4,8 +4,8 @@ from scipy import integrate, special, stats
 
 from jaxfts import Curves, Model
 from jaxfts.model.assembly import scaling_for
-from jaxfts.model.family import family_class
 from jaxfts.model.inputs import Inputs
+from jaxfts.model.observation import family_class
 from jaxfts.model.predictive import Predictive
 
 DRAWS = 40_000

@@ -19,6 +19,7 @@ from jaxfts.sampling import driver
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 
 STORED = Path(__file__).with_name("stored")
+FORMATS = range(1, storage.FORMAT_VERSION + 1)
 
 
 def assert_same_run(found, expected):
@@ -60,7 +61,7 @@ def test_a_checkpoint_without_draws_comes_back_and_says_what_it_is(places_fit, t
 
 
 @pytest.mark.smoke
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", FORMATS)
 def test_every_format_still_opens_here_and_in_arviz(version, tmp_path):
     path = STORED / f"fit-v{version}.nc"
     fit = jaxfts.load(path)
@@ -79,7 +80,7 @@ def test_every_format_still_opens_here_and_in_arviz(version, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["fit", "places"])
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", FORMATS)
 def test_every_formats_position_is_its_last_draw(version, name):
     """Format 1's β follow from its other terms only with the carry-over that was fitted."""
     run = jaxfts.load(STORED / f"{name}-v{version}.nc")._run
@@ -126,14 +127,14 @@ def test_format_1_forecasts_as_it_did(name, inputs, counts, log_means, tmp_path)
 
 
 @pytest.mark.parametrize("name", ["fit", "places"])
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", FORMATS)
 @pytest.mark.thorough
 def test_every_format_still_draws_more(version, name):
     fit = jaxfts.load(STORED / f"{name}-v{version}.nc")
     longer = fit.extend(5, progress=False)
     assert longer.posterior.sizes["draw"] == fit.posterior.sizes["draw"] + 5
     np.testing.assert_array_equal(longer.posterior["r"][:, :-5], fit.posterior["r"])
-    assert longer._run.scaling.carry_over == version
+    assert longer._run.scaling.carry_over == min(version, 2)
     # Format 1 has fewer statistics than a sweep reports. None may be made up for its draws.
     assert longer._run.stats.keys() == fit._run.stats.keys()
     for statistic, values in longer._run.stats.items():

@@ -29,6 +29,7 @@ from jaxfts.hubs.submission.known import Known, Selection, known_at
 from jaxfts.hubs.submission.paths import PATHS, Forecaster, Part
 from jaxfts.hubs.submission.rows import rows, sample_count
 from jaxfts.model import Model
+from jaxfts.model.specification import family_name
 from jaxfts.results.diagnostics import Verdict
 from jaxfts.studies.engine.identity import name_of
 from jaxfts.studies.method import Method
@@ -268,7 +269,7 @@ def _table(round: Round, parts: list[Part], joint: bool) -> pd.DataFrame:
 def _methods(forecaster: Forecaster) -> str:
     if not isinstance(model := forecaster.model, Model):
         return name_of(model)
-    family = model.family.replace("_", " ")
+    family = family_name(model).replace("_", " ")
     trend = " with a local trend" * model.trend
     places = "jointly" if forecaster.joint else "one by one"
     return (

@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from jaxfts.model.components.carry_over import CarryOver
-from jaxfts.model.family import family_class
 from jaxfts.model.inputs import Inputs, Season, seasons_of
 from jaxfts.model.last_season import by_part, linked
+from jaxfts.model.observation import family_class
 from jaxfts.model.scaling import observed_mean, snap
 
 _LEAST_SCALE = 1e-3  # keeps a part that never varies from being scaled up to look as if it did
@@ -28,7 +28,7 @@ class CarryOverFormat1(CarryOver):
             return None
         seasons, scaling = seasons_of(inputs.curves), inputs.scaling
         constants = scaling.root_scale[:, None], scaling.level[:, None]
-        rule = cls(None, None, inputs.model.family, *constants, None)
+        rule = cls(None, None, family_class(inputs.model.family), *constants, None)
         rule = rule.replace(profile=_profile(np.stack([rule.rough(x) for x in seasons[:-1]])))
         history = rule.history(seasons)
         units = np.maximum(np.sqrt(np.mean(history**2, axis=(0, 1))), _LEAST_SCALE)
@@ -36,7 +36,7 @@ class CarryOverFormat1(CarryOver):
 
     def rough(self, season: Season) -> np.ndarray:
         """A season's counts on the scale of the smooth curve."""
-        return linked(family_class(self.family), season) / self.root_scale - self.level
+        return linked(self.family, season) / self.root_scale - self.level
 
     def summarise(self, last: Season) -> np.ndarray:
         return by_part(self.rough(last) - self.profile, late=round(len(last.exists) / 6))

@@ -28,7 +28,7 @@ class Covariates(CellTerm):
         centre, units: each covariate's mean and standard deviation where there are counts.
     """
 
-    has_moves = in_curve = True
+    in_curve = True
     name = "delta"
     design: Any
     centre: Any

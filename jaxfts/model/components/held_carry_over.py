@@ -15,6 +15,7 @@ from jaxtyping import Float
 from jaxfts.model.data import Data
 from jaxfts.model.inputs import Inputs, seasons_of
 from jaxfts.model.last_season import PARTS, LastSeason
+from jaxfts.model.observation import family_class
 from jaxfts.model.parameters import Draws, Parameter, Position
 from jaxfts.model.problem import Problem
 
@@ -28,7 +29,7 @@ class HeldCarryOver(LastSeason):
     def of(cls, inputs: Inputs) -> Self | None:
         if inputs.carry_over != "held":
             return None
-        rule = cls(inputs.model.family, None)
+        rule = cls(family_class(inputs.model.family), None)
         return rule.replace(predictors=inputs.padded(rule.history(seasons_of(inputs.curves))))
 
     def sizes(self) -> dict[str, int]:

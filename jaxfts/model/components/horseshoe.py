@@ -22,7 +22,6 @@ _RANGE = 1e15
 
 
 class Horseshoe(Component):
-    has_moves = True
     scale: Any
 
     @classmethod

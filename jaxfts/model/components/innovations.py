@@ -26,7 +26,6 @@ _LOG_DEGREES_WIDTH = 4.0  # the slice bracket for log ν: the default prior's wh
 class Innovations(Shrunk):
     """Each series' scale is σ_η, or is tied to it by a ratio."""
 
-    has_moves = True
     scales, shapes = "sigma_eta", "a_eta"
     nu_min: Any
     nu_max: Any

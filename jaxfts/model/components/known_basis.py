@@ -47,7 +47,7 @@ class KnownBasis(Basis):
     ) -> Draws:
         return {"basis": np.repeat(self.shapes[None], count, axis=0)}
 
-    def guess(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def fitted(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.shapes, curves @ self.inverse.T @ self.shapes.T
 
     def project(self, curves: Array, position: Position) -> Array:

@@ -14,9 +14,9 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.model.data import Data
-from jaxfts.model.family import family_class
 from jaxfts.model.inputs import Inputs, Season, by_place
 from jaxfts.model.laplace import Laplace
+from jaxfts.model.observation import family_class
 from jaxfts.model.parameters import Draws, Parameter, Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.scaling import snap
@@ -39,7 +39,6 @@ class LateReports(CellNoise):
     mean, variance: of the errors, (places, ages).
     """
 
-    has_moves = True
     name, is_shared = "report_error", False
     cells: Any
     mean: Any

@@ -73,7 +73,7 @@ class LearnedBasis(Basis):
             "basis": self.splines @ draw_frames(rng, self.penalty, self.smoothing_shape, **size)
         }
 
-    def guess(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def fitted(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The principal components of the smoothed curves."""
         splines = np.asarray(self.splines, float)
         damping = 1 / (1 + _START_SMOOTHING * np.asarray(self.penalty, float))

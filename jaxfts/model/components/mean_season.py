@@ -32,7 +32,7 @@ _WIDTH = 1.5  # the slice bracket for log σ
 class MeanSeason(CellTerm):
     """ν is one. The bends move with the trend; see ``gibbs/layers.py``."""
 
-    has_moves = in_curve = True
+    in_curve = True
     name = "bend"
     shapes: Any  # what a bend of one at each knot adds to the curve, (points, knots)
     centre: Any  # of log σ

@@ -31,7 +31,6 @@ _START_SPREAD = 0.3  # of h and of the hyperparameters, relative to their priors
 class NoiseVolatility(Component):
     """h moves with θ; see ``gibbs/noise_volatility.py``."""
 
-    has_moves = True
     spread: Any  # the scale of the standard deviation's prior
     phi_a: Any
     phi_b: Any

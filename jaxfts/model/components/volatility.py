@@ -44,8 +44,6 @@ def step_volatility(
 
 
 class Volatility(Component):
-    has_moves = True
-
     @classmethod
     def of(cls, inputs: Inputs) -> Self | None:
         return cls() if inputs.model.trend else None

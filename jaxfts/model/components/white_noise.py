@@ -19,7 +19,6 @@ from jaxfts.random.noise import Noise
 class WhiteNoise(Component):
     """θ and σ_ε move with the family's parameters; see ``gibbs/observation.py``."""
 
-    has_moves = True
     scale: Any
     maximum: Any  # or None
     fixed: Any  # σ_ε, or None

@@ -7,8 +7,8 @@ from scipy.special import betaln, expit, log_expit
 
 from jaxfts.data.curves import Curves
 from jaxfts.model.data import Data
-from jaxfts.model.family import Family, Given, finite
 from jaxfts.model.likelihood import Logistic, log_logistic_normal
+from jaxfts.model.observation import Given, ObservationModel, finite
 from jaxfts.model.parameters import Position
 from jaxfts.random.counts import binomial
 from jaxfts.random.noise import Noise
@@ -19,7 +19,7 @@ _FLOAT32_TRIALS = 20_000
 _QUADRATURE_NODES = 32
 
 
-class Binomial(Family):
+class Binomial(ObservationModel):
     uses_exposure = False
     uses_trials = True
 

@@ -7,15 +7,15 @@ from scipy.special import log_ndtr
 
 from jaxfts.data.curves import Curves
 from jaxfts.model.data import Data
-from jaxfts.model.family import Family, Given
 from jaxfts.model.inputs import Inputs, by_place
 from jaxfts.model.laplace import Expansion
 from jaxfts.model.noise_scale import cell_scales
+from jaxfts.model.observation import Given, ObservationModel
 from jaxfts.model.parameters import Position
 from jaxfts.model.scaling import observed_mean, snap
 
 
-class ObservedTheta(Family):
+class ObservedTheta(ObservationModel):
     """A family whose data give θ itself, as ``Data.counts``."""
 
     uses_exposure = False

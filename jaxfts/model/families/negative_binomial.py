@@ -9,9 +9,9 @@ from jax import Array
 from scipy.special import betaln
 
 from jaxfts.model.data import Data
-from jaxfts.model.family import Family, Given, capped_exp, finite
 from jaxfts.model.inputs import Inputs
 from jaxfts.model.likelihood import Logistic, log_logistic_normal
+from jaxfts.model.observation import Given, ObservationModel, capped_exp, finite
 from jaxfts.model.parameters import Draws, Interval, Parameter, Position, unless_fixed
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.numerics.special import log, log_rising
@@ -24,7 +24,14 @@ from jaxfts.random.noise import Noise
 _MAX_POISSON_RATE = 1e10
 
 
-class GammaPoisson(Family):
+def draw_poisson(rng: np.random.Generator, rate: np.ndarray) -> np.ndarray:
+    counts = np.asarray(rng.poisson(np.minimum(rate, _MAX_POISSON_RATE)), dtype=float)
+    huge = rate > _MAX_POISSON_RATE
+    counts[huge] = np.rint(rng.normal(rate[huge], np.sqrt(rate[huge])))
+    return counts
+
+
+class GammaPoisson(ObservationModel):
     """The negative binomial, whether its dispersion is learned or fixed."""
 
     def dispersion(self, parameters: Mapping[str, Any]) -> Any:
@@ -40,11 +47,7 @@ class GammaPoisson(Family):
 
     def draw(self, rng: np.random.Generator, theta: np.ndarray, given: Given) -> np.ndarray:
         r = finite(self.dispersion(given.parameters))
-        rate = capped_exp(theta) * (rng.standard_gamma(r, theta.shape) / r)
-        counts = np.asarray(rng.poisson(np.minimum(rate, _MAX_POISSON_RATE)), dtype=float)
-        huge = rate > _MAX_POISSON_RATE
-        counts[huge] = np.rint(rng.normal(rate[huge], np.sqrt(rate[huge])))
-        return counts
+        return draw_poisson(rng, capped_exp(theta) * (rng.standard_gamma(r, theta.shape) / r))
 
     def log_probability(self, counts: np.ndarray, linear: np.ndarray, given: Given) -> np.ndarray:
         r = self.dispersion(given.parameters)
@@ -58,7 +61,6 @@ class GammaPoisson(Family):
 class NegativeBinomial(GammaPoisson):
     """r ~ half-Cauchy(0, scale), cut at a maximum. The sweeps move r; see ``gibbs/ridge.py``."""
 
-    has_moves = True
     scale: Any
     maximum: Any
     fixed: Any  # r, or None

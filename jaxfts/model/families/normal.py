@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxfts.data.curves import Curves
 from jaxfts.model.families.gaussian import ObservedTheta
-from jaxfts.model.family import Given
 from jaxfts.model.inputs import Inputs, by_place
+from jaxfts.model.observation import Given
 from jaxfts.model.scaling import observed_mean, snap
 
 # Values that differ by less than this share of their size differ by little but rounding.

@@ -11,8 +11,8 @@ from jaxfts.data.curves import Curves, next_seasons
 from jaxfts.data.validation import by_season, numbers, whole_number
 from jaxfts.memory import available_memory
 from jaxfts.model import Model
-from jaxfts.model.family import family_class
 from jaxfts.model.inputs import Season, seasons_of
+from jaxfts.model.observation import family_class
 from jaxfts.results.forecasts.covariates import with_covariates
 
 # Far past any use, and short of the year 10,000. Even a few draws would take minutes beyond it.

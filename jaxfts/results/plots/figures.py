@@ -223,7 +223,9 @@ def trace_figure(data: Curves, draws: xr.Dataset) -> Figure:
     """Each chain's draws of the main parameters, in order."""
     if "place" in draws.dims:
         draws = draws.sel(place=data.name)
-    traces = [(name, name, draws[name]) for name in TRACED if name in draws]
+    traces = [
+        (name, name, draws[name]) for name in TRACED if name in draws and draws[name].ndim == 2
+    ]
     traces += [
         (name, f"{name}[{factor}]", draws[name].sel(factor=factor))
         for name in TRACED_BY_FACTOR

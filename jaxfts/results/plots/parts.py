@@ -11,7 +11,12 @@ from jaxfts.data.curves import Curves
 from jaxfts.results.plots.fan import BLUE, ORANGE, PALE_BLUE
 from jaxfts.results.plots.layout import finish, noun, season_ticks, titled, with_legend
 
-PANELS = {"seasonal": "Season", "trend": "Trend", "covariates": "Covariates"}
+PANELS = {
+    "seasonal": "Season",
+    "trend": "Trend",
+    "covariates": "Covariates",
+    "added": "Added terms",
+}
 MOST_SEASONS = 6  # the last ones; with more, single counts cannot be seen
 REVISED_COLOUR = "#009E73"
 

@@ -18,7 +18,7 @@ from jaxfts.data.validation import whole_number
 from jaxfts.memory import available_memory
 from jaxfts.model.inputs import by_place, seasons_of
 from jaxfts.model.noise_scale import NOISE_VOLATILITY
-from jaxfts.model.predictive import Predictive
+from jaxfts.model.predictive import Predictive, names_by_place
 from jaxfts.model.terms import CellTerm
 from jaxfts.results import intervals
 from jaxfts.results.posterior import Posterior
@@ -55,11 +55,11 @@ class Surface:
     def curve(self, place: int, season: int, mask: np.ndarray) -> tuple[Predictive, np.ndarray]:
         """The distribution, and the linear predictor (chain, draw, point), at the masked points."""
         posterior, cells = self._posterior, (place, season, mask)
-        names = "sigma_eps", *posterior.family.names()
+        own = {name: self.draws[name][:, :, place] for name in names_by_place(posterior.family)}
         volatility = self.draws.get(NOISE_VOLATILITY)
         distribution = Predictive.of(
             posterior.family,
-            {name: self.draws[name][:, :, place] for name in names},
+            self.draws | own,
             volatility=None if volatility is None else volatility[:, :, place, season],
             exposure=self.exposure[cells],
             trials=self.trials[cells],

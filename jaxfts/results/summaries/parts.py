@@ -5,14 +5,22 @@ import xarray as xr
 
 from jaxfts.model.components.covariates import Covariates
 from jaxfts.model.components.late_reports import LateReports
+from jaxfts.model.general.term import GeneralTerm
 from jaxfts.model.inputs import seasons_of
 from jaxfts.model.process import Process
 from jaxfts.model.spikes import Spikes
+from jaxfts.model.terms import CellTerm
 from jaxfts.results import intervals
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries.cells import Surface
 
 _DRAWS = 1000  # enough for a plot
+_KINDS: dict[str, type[CellTerm]] = {
+    "trend": Process,
+    "covariates": Covariates,
+    "added": GeneralTerm,
+    "error": LateReports,
+}
 
 
 def parts(posterior: Posterior, place: int, level: float) -> xr.Dataset:
@@ -34,10 +42,10 @@ def parts(posterior: Posterior, place: int, level: float) -> xr.Dataset:
             "expected": counts.mean(curve),
             "seasonal": curve - surface.offset[place, index, mask],
         }
-        for name, kind in ("trend", Process), ("covariates", Covariates), ("error", LateReports):
+        for name, kind in _KINDS.items():
             if terms := problem.all(kind):
                 draws[name] = sum(surface.share(each, place, index, mask) for each in terms)
-        draws["seasonal"] -= draws.get("trend", 0) + draws.get("covariates", 0)
+        draws["seasonal"] -= sum(draws.get(name, 0) for name in ("trend", "covariates", "added"))
         if (error := draws.pop("error", None)) is not None:
             seen, final, early = (
                 season.values[place, mask],

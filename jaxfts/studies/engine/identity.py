@@ -14,7 +14,7 @@ import xarray as xr
 
 from jaxfts.data.curves import Curves
 from jaxfts.model import Model, Priors
-from jaxfts.model.specification import stored_fields
+from jaxfts.model.specification import general_parts, stored_fields, to_json
 
 _DIGEST_LENGTH = 16
 # Deep enough for a wrapper of a wrapper, and an end for objects that refer to themselves.
@@ -74,6 +74,8 @@ def _parts(item: Any) -> dict[str, Any]:
         return {"function": item.func, "arguments": item.args, **item.keywords}
     if inspect.ismethod(item):
         return {"function": item.__func__, "object": item.__self__}
+    if isinstance(item, Model) and general_parts(item):
+        return {"name": name_of(item), "json": digest(to_json(item))}
     if isinstance(item, Model | Priors):
         return {"name": name_of(item), **stored_fields(item)}
     if not inspect.isfunction(item):

@@ -9,8 +9,8 @@ import numpy as np
 from jaxfts.data.curves import Curves
 from jaxfts.model import Model
 from jaxfts.model.assembly import assemble, check_fittable, scaling_for
-from jaxfts.model.family import Family
 from jaxfts.model.inputs import Season, seasons_of
+from jaxfts.model.observation import ObservationModel
 from jaxfts.model.parameters import Draws
 from jaxfts.model.problem import Problem
 from jaxfts.model.scaling import Scaling
@@ -74,7 +74,7 @@ class Design:
         ]
         largest = max(_LARGEST_COUNT, _HEADROOM * np.abs(self.data.values[seen]).max())
         # Trials that the family does not use put no bound on its counts.
-        trials = self.data.trials if problem.one(Family).uses_trials else None
+        trials = self.data.trials if problem.one(ObservationModel).uses_trials else None
         for turn in range(_ROUNDS):
             drawn, counts = draw_prior(rng, problem, self.scaling, seasons, _AT_A_TIME)
             for lane, values in enumerate(counts.reshape(-1, *seen.shape)):

@@ -13,7 +13,7 @@ from jaxfts.data.curves import Curves
 from jaxfts.data.validation import carry_forward, whole_number
 from jaxfts.model import FAMILIES, Model
 from jaxfts.model.scaling import Scaling
-from jaxfts.model.specification import to_json
+from jaxfts.model.specification import added_names, family_name, to_json
 from jaxfts.sampling.run import Settings
 from jaxfts.studies.arguments import as_list
 from jaxfts.studies.baselines import BASELINES
@@ -91,10 +91,10 @@ class Sampled:
     @property
     def name(self) -> str:
         model = self.method.model
-        name = FTS_NAMES.get(model.family, f"{model.family}-FTS")
-        if model == Model.surveillance(model.family):
+        name = FTS_NAMES.get(family := family_name(model), f"{family}-FTS")
+        if model == Model.surveillance(model.family).add(*model._terms):
             name = name.replace("FTS", "surveillance")
-        return name + ("" if self.method.joint else " separate")
+        return " + ".join([name, *added_names(model)]) + ("" if self.method.joint else " separate")
 
     def settings(self) -> dict[str, Any]:
         model = json.loads(to_json(self.method.model))

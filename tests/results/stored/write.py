@@ -21,10 +21,19 @@ data = jaxfts.Curves(
 ).until(2004, observed=3)
 
 grown = np.round(values * np.array([[1, 3, 2, 5], [4, 1, 6, 2]])[..., None])
-places = jaxfts.Curves(grown, places=["East", "West"], predictors=[[0.0], [1], [3], [2]])
+days = np.datetime64("2001-01-06") + np.arange(32).reshape(4, 8)
+places = jaxfts.Curves(
+    grown, places=["East", "West"], predictors=[[0.0], [1], [3], [2]], dates=days
+)
+
+# A file with neither a term nor a family's class would be in format 2.
+models = {
+    "fit": jaxfts.Model(jaxfts.families.ZeroInflatedNegativeBinomial(), 2),
+    "places": jaxfts.Model(factors=2).add(jaxfts.terms.DayOfWeek()),
+}
 
 for name, curves in {"fit": data, "places": places}.items():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxfts.ConvergenceWarning)
-        fit = jaxfts.fit(curves, jaxfts.Model(factors=2), chains=2, warmup=200, draws=20)
+        fit = jaxfts.fit(curves, models[name], chains=2, warmup=200, draws=20)
     fit.save(Path(__file__).with_name(f"{name}-v{FORMAT_VERSION}.nc"))

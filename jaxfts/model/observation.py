@@ -1,4 +1,4 @@
-"""What a family is: the distribution of a count given θ, for the sampler and for forecasts."""
+"""A family's component: the distribution of a count given θ, for the sampler and for forecasts."""
 
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
@@ -10,9 +10,11 @@ from jax import Array
 from jaxfts.data.curves import Curves
 from jaxfts.model.data import Data
 from jaxfts.model.families import FAMILIES
+from jaxfts.model.general.description import layout
+from jaxfts.model.general.interface import Family
 from jaxfts.model.inputs import Inputs
 from jaxfts.model.laplace import Expansion
-from jaxfts.model.likelihood import Logistic
+from jaxfts.model.likelihood import Likelihood
 from jaxfts.model.noise_scale import cell_scales
 from jaxfts.model.parameters import Draws, Position
 from jaxfts.model.problem import Component, resolve
@@ -21,7 +23,7 @@ from jaxfts.random.noise import Noise
 
 # exp of a t variate can overflow. A cap this high moves no quantile that anyone reads, and
 # leaves sums and squares of the counts finite.
-_MAX_LOG_MEAN = 300.0
+MAX_LOG_MEAN = 300.0
 
 
 class Given(NamedTuple):
@@ -38,11 +40,10 @@ class Given(NamedTuple):
         return self.parameters["sigma_eps"]
 
 
-class Family(Component):
+class ObservationModel(Component):
     """The defaults suit counts whose mean is exp θ, with log exposure in the offset.
 
     A subclass gives ``likelihood`` for the sampler, and ``draw`` and ``log_probability`` in NumPy.
-    Its parameters, if any, have the dimension "place".
     """
 
     uses_exposure: ClassVar[bool] = True
@@ -77,7 +78,7 @@ class Family(Component):
         counts = np.asarray(data.counts, float)
         return self.link(counts, np.ones(1), np.asarray(data.trials, float))
 
-    def likelihood(self, position: Position, data: Data) -> Logistic:
+    def likelihood(self, position: Position, data: Data) -> Likelihood:
         """The factor of each cell's probability that depends on θ."""
         raise NotImplementedError
 
@@ -126,12 +127,16 @@ class Family(Component):
         return 0.0
 
 
-def family_class(name: str) -> type[Family]:
-    return resolve(f"jaxfts.model.families.{FAMILIES[name]}")
+def family_class(family: str | Family) -> type[ObservationModel]:
+    """The class of the component for a value of ``Model.family``."""
+    if isinstance(family, str):
+        return resolve(f"jaxfts.model.families.{FAMILIES[family]}")
+    name = "GeneralFamily" if layout(family)["integer"] else "GeneralRealFamily"
+    return resolve(f"jaxfts.model.general.family.{name}")
 
 
 def capped_exp(log_mean: np.ndarray) -> np.ndarray:
-    return np.exp(np.minimum(log_mean, _MAX_LOG_MEAN))
+    return np.exp(np.minimum(log_mean, MAX_LOG_MEAN))
 
 
 def finite(values: np.ndarray) -> np.ndarray:
