@@ -93,9 +93,11 @@ def test_every_edit_to_a_position_is_honoured(sampler, position):
     unedited = sampler.step(KEY, state, offset=NO_OFFSET)[0].position
     for name, values in position.items():
         changed = {"basis": -values, "alpha": values + 1e-3}.get(name, 0.9 * values)
+        if name == "sigma_mu":  # their common scale is drawn afresh before anything reads it
+            changed = values.at[0].multiply(0.9)
         edited = position | {name: changed}
         found = sampler.step(KEY, state._replace(position=edited), offset=NO_OFFSET)[0].position
-        assert any((found[each] != unedited[each]).any() for each in found), name
+        assert not all(np.allclose(found[x], unedited[x], 1e-5, 0) for x in found), name
         if name != "theta":  # which also sets a new state's first anchor
             expected = sampler.step(KEY, sampler.init(edited, KEY), offset=NO_OFFSET)[0].position
             np.testing.assert_allclose(found["beta"], expected["beta"], atol=1e-3, err_msg=name)

@@ -159,7 +159,7 @@ def test_the_papers_model_is_stored_without_the_later_fields():
 
 def test_two_seasons_are_enough_with_a_trend():
     check_fittable(DATA.since(3), Model.surveillance())
-    with pytest.raises(ValueError, match=r"or use Model\.surveillance"):
+    with pytest.raises(ValueError, match=r"or use `Model\.surveillance"):
         check_fittable(DATA.since(3), Model())
 
 

@@ -38,6 +38,8 @@ def connect(tmp_path, monkeypatch):
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
         local |= {"processes": False, "threads_per_worker": 1, "local_directory": tmp_path}
         with (
+            # By default Dask closes a worker that takes 15 s to restart, as on a busy machine.
+            dask.config.set({"distributed.deploy.lost-worker-timeout": f"{PATIENCE}s"}),
             distributed.LocalCluster(n_workers=n_workers, **local | options) as cluster,
             distributed.Client(cluster) as client,
         ):
