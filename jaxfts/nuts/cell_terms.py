@@ -4,6 +4,8 @@ Several of them can explain the same curve. Each is centred on what the terms be
 takes the processes that come after it for noise.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -81,11 +83,15 @@ def spikes(term: Spikes, position: Position, problem: Problem, guide: Guide) -> 
     """Each spike as a quantile of its approximate conditional, a mass at zero within a normal.
 
     The map is continuous, and flat over the stretch that gives zero. So nothing is discrete.
+
+    A shared spike takes each place's own for noise. Else one place's outlier would pass for a sure
+    shock, and much of the posterior would lie on a stretch too narrow for any step.
     """
     scale, rate = term.scale, position[term.rate]
+    later = [each for each in problem.all(Spikes) if term.is_shared and not each.is_shared]
     weight, slope = (
         each.reshape(position[term.name].shape)
-        for each in _evidence(term, term.is_shared, [], position, problem, guide)
+        for each in _evidence(term, term.is_shared, later, position, problem, guide)
     )
     spread = (weight + scale**-2) ** -0.5
     zero = -spread * slope  # in standard units of the normal part
@@ -117,7 +123,7 @@ def spikes(term: Spikes, position: Position, problem: Problem, guide: Guide) -> 
 def _evidence(
     term: CellTerm,
     is_shared: bool,
-    later: list[Process],
+    later: Sequence[Process | Spikes],
     position: Position,
     problem: Problem,
     guide: Guide,
@@ -129,9 +135,13 @@ def _evidence(
     for is_pooled in (False, True)[: 1 + is_shared]:
         if is_pooled:
             weight, slope = (each.sum(axis=0, keepdims=True) for each in (weight, slope))
-        noise = sum(position[f"sigma_{x.name}"] ** 2 for x in later if x.is_shared == is_pooled)
+        noise = sum(_scale(x, position) ** 2 for x in later if x.is_shared == is_pooled)
         weight, slope = (each / (1 + weight * noise) for each in (weight, slope))
     return weight, slope
+
+
+def _scale(term: Process | Spikes, position: Position) -> Array:
+    return term.scale if isinstance(term, Spikes) else position[f"sigma_{term.name}"]
 
 
 def _conditional(prior: Recursion, weight: Cells, slope: Cells) -> tuple[Cells, Recursion]:

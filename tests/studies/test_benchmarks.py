@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 from benchmarks import paper_tables, places, simulation_readings
-from jaxfts import Curves
+from jaxfts import ConvergenceWarning, Curves
 
 
 @pytest.fixture(autouse=True)
@@ -60,7 +60,8 @@ def test_another_file_of_the_cities_is_refused(tmp_path):
 
 @pytest.mark.slow
 def test_the_places_table_compares_joint_with_separate_fits(tmp_path, tycho_dir):
-    places.main(["--quick", "--tuning", "--out", str(tmp_path)])
+    with pytest.warns(ConvergenceWarning):  # since the run is quick
+        places.main(["--quick", "--tuning", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "places-tuning-quick" / "targets.csv")
     table = table.set_index(["scope", "method"])
     assert not table["failed"].any()
