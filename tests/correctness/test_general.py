@@ -136,7 +136,7 @@ def test_a_users_negative_binomial_has_the_posterior_of_ours():
     for family in "negative_binomial", outside.NegativeBinomial():
         fit = jaxfts.fit(data, jaxfts.Model(family), draws=2000, thin=3, progress=False)
         draws.append(compared(draws_of(fit)))
-        assert ess(draws[-1]).min() > 400
     gap, limit = disagreement(*draws)
     print("largest gap", gap, "limit", limit)
     assert gap < limit
+    assert min(ess(each).min() for each in draws) > 400
