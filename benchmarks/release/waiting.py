@@ -26,7 +26,8 @@ for name in (
     with contextlib.suppress(ImportError):
         importlib.import_module(name)
 """
-_COMMAND = """
+# The command line, which then prints its peak memory.
+COMMAND = """
 from benchmarks.workers import peak_gigabytes
 from jaxfts.cli import main
 status = main()
@@ -56,7 +57,7 @@ def waits(trees: Sequence[Path], options: Sequence[str], warm_runs: int) -> list
 
         def wait(side: int) -> Wait:
             began = time.perf_counter()
-            printed = python(side, _COMMAND, "forecast", *options)
+            printed = python(side, COMMAND, "forecast", *options)
             seconds = time.perf_counter() - began
             return Wait(seconds, float(printed.split()[-1]), "\nConverged" in printed)
 

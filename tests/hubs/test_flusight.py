@@ -6,6 +6,8 @@ import sys
 import pandas as pd
 import pytest
 
+from benchmarks.release import waiting
+from benchmarks.release.archive import ROOT
 from jaxfts import hubs
 from tests.hubs.made_up import ROUND, read, submit
 
@@ -40,12 +42,7 @@ def test_a_round_has_every_location_and_target(flusight, tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems count memory in other units")
 def test_the_command_stays_within_2_gb_with_the_most_draws_that_it_keeps(flusight, tmp_path):
     options = ["--round", ROUND, "--model-id", "a-b", "--out", tmp_path, "--max-sweeps", "1500"]
-    # The peak that wait4 gives starts from that of the parent, which here may be larger.
-    script = (
-        "from jaxfts.cli import main; s = main(); print(open('/proc/self/status').read()); exit(s)"
-    )
-    command = [sys.executable, "-c", script, "hub", "forecast", flusight, *options]
-    printed = subprocess.check_output(command, text=True)
-    print(peak := int(printed.partition("VmHWM:")[2].split()[0]) * 1024)
-    assert peak < 2e9
+    command = [sys.executable, "-c", waiting.COMMAND, "hub", "forecast", flusight.resolve()]
+    printed = subprocess.check_output([*command, *options], cwd=ROOT, text=True)
+    assert float(printed.split()[-1]) < 2
     assert_complete(pd.read_csv(tmp_path / f"{ROUND}-a-b.csv", dtype={"location": str}))

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfts.data.curves import Curves
+from jaxfts.data.hashing import short_hash
 from jaxfts.model.general import priors
-from jaxfts.model.general.description import Absent, digest, layout, name_of
+from jaxfts.model.general.description import Absent, layout, name_of
 from jaxfts.model.parameters import Draws, Parameter, Position
 from jaxfts.model.problem import Component, Problem, RoughFit
 from jaxfts.random.noise import Noise
@@ -41,7 +42,7 @@ class Code:
     @cached_property
     def _digest(self) -> str:
         if isinstance(self.part, Absent):
-            return digest(repr(self.part.description))
+            return short_hash(repr(self.part.description))
 
         def everything(p: Position, given: Any) -> Any:
             free = {name: priors.Support(self.part, name).unconstrain(x) for name, x in p.items()}
@@ -49,7 +50,8 @@ class Code:
 
         with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
             p = {name: jax.ShapeDtypeStruct(x, jnp.float64) for name, x in self.shapes.items()}
-            return digest(f"{self.shapes}{jax.jit(everything).lower(p, self._example).as_text()}")
+            program = jax.jit(everything).lower(p, self._example).as_text()
+        return short_hash(f"{self.shapes}{program}")
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Code) and self._digest == other._digest)

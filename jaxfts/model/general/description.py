@@ -1,6 +1,5 @@
 """A user's term or family as JSON, which tells whether it is the same one. No code is stored."""
 
-import hashlib
 import inspect
 from collections.abc import Mapping
 from importlib import import_module
@@ -11,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfts.data.hashing import short_hash
 from jaxfts.model.general.interface import Family, Part, Term
 from jaxfts.model.general.priors import checked_priors, naming
 
 Description = dict[str, Any]
-_DIGEST_LENGTH = 16
 
 
 class Absent(Term, Family):
@@ -112,9 +111,9 @@ def _plain(value: Any) -> Any:
         return value.__name__
     if hasattr(value, "log_prob"):  # its numbers, to the digits that float32 has
         leaves = (np.asarray(each, np.float32) for each in jax.tree.leaves(value))
-        return f"{type(value).__name__} {digest(repr([each.tolist() for each in leaves]))}"
+        return f"{type(value).__name__} {short_hash(repr([each.tolist() for each in leaves]))}"
     if hasattr(value, "__array__"):
-        return digest(repr(np.asarray(value).tolist()))
+        return short_hash(repr(np.asarray(value).tolist()))
     return type(value).__name__
 
 
@@ -130,8 +129,4 @@ def _source(kind: type) -> str:
                     repr([x for x in function.__code__.co_consts if isinstance(x, Number)])
                 )
                 texts.append(repr(function.__code__.co_names))
-    return digest("".join(texts))
-
-
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
+    return short_hash("".join(texts))

@@ -1,6 +1,5 @@
 """Descriptions of data and callables, so that a study can tell whether it is the same study."""
 
-import hashlib
 import inspect
 import os
 from datetime import date
@@ -13,10 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxfts.data.curves import Curves
+from jaxfts.data.hashing import short_hash
 from jaxfts.model import Model, Priors
 from jaxfts.model.specification import general_parts, stored_fields, to_json
 
-_DIGEST_LENGTH = 16
 # Deep enough for a wrapper of a wrapper, and an end for objects that refer to themselves.
 _MAX_DEPTH = 5
 _CURVES_FIELDS = (
@@ -33,8 +32,7 @@ def digest(item: Curves | np.ndarray | str) -> str:
         fields = _CURVES_FIELDS + (() if item.covariates is None else ("covariates",))
         fields += () if item.integer else ("integer",)
         item = " ".join(digest(np.asarray(getattr(item, name))) for name in fields)
-    text = item if isinstance(item, str) else repr(item.tolist())
-    return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
+    return short_hash(item if isinstance(item, str) else repr(item.tolist()))
 
 
 def name_of(function: Any) -> str:
