@@ -102,12 +102,13 @@ def fit(
         progress, run.settings.sweeps - run.sweeps if run else job.settings.sweeps
     ) as bar:
         if run is None:
-            run = driver.sample(job, tick=bar.tick, checkpoint=save)
+            runs = [driver.sample(job, tick=bar.tick, checkpoint=save)]
         else:
-            run = driver.resume(run, tick=bar.tick, checkpoint=save)
+            runs = [driver.resume(run, tick=bar.tick, checkpoint=save)]
+        del job, run  # a run that grows must be able to free these draws
         if save:
-            save(run)
-        result = Fit(run) if goal is None else _converged(run, goal, bar, save)
+            save(runs[0])
+        result = Fit(runs[0]) if goal is None else _converged(runs.pop(), goal, bar, save)
     warn_if_poor(result, goal.seasons if goal else 1)
     return result
 
@@ -141,10 +142,13 @@ def _converged(run: Run, goal: Goal, bar: Bar, save: driver.Checkpoint = None) -
         longer = lengthened(run, goal, verdict.enough, verdict.rhat > diagnostics.STUCK_RHAT)
         if longer is None:
             return result
-        del result, run
         figures = f"R-hat {verdict.rhat:.3f}, ESS {verdict.enough * goal.ess:.0f} of {goal.ess}"
         bar.extend(longer.settings.sweeps - longer.sweeps, figures)
-        run = driver.resume(longer, tick=bar.tick, checkpoint=save)
+        del result, run
+        job = Job.continuing(longer)
+        del longer  # the job has its own copy of the draws, which are most of the memory
+        run = driver.sample(job, tick=bar.tick, checkpoint=save)
+        del job
         if save:
             save(run)
 
