@@ -21,8 +21,8 @@ from jax.extend.random import threefry2x32_p
 import jaxfts
 from jaxfts.compiling.fusion import fusing
 from jaxfts.compiling.program import fusion_options
-from jaxfts.gibbs import sweep
-from jaxfts.model.laplace import Laplace
+from jaxfts.inference import sweep
+from jaxfts.model.observation.laplace import Laplace
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import State
 from jaxfts.numerics import special
@@ -31,12 +31,19 @@ from jaxfts.random.threefry import written_out
 from jaxfts.sampling import kernels
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
+from jaxfts.terms.seasonal import curve
+
+
+def move_shapes(noise: Noise, state: State, problem: Problem, laplace: Laplace) -> Any:
+    return problem.one(curve.LearnedBasis).move_shapes(noise, state, laplace)
+
 
 STEPS = (
-    *("update_hyperparameters", "update_some_theta", "update_coefficients", "update_ridge"),
-    *("approximate", "move_basis", "season_information", "move_mean", "move_seasons"),
-    *("move_noncentred", "reorder_factors", "rotate_factors"),
-    *("impute_counts", "update_dispersion", "update_theta", "update_basis", "update_noise_scale"),
+    *(sweep.update_hyperparameters, sweep.update_some_theta, curve.update_coefficients),
+    *(sweep.update_ridge, sweep.approximate, move_shapes, curve.season_information),
+    *(curve.move_mean, curve.move_seasons, curve.move_noncentred, curve.reorder_factors),
+    *(curve.rotate_factors, sweep.impute_counts, sweep.update_dispersion, sweep.update_theta),
+    *(sweep.update_shapes, sweep.update_noise_scale),
 )
 KINDS = {"state": State, "problem": Problem, "laplace": Laplace, "information": jax.Array}
 REPEATS = 300
@@ -86,7 +93,7 @@ def main() -> None:
 
     laplace = sweep.approximate(state, problem)
     start = {"state": state, "problem": problem, "laplace": laplace}
-    start["information"] = sweep.season_information(state, laplace)
+    start["information"] = curve.season_information(state, laplace)
 
     def turn(step: Callable[..., Any], index: Any, carry: dict[str, Any]) -> dict[str, Any]:
         """Give a step the arguments that it names, and keep what it returns for the next turn."""
@@ -103,8 +110,8 @@ def main() -> None:
         return carry | kept
 
     print("| step | µs | turns of fixed loops | free loops |\n|---|---|---|---|")
-    for name in STEPS:
-        step = partial(turn, getattr(sweep, name))
+    for each in STEPS:
+        name, step = each.__name__, partial(turn, each)
         found = list(loops(jax.make_jaxpr(step)(0, start).jaxpr))
         fixed = sum(turns for kind, turns in found if kind == "scan")
         free = sum(kind == "while" for kind, _ in found)

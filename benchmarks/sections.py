@@ -6,6 +6,7 @@ from functools import partial
 from benchmarks import measurements as measure
 from benchmarks import samplers
 from benchmarks.cases import CASES, for_peers, simulate
+from benchmarks.extensions import extensions
 from benchmarks.figures import Figure, Findings
 from benchmarks.gpu.section import gpu
 from benchmarks.measurements import Cost
@@ -133,7 +134,8 @@ def joint(plan: Plan) -> Findings:
 
 def sections(plan: Plan) -> dict[str, Callable[[], Findings]]:
     cases = {case: partial(samplers.compare, plan, case) for case in plan.samplers}
-    rest = (sweeps, polya_gamma, cores, scaling, memory, precision, many, joint, release, gpu)
+    rest = (sweeps, polya_gamma, cores, scaling, memory, precision, many, joint)
+    rest += extensions, release, gpu
     return cases | {each.__name__.replace("_", "-"): partial(each, plan) for each in rest}
 
 

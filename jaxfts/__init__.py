@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 from jaxfts._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxfts import datasets, families, hubs, random, studies, terms
+    from jaxfts import datasets, families, hubs, random, structure, studies, terms
+    from jaxfts.assembly import Model
     from jaxfts.compiling.cache import enable_compilation_cache
     from jaxfts.data.curves import Curves
     from jaxfts.data.reader import read_counts
     from jaxfts.fitting import fit, fit_many
     from jaxfts.interop.algorithm import gibbs_sampler
     from jaxfts.interop.density import log_density, numpyro_model
-    from jaxfts.model import Family, Model, Priors, Term
+    from jaxfts.model import Family, Priors, Term
     from jaxfts.results.diagnostics import ConvergenceWarning
     from jaxfts.results.fit import Fit, load
     from jaxfts.results.forecast import Forecast
@@ -48,18 +49,19 @@ __all__ = [
     "random",
     "read_counts",
     "simulate_prior",
+    "structure",
     "studies",
     "terms",
 ]
 
-_SUBMODULES = ("datasets", "families", "hubs", "random", "studies", "terms")
+_SUBMODULES = ("datasets", "families", "hubs", "random", "structure", "studies", "terms")
 _HOMES = {
     "ConvergenceWarning": "results.diagnostics",
     "Curves": "data.curves",
     "Family": "model",
     "Fit": "results.fit",
     "Forecast": "results.forecast",
-    "Model": "model",
+    "Model": "assembly",
     "Priors": "model",
     "SamplingError": "sampling.run",
     "Term": "model",

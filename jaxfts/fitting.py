@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.building import rounded_seasons
+from jaxfts.assembly.checks import check_fittable
 from jaxfts.data.curves import Curves
 from jaxfts.files import check_writable
-from jaxfts.model import Model
-from jaxfts.model.assembly import check_fittable, rounded_seasons
 from jaxfts.results import diagnostics, storage
 from jaxfts.results.fit import Fit, assess, warn_if_poor
 from jaxfts.results.forecasts.seasons import checked_count

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 import jaxfts
+from jaxfts.structure import Autoregression, PolyaGamma, Regression, WhiteNoise
 
 
 @dataclass
@@ -56,3 +57,70 @@ class NegativeBinomial(jaxfts.Family):
 
     def distribution(self, p, theta):
         return dist.NegativeBinomial2(jnp.exp(theta), p["r"])
+
+
+class Logistic(jaxfts.Family):
+    """A negative binomial that declares its Pólya-Gamma form."""
+
+    def priors(self):
+        return {"size": dist.LogNormal(1.5, 0.7)}
+
+    def distribution(self, p, theta):
+        return dist.NegativeBinomial2(jnp.exp(theta), p["size"])
+
+    def structure(self, p, counts):
+        return PolyaGamma(counts, p["size"], jnp.log(p["size"]))
+
+
+class RandomWalk(jaxfts.Term):
+    def priors(self):
+        return {"step": dist.HalfNormal(0.15)}
+
+    def structure(self, p, cells):
+        return Autoregression("walk", [1.0], p["step"], start=0.5)
+
+
+class SharedCycle(jaxfts.Term):
+    """Of order three, with a learned coefficient, and a scale that varies by cell."""
+
+    def priors(self):
+        return {"damping": dist.Beta(4, 2), "swing": dist.LogNormal(-2.0, 0.5)}
+
+    def structure(self, p, cells):
+        scale = p["swing"] * (1 + (cells.point + cells.season) % 2)
+        return Autoregression("cycle", [p["damping"], -0.4, 0.2], scale, start=0.3, shared=True)
+
+
+@dataclass
+class Ramps(jaxfts.Term):
+    """A regression with a learned scale, whose columns are the same in each place."""
+
+    shared: bool = True
+
+    def priors(self):
+        return {"ramp_scale": dist.Gamma(4.0, 12.0)}
+
+    def structure(self, p, cells):
+        columns = jnp.broadcast_arrays(jnp.cos(cells.point), (cells.season % 3 - 1.0) / 2)
+        scales = p["ramp_scale"] * jnp.array([1.0, 0.5])
+        return Regression("ramp", jnp.stack(columns, axis=-1), scales, self.shared)
+
+
+class ByPlace(jaxfts.Term):
+    """A shared coefficient of a column that differs by place."""
+
+    def priors(self):
+        return {"slope_scale": dist.LogNormal(-1.0, 0.5)}
+
+    def structure(self, p, cells):
+        return Regression(
+            "slope", jnp.sin(cells.point + 2 * cells.place)[..., None], p["slope_scale"]
+        )
+
+
+class Jitter(jaxfts.Term):
+    def priors(self):
+        return {"jitter_scale": dist.HalfNormal(0.3)}
+
+    def structure(self, p, cells):
+        return WhiteNoise("jitter", p["jitter_scale"] * (1 + cells.point % 2), shared=True)

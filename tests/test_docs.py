@@ -19,7 +19,15 @@ from jaxfts.sampling.run import Settings
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-MODULES = (jaxfts, jaxfts.datasets, jaxfts.families, jaxfts.random, jaxfts.terms, studies)
+MODULES = (
+    jaxfts,
+    jaxfts.datasets,
+    jaxfts.families,
+    jaxfts.random,
+    jaxfts.structure,
+    jaxfts.terms,
+    studies,
+)
 CLASSES = (
     jaxfts.Curves,
     jaxfts.Fit,

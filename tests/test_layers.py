@@ -4,6 +4,7 @@ Every import statement counts: those inside functions and under TYPE_CHECKING to
 """
 
 import ast
+import re
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -22,11 +23,12 @@ LAYERS = [
     "results",
     "interop",
     "sampling",
+    "assembly",
     "terms",
     "families",
-    "nuts",
-    "gibbs",
+    "inference",
     "model",
+    "structure",
     "random",
     "numerics",
     "compiling",
@@ -96,6 +98,13 @@ def test_there_is_no_import_cycle(graph):
 
 def test_imports_point_down(graph):
     assert upward_imports(graph) == []
+
+
+def test_the_sampler_names_no_shipped_term():
+    """Neither by its class nor by its parameters. It cannot import one, since they lie above it."""
+    names = r"\"(beta|basis|mu|phi|nu|sigma_eta|smooth|rough|bend|delta|outlier|shock|volatility)\""
+    for file in (PACKAGE / "inference").rglob("*.py"):
+        assert not re.search(names, file.read_text(encoding="utf-8")), file.name
 
 
 def test_nothing_in_results_imports_fit(graph):

@@ -22,7 +22,7 @@ from benchmarks.surveillance.scoring import markdown, sampling
 from benchmarks.surveillance.section import Section
 from benchmarks.surveillance.timing import Timing
 from benchmarks.surveillance.tycho import States, Texas
-from jaxfts.model.specification import from_json, to_json
+from jaxfts.assembly.specification import from_json, to_json
 
 SECTIONS = {each.name: each for each in (Flusight, Ilinet, Texas, States, Planted, Timing)}
 DEFAULT_MODELS = ("paper", "surveillance")

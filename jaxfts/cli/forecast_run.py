@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from jaxfts import fitting
+from jaxfts.assembly import Model
+from jaxfts.assembly.checks import check_family
+from jaxfts.assembly.parts import family_class
 from jaxfts.cli import console, forecast_files, preparation, report
 from jaxfts.cli.forecast_options import ForecastOptions, OutputOptions
 from jaxfts.cli.options import ConvergingOptions, ModelOptions
 from jaxfts.cli.table_options import TableOptions
 from jaxfts.data.curves import Curves
 from jaxfts.data.reading.covariates import last_counted
-from jaxfts.model import Model
-from jaxfts.model.assembly import check_family
-from jaxfts.model.inputs import LONG_HISTORY, has_long_history
-from jaxfts.model.observation import family_class
+from jaxfts.model.inputs.seasons import LONG_HISTORY, has_long_history
 from jaxfts.results import intervals
 from jaxfts.results.diagnostics import ConvergenceWarning
 from jaxfts.results.fit import Fit

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from jaxfts.model import Model
+    from jaxfts.assembly import Model
 
 _ESS = 400  # that at which the library stops warning
 _MODELS = "paper, for long, clean series; or surveillance, for short or messy ones."
@@ -35,7 +35,7 @@ class ModelOptions:
     ] = None
 
     def build(self) -> "Model":
-        from jaxfts.model import Model
+        from jaxfts.assembly import Model
 
         if self.model not in ("paper", "surveillance"):
             raise ValueError(f"--model must be paper or surveillance, not {self.model!r}")

@@ -1,4 +1,4 @@
-"""The unstable interfaces by which a sweep is traced once, and cut into CPU fusions."""
+"""The unstable interfaces by which a sweep is traced once, and cut into CPU fusions and stages."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -66,6 +66,29 @@ def record(function: Callable[..., Result], *shapes: jax.ShapeDtypeStruct) -> Ca
         return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
     return replay
+
+
+def stages(function: Callable[[Any, Array], Array], known: Any, free: Array) -> tuple[Any, Any]:
+    """A function cut in two: all that it computes from ``known`` alone, and the rest.
+
+    The first takes no arguments and gives a list of arrays. The second takes that and ``free``.
+    """
+    traced = jax.make_jaxpr(function)(known, free)
+    program, early, late = traced.jaxpr, list[JaxprEqn](), list[JaxprEqn]()
+    follows = {program.invars[-1]}
+    for equation in program.eqns:
+        is_late = any(isinstance(x, Var) and x in follows for x in equation.invars)
+        (late if is_late else early).append(equation)
+        follows.update(equation.outvars if is_late else ())
+    read = (x for each in (*(y.invars for y in late), program.outvars) for x in each)
+    held = list(dict.fromkeys(x for x in read if isinstance(x, Var) and x not in follows))
+    about, given = program.debug_info.with_unknown_names(), program.constvars + program.invars[:-1]
+    first = Jaxpr([], given, held, early, program.effects, about)
+    second = Jaxpr([], [*held, program.invars[-1]], program.outvars, late, program.effects, about)
+    return (
+        lambda: _evaluate(first, [*traced.consts, *jax.tree.leaves(known)]),
+        lambda values, free: _evaluate(second, [*values, free])[0],
+    )
 
 
 def _parts(program: Jaxpr) -> list[tuple[bool, Jaxpr]]:

@@ -1,9 +1,10 @@
-"""What the random variates ask of JAX's tracing, each with its plain fallback."""
+"""What the sampler asks of JAX's tracing, each with its plain fallback."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+from jax import Array
 
 from jaxfts.compiling.switch import allows_unstable
 
@@ -43,3 +44,26 @@ def threefry_kernel(fallback: Threefry) -> Threefry:
     from jaxfts.compiling import internals
 
     return internals.threefry
+
+
+def begun(function: Callable[[Any, Array], Array], known: Any, like: Array) -> list[Array] | None:
+    """The work on ``function(known, x)`` that is the same for any x like this, done once.
+
+    XLA shares such work between calls by itself, but not across loops and fusions.
+    """
+    if not allows_unstable():
+        return None
+    from jaxfts.compiling import internals
+
+    return internals.stages(function, known, like)[0]()
+
+
+def finished(
+    function: Callable[[Any, Array], Array], known: Any, x: Array, work: list[Array] | None
+) -> Array:
+    """``function(known, x)``, from what ``begun`` gave."""
+    if work is None:
+        return function(known, x)
+    from jaxfts.compiling import internals
+
+    return internals.stages(function, known, x)[1](work, x)

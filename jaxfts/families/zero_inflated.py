@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-import numpyro.distributions as dist
 
-from jaxfts.model.general.interface import Family
+from jaxfts.model import Family
 
 
 @dataclass(frozen=True)
@@ -29,8 +28,12 @@ class ZeroInflatedNegativeBinomial(Family):
     by_place = ("gate", "r")
 
     def priors(self) -> Mapping[str, Any]:
+        import numpyro.distributions as dist  # only now, since it is slow to import
+
         r = dist.TruncatedCauchy(0.0, self.dispersion_scale, low=0.0, high=self.dispersion_max)
         return {"gate": dist.Beta(self.gate_a, self.gate_b), "r": r}
 
     def distribution(self, p: Mapping[str, Any], theta: Any) -> Any:
+        import numpyro.distributions as dist
+
         return dist.ZeroInflatedNegativeBinomial2(jnp.exp(theta), p["r"], gate=p["gate"])

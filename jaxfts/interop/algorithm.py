@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfts.assembly import Model
 from jaxfts.data.curves import Curves
-from jaxfts.gibbs.sweep import SWEEPS, sweep
+from jaxfts.inference.nuts.coordinates import PREFIX
+from jaxfts.inference.sweep import SWEEPS, sweep
 from jaxfts.interop.density import LogDensity
 from jaxfts.interop.target import Target
-from jaxfts.model import Model
-from jaxfts.model.observation import ObservationModel
-from jaxfts.model.parameters import Position
+from jaxfts.model.observation.family import ObservationModel
+from jaxfts.model.parameters.parameter import Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
-from jaxfts.nuts.coordinates import PREFIX
 from jaxfts.sampling import kernels
 
 if TYPE_CHECKING:

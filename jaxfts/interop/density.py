@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfts.assembly import Model
 from jaxfts.data.curves import Curves
+from jaxfts.inference.nuts import coordinates
+from jaxfts.inference.nuts.charts import Guide
+from jaxfts.inference.nuts.coordinates import Coordinates
 from jaxfts.interop.target import Target
-from jaxfts.model import Model
 from jaxfts.model.density import log_joint
-from jaxfts.model.parameters import Position
+from jaxfts.model.parameters.parameter import Position
 from jaxfts.model.problem import Problem, RoughFit
-from jaxfts.nuts import coordinates
-from jaxfts.nuts.charts import Guide
-from jaxfts.nuts.coordinates import Coordinates
 from jaxfts.sampling import kernels
 
 # At the top level, so that data sets of one shape share their compiling.
@@ -94,15 +94,26 @@ def log_density(data: Curves, model: Model | None = None) -> LogDensity:
     return LogDensity(Target.of(data, model))
 
 
-def numpyro_model(data: Curves, model: Model | None = None) -> Callable[..., Position]:
-    """The posterior as a NumPyro model, which needs no arguments.
+def numpyro_model(
+    data: Curves, model: Model | None = None, *, generative: bool = False
+) -> Callable[..., Position]:
+    """The model for NumPyro. Calling it returns every parameter by name, the latent ones included.
 
-    A fit's variables are deterministic sites, and the sample sites are the coordinates of
-    ``log_density``. Within a model of your own, call it with ``offset=`` to add a term to θ's mean.
-    It returns every parameter by name, the latent ones included. It is for inference alone:
-    to draw from it, or to set a parameter with ``condition`` or ``substitute``, is an error.
+    Within a model of your own, call it with ``offset=`` to add a term to θ's mean.
+
+    By default it is the posterior, in the form in which NUTS mixes best: the sample sites are the
+    coordinates of ``log_density``, and a fit's variables are deterministic sites. To draw from it,
+    or to set a parameter, is an error.
+
+    If ``generative``, each parameter is a sample site with its prior, and so are the ``counts``.
+    That suits ``Predictive``, ``condition`` and ``substitute``. To observe the counts, call it with
+    ``counts=data.values``.
     """
-    return partial(_numpyro_model, log_density(data, model))
+    if not generative:
+        return partial(_numpyro_model, log_density(data, model))
+    from jaxfts.interop.generative.sites import generative_model  # NumPyro is slow to import
+
+    return partial(generative_model, Target.of(data, model))
 
 
 def _numpyro_model(density: LogDensity, offset: ArrayLike | None = None) -> Position:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxfts.assembly import Model
 from jaxfts.data.curves import Curves
-from jaxfts.model import Model
-from jaxfts.model.parameters import Position
+from jaxfts.model.inputs.scaling import Scaling
+from jaxfts.model.parameters.parameter import Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.schema import Schema
-from jaxfts.model.terms import Basis
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
+from jaxfts.terms.seasonal.shapes.basis import Basis
 
 _BASIS_TOLERANCE = 1e-3  # generous, for a basis that has been through float32
 
@@ -28,13 +29,15 @@ class Target:
     problem: Problem
     schema: Schema
     rough: RoughFit
+    curves: Curves
+    scaling: Scaling
 
     @classmethod
     def of(cls, data: Curves, model: Model | None, **settings: Any) -> "Target":
         precision = jax.dtypes.canonicalize_dtype(float).name
         chosen = Settings(precision=precision, **settings)
         job = Job.new(data, Model() if model is None else model, chosen)
-        return cls(job.problem, job.schema, job.rough)
+        return cls(job.problem, job.schema, job.rough, data, job.scaling)
 
     def for_user(self, position: Position, problem: Problem) -> Position:
         return self.schema.for_user(problem.in_users_units(position))

@@ -1,11 +1,10 @@
-"""The model, stated once: a list of components. Start reading at ``problem.py``.
+"""What a model is made of, with no term in particular. Start reading at ``problem.py``.
 
 Axes are named as in the paper: P places, n seasons, m points, K factors, L splines, p predictors.
-A cell is one point of one season. Importing this file imports no JAX.
+A cell is one point of one season.
 """
 
-from jaxfts.model.families import FAMILIES
-from jaxfts.model.general.interface import Family, Term
-from jaxfts.model.specification import Model, Priors
+from jaxfts.model.hyperparameters import Priors
+from jaxfts.model.interface import Family, Term
 
-__all__ = ["FAMILIES", "Family", "Model", "Priors", "Term"]
+__all__ = ["Family", "Priors", "Term"]

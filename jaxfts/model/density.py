@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jaxfts.model.observation import ObservationModel
-from jaxfts.model.parameters import Position
+from jaxfts.model.observation.family import ObservationModel
+from jaxfts.model.parameters.parameter import Position
 from jaxfts.model.problem import Problem
 
 

@@ -4,44 +4,50 @@ The log density, prior draws, forecasts, labels, starts and the saved position a
 loop over the list. The list is resolved while tracing, so it costs a sweep nothing.
 """
 
-from collections.abc import Sequence
-from importlib import import_module
-from typing import Any, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxfts.data.curves import Curves
-from jaxfts.model.data import Data
-from jaxfts.model.inputs import Inputs
-from jaxfts.model.parameters import Draws, Fixed, Parameter, Position
-from jaxfts.model.state import Info, State
+from jaxfts.model.charts import Offer
+from jaxfts.model.inputs.data import Data
+from jaxfts.model.inputs.seasons import Season
+from jaxfts.model.observation.laplace import Laplace
+from jaxfts.model.parameters.parameter import Draws, Parameter, Position
+from jaxfts.model.parameters.priors import Prior
+from jaxfts.model.parameters.supports import Fixed
+from jaxfts.model.state import Info, State, StepSize
 from jaxfts.numerics.record import Record
 from jaxfts.random.noise import Noise
 
 Kind = TypeVar("Kind")
+# Given a parameter's name and its prior, it enters a value in a position and returns it.
+Site = Callable[[str, Prior], Any]
 _START_SPREAD = 0.1
 
 
 class RoughFit(NamedTuple):
-    """A low-rank fit to the counts on θ's scale, about which chains start."""
+    """A fit to the counts on θ's scale, about which chains start."""
 
-    guesses: Position  # of θ, the basis, and any terms that can be read from the data
-    curves: Float[Array, "P n m"]  # the fitted μ_i(τ)
+    guesses: Position  # of θ, and of any terms that can be read from the data
     shuffle: Float[Array, ""]  # one to start each chain in its own order of the factors
 
 
 class Component(Record):
     """One part of the model. Its fields are its constants, and are traced.
 
-    A subclass gives ``of``, ``parameters``, ``log_prior`` and ``draw_prior``. The rest is optional.
+    It states its parameters and their prior. What it declares beyond that, by a base class from
+    ``blocks/``, gets it the sampler's shared moves. Any moves of its own are the methods that take
+    ``noise``.
     """
 
-    @classmethod
-    def of(cls, inputs: Inputs) -> Self | None:
-        """The component for these data and this ``Model``, or None if it plays no part."""
-        return cls()
+    reads_counts: ClassVar[bool] = False  # whether its prior depends on earlier seasons' counts
+    # Whether it is listed after every other term: it fits what they leave, and its moves end a
+    # sweep.
+    goes_last: ClassVar[bool] = False
 
     def parameters(self) -> Sequence[Parameter]:
         return ()
@@ -57,17 +63,43 @@ class Component(Record):
         """The coordinates of those dimensions."""
         return {dim: np.arange(1, size + 1) for dim, size in self.sizes().items()}
 
+    def codes(self) -> list[Any]:
+        """The user's code that it runs."""
+        return [x.prior.code() for x in self.parameters() if x.prior and x.prior.code()]
+
+    # Its prior: as a density, and run forwards.
+
     def log_prior(self, position: Position, problem: "Problem") -> Array | float:
         """The log density of its parameters given the others, up to a constant."""
-        return 0.0
+        own = (each for each in self.parameters() if each.prior)
+        return sum(each.prior.log_density(position[each.name]).sum() for each in own)
 
-    def draw_prior(
-        self, rng: np.random.Generator, count: int, drawn: Draws, problem: "Problem"
-    ) -> Draws:
-        """So many draws of its parameters. Those that belong to a season come from ``step``."""
+    def sample(self, site: Site, drawn: dict[str, Any], problem: "Problem") -> None:
+        """State the prior of each parameter that belongs to no season, given those ``drawn``.
+
+        They are one position, or have a leading axis of draws.
+        """
+        for each in self.parameters():
+            if each.prior:
+                site(each.name, each.prior)
+
+    def sample_seasons(self, site: Site, position: Position, problem: "Problem") -> None:
+        """The same for its other parameters, in all the data's seasons at once."""
+
+    def advance(
+        self,
+        rng: np.random.Generator | None,
+        draws: Draws,
+        season: Season,
+        present: dict[str, Any],
+        problem: "Problem",
+    ) -> dict[str, Any]:
+        """Its values in a season, as sampled, or drawn if that is new: see ``Path.present``."""
         return {}
 
-    def guess(self, curves: np.ndarray) -> Draws:
+    # Where chains start.
+
+    def guess(self, curves: np.ndarray, problem: "Problem") -> Draws:
         """Starting values from the counts on θ's scale, (places, seasons, points) with NaN."""
         return {}
 
@@ -80,9 +112,55 @@ class Component(Record):
             for each in self.parameters()
         }
 
-    def update(self, noise: Noise, state: State, problem: "Problem") -> tuple[State, Info]:
-        """Its own Gibbs steps, which both kernels make."""
+    # Its own moves, in the order of the fast sweep.
+
+    def step_sizes(self, problem: "Problem") -> list[StepSize]:
+        return []
+
+    def jump(self, noise: Noise, state: State, problem: "Problem") -> tuple[State, Info]:
+        """Moves between modes, with any weights ξ integrated out."""
         return state, {}
+
+    def update(self, noise: Noise, state: State, problem: "Problem") -> tuple[State, Info]:
+        """Its hyperparameters and its weights ξ, given its values."""
+        return state, {}
+
+    def update_shapes(self, noise: Noise, state: State, problem: "Problem") -> tuple[State, Info]:
+        """Any learned shapes given θ. Only the paper's sweep has this step."""
+        return state, {}
+
+    def update_weights(self, noise: Noise, state: State, problem: "Problem") -> tuple[State, Info]:
+        """Those shapes' weights given θ."""
+        return state, {}
+
+    def move(
+        self, noise: Noise, state: State, problem: "Problem", laplace: Laplace
+    ) -> tuple[State, Laplace, Info]:
+        """Metropolis steps that carry θ along."""
+        return state, laplace, {}
+
+    def mix(
+        self, noise: Noise, state: State, problem: "Problem", laplace: Laplace
+    ) -> tuple[State, Info]:
+        """The moves that end the fast sweep. They may leave ``laplace`` and ξ out of date."""
+        return state, {}
+
+    # Its coordinates for NUTS. Without them it gets those that its declarations suggest.
+
+    def charts(self, problem: "Problem") -> list[Offer]:
+        return []
+
+    def chart_constants(self, centre: Position, weight: Array, data: Data) -> dict[str, Array]:
+        """What its charts read, from a rough position and each cell's precision there."""
+        return {}
+
+    def summed(self, position: Position, problem: "Problem") -> tuple[Position, Array | float]:
+        """Among modes that differ by a relabelling, the best; and the log of their sum over it."""
+        return position, 0.0
+
+    def relabelled(self, key: Array, position: Position, problem: "Problem") -> Position:
+        """One of those modes, from their conditional."""
+        return position
 
 
 class Problem(Record):
@@ -97,6 +175,9 @@ class Problem(Record):
     def one(self, kind: type[Kind]) -> Kind:
         (found,) = self.all(kind)
         return found
+
+    def step_sizes(self) -> list[StepSize]:
+        return [each for part in self.components for each in part.step_sizes(self)]
 
     def parameters(self) -> dict[str, Parameter]:
         return {each.name: each for part in self.components for each in part.parameters()}
@@ -128,9 +209,3 @@ class Problem(Record):
         """What a fit keeps of a position."""
         names = [name for name, each in self.parameters().items() if not each.latent]
         return self.in_users_units({name: position[name] for name in names})
-
-
-def resolve(path: str) -> Any:
-    """The class that a line of ``COMPONENTS`` or ``FAMILIES`` names."""
-    module, _, name = path.rpartition(".")
-    return getattr(import_module(module), name)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfts.data.curves import Curves
-from jaxfts.model.parameters import Parameter
+from jaxfts.model.parameters.parameter import Parameter
 from jaxfts.model.problem import Problem
 
 
@@ -19,11 +19,13 @@ class Schema:
     Attributes:
         sizes: of the sampler's dimensions, padding included.
         coords: the labels of the user's dimensions.
+        tuning: the part of a chain's tuning that is by season, and so grows with the data.
     """
 
     parameters: dict[str, Parameter]
     sizes: dict[str, int]
     coords: dict[str, Any]
+    tuning: dict[str, Parameter]
 
     @classmethod
     def of(cls, problem: Problem, curves: Curves) -> "Schema":
@@ -34,7 +36,14 @@ class Schema:
             coords["place"] = np.array(curves.places)
         for component in problem.components:
             coords |= component.labels(curves)
-        return cls(problem.parameters(), problem.sizes(), coords)
+        steps = (each for each in problem.step_sizes() if "season" in each.dims)
+        tuning = {each.name: Parameter(each.name, tuple(map(str, each.dims))) for each in steps}
+        tuning["anchor"] = Parameter("anchor", ("place", "cell"))
+        return cls(problem.parameters(), problem.sizes(), coords, tuning)
+
+    @property
+    def learns_basis(self) -> bool:
+        return any(each.rotates for each in self.parameters.values() if each.name == "basis")
 
     def dims(self, name: str) -> tuple[str, ...]:
         return tuple(dim for dim in self._split(name) if dim in self.coords)
@@ -51,7 +60,7 @@ class Schema:
         shown = {}
         for name, value in values.items():
             dims, lead = self._split(name), value.ndim - len(self.parameters[name].dims)
-            value = value.reshape(*value.shape[:lead], *(self.sizes[dim] for dim in dims))
+            value = value.reshape((*value.shape[:lead], *(self.sizes[dim] for dim in dims)))
             real = slice(-len(self.coords["season"]), None)
             value = value[..., *(real if dim == "season" else slice(None) for dim in dims)]
             shown[name] = value.reshape((*value.shape[:lead], *self.shape(name)))
@@ -80,7 +89,7 @@ class Schema:
         for name, value in values.items():
             dims, lead = self._split(name), value.ndim - len(self.parameters[name].dims)
             if self._padding and "season" in dims:
-                value = value.reshape(*value.shape[:lead], *(self.sizes[dim] for dim in dims))
+                value = value.reshape((*value.shape[:lead], *(self.sizes[dim] for dim in dims)))
                 found[name] = value.take(np.arange(self._padding), lead + dims.index("season"))
         return found
 

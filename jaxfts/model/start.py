@@ -4,40 +4,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfts.model.observation import ObservationModel
-from jaxfts.model.parameters import Draws, Fixed, Position
+from jaxfts.model.blocks.cell_terms import CellTerm
+from jaxfts.model.observation.family import ObservationModel
+from jaxfts.model.parameters.parameter import Draws, Position
+from jaxfts.model.parameters.supports import Fixed
 from jaxfts.model.problem import Problem, RoughFit
-from jaxfts.model.scaling import snap
-from jaxfts.model.terms import Basis, CellTerm
 from jaxfts.random.noise import Noise
-
-_FILLING_ROUNDS = 10
 
 
 def rough_fit(problem: Problem, shuffle: bool = False) -> RoughFit:
-    """It runs in NumPy, once for a data set. Missing cells are filled from the fit, by turns."""
-    data = problem.data
+    """Each term in turn takes what it can of the data. It runs in NumPy, once for a data set."""
+    data, family = problem.data, problem.one(ObservationModel)
     shape = data.places, data.seasons, data.points
-    seen, offset = np.reshape(data.observed, shape) > 0, np.reshape(data.offset, shape)
-    target = problem.one(ObservationModel).guess_theta(data).reshape(shape) - offset
-    guesses: dict = problem.one(ObservationModel).guess(np.where(seen, target, np.nan))
+    seen, fitted = np.reshape(data.observed, shape) > 0, np.reshape(data.offset, shape)
+    theta = np.where(seen, family.guess_theta(data).reshape(shape), np.nan)
+    guesses: dict = family.guess(theta - fitted, problem)
     for term in problem.all(CellTerm):
-        if guess := term.guess(np.where(seen, target, np.nan)):
+        if guess := term.guess(theta - fitted, problem):
             guesses |= guess
             with jax.enable_x64(True), jax.ensure_compile_time_eval():
-                share = np.asarray(term.share(guesses, data)).reshape(-1, *shape[1:])
-            target, offset = target - share, offset + share
-
-    totals, reported = (target * seen).sum(axis=(0, 1)), seen.sum(axis=(0, 1))
-    points, known = np.arange(data.points), reported > 0
-    fitted = np.interp(points, points[known], totals[known] / reported[known])
-    for _ in range(_FILLING_ROUNDS):
-        filled = np.where(seen, target, fitted).reshape(-1, data.points)
-        guesses["basis"], fitted = problem.one(Basis).fitted(filled)
-        fitted = fitted.reshape(shape)
-    guesses["theta"] = (offset + np.where(seen, target, fitted)).reshape(data.places, -1)
-    fields = guesses, snap(fitted), shuffle
-    return RoughFit(*jax.tree.map(lambda x: np.asarray(x, data.counts.dtype), fields))
+                fitted = fitted + np.asarray(term.share(guesses, data)).reshape(-1, *shape[1:])
+    guesses["theta"] = np.where(seen, theta, fitted).reshape(data.places, -1)
+    return RoughFit(*jax.tree.map(lambda x: np.asarray(x, data.counts.dtype), (guesses, shuffle)))
 
 
 def nothing_given(problem: Problem) -> Draws:
@@ -51,9 +39,8 @@ def starting_position(noise: Noise, problem: Problem, rough: RoughFit, given: Po
     position: Position = {}
     for component in problem.components:
         own = component.start(noise, rough, position, problem)
-        for name, _, support, *_ in component.parameters():
-            value = given.get(name, own[name])
-            position[name] = jnp.where(support.contains(value), value, own[name])
-            if isinstance(support, Fixed):
-                position[name] = jnp.full_like(own[name], support.value)
+        for name, _, support, *_, prior in component.parameters():
+            usual = prior.start(own[name], noise.uniform) if prior else own[name]
+            value = usual if isinstance(support, Fixed) else given.get(name, usual)
+            position[name] = jnp.where(support.contains(value), value, usual)
     return position | {"theta": problem.one(ObservationModel).pin(position["theta"], problem.data)}

@@ -1,13 +1,13 @@
 """What a sweep updates (``State``), and what it reports (``Info``)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
-from jaxfts.model.parameters import Position
+from jaxfts.model.parameters.parameter import Position
 from jaxfts.numerics.record import Record
 
 # Each move's acceptance probabilities, by name, in the shape of its step size. What goes by a name
@@ -22,7 +22,8 @@ class State(Record):
     Attributes:
         tuning: the proposals' settings. They adapt in warm-up, and never change the posterior.
         sweeps: how many the chain has made.
-        tail_weights: ξ for each autoregression. Each sweep draws them afresh and then drops them.
+        tail_weights: the weights ξ that make t variates normal, by their term's name. Each sweep
+            draws them afresh and then drops them.
     """
 
     position: Position
@@ -33,6 +34,9 @@ class State(Record):
     def moved(self, changes: Position) -> "State":
         return self.replace(position=self.position | changes)
 
+    def weighted(self, weights: dict[str, Array]) -> "State":
+        return self.replace(tail_weights=self.tail_weights | weights)
+
 
 def combine(*infos: Info) -> Info:
     """Several steps' reports as one. Those of one name are joined."""
@@ -40,3 +44,21 @@ def combine(*infos: Info) -> Info:
     for name, values in (item for info in infos for item in info.items()):
         combined[name] = jnp.append(combined[name], values) if name in combined else values
     return combined
+
+
+class StepSize(NamedTuple):
+    """A proposal's log step size, in ``State.tuning``, which adapts to a move's acceptance.
+
+    Attributes:
+        move: the name of that acceptance in the ``Info``.
+        target: the acceptance that it aims at.
+        largest, first: its bound, and where it starts.
+        dims: its shape, by the names or the lengths of its axes.
+    """
+
+    name: str
+    move: str
+    target: float
+    largest: float
+    first: Any
+    dims: tuple[str | int, ...] = ()

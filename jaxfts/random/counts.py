@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfts.numerics.loops import repeat
@@ -18,6 +19,17 @@ _REJECTION_FROM = 10  # Hörmann's envelopes hold for means from here up
 _INVERSION_TERMS = 40  # Poisson(10) passes this with a probability of 2e-13
 _TRIES = 12  # a proposal is refused at most 29% of the time: all twelve, in 4 draws of 10⁷
 _MAX_RATE = 1e18  # keeps a wild θ from giving an infinite count
+# NumPy's Poisson sampler loses accuracy at huge rates and refuses those near 2**63. From here up
+# the skewness is under 1e-5, and a rounded normal draw is as good.
+_MAX_POISSON_RATE = 1e10
+
+
+def draw_poisson(rng: np.random.Generator, rate: np.ndarray) -> np.ndarray:
+    """In NumPy, at any rate."""
+    counts = np.asarray(rng.poisson(np.minimum(rate, _MAX_POISSON_RATE)), dtype=float)
+    huge = rate > _MAX_POISSON_RATE
+    counts[huge] = np.rint(rng.normal(rate[huge], np.sqrt(rate[huge])))
+    return counts
 
 
 def small_poisson(uniform: Array, rate: Array, terms: int) -> Array:

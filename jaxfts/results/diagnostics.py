@@ -18,14 +18,14 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
-from jaxfts.model.general.term import GeneralTerm
-from jaxfts.model.noise_scale import NOISE_VOLATILITY
-from jaxfts.model.process import VOLATILITY, Process
+from jaxfts.model.observation.noise_scale import NOISE_VOLATILITY
+from jaxfts.model.user.component import UserComponent
 from jaxfts.results import arviz_compat
 from jaxfts.results.chain_statistics import nested_limit, nested_rhat, rhat_and_ess
 from jaxfts.results.forecasts.moments import Moments, moments
 from jaxfts.results.posterior import Posterior
 from jaxfts.sampling.run import Settings
+from jaxfts.terms.temporal.trend_parts import VOLATILITY, TrendPart
 
 # The limits that Vehtari et al. (2021) recommend.
 MAX_RHAT = 1.01
@@ -226,7 +226,7 @@ def _forecast_quantities(
     if len(places) > 1:
         points = _spaced(anywhere, each)
         yield "total", labelled(forecast.total(points), points)
-    if forecast.steps:
+    if forecast.steps and "basis" in forecast.posterior.draws:
         points = _spaced(anywhere, MIN_POINTS_PER_CURVE)
         yield "spread", labelled(forecast.spread(points), points)
         if len(places) > 1:
@@ -245,14 +245,15 @@ def _parameter_quantities(posterior: Posterior) -> Iterator[Quantity]:
     noise = parameters["sigma_eps"] * np.e ** _latest(parameters, NOISE_VOLATILITY)
     variance = noise**2 + posterior.family.overdispersion(draws)
     fixed = set(posterior.problem.fixed())  # a constant has nothing to converge
-    if processes := posterior.problem.all(Process):
+    if processes := posterior.problem.all(TrendPart):
         own = sum(each.innovation_variance(draws) for each in processes if not each.is_shared)
         scale = np.exp(2 * _latest(parameters, VOLATILITY))
         yield "noise", variance + scale * xr.DataArray(own, dims=("chain", "draw"))
     elif NOISE_VOLATILITY in parameters or not fixed >= {"sigma_eps", *posterior.family.names()}:
         yield "overdispersion", variance
     trend = [x.name for each in processes for x in each.hyperparameters()]
-    added = [name for each in posterior.problem.all(GeneralTerm) for name in each.names()]
+    users = (x for x in posterior.problem.all(UserComponent) if x is not posterior.family)
+    added = [x.name for each in users for x in each.parameters() if not x.is_by_season]
     for name in dict.fromkeys((*PARAMETERS, *trend, *posterior.family.names())):
         if name in parameters and name not in fixed and name not in added:
             yield name, parameters[name]

@@ -12,10 +12,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.specification import family_name
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
-from jaxfts.model import Model
-from jaxfts.model.specification import family_name
 from jaxfts.results import arviz_compat, diagnostics, labels, storage
 from jaxfts.results.forecast import Forecast
 from jaxfts.results.forecasts.seasons import checked_count, plan
@@ -301,14 +301,16 @@ class Fit:
     def __repr__(self) -> str:
         chains, draws = next(iter(self._run.draws.values())).shape[:2]
         unfinished = f" of {self.settings.draws}" if draws < self.settings.draws else ""
-        return f"<Fit: {family_name(self.model)}, {chains} chains of {draws}{unfinished} draws>"
+        terms = ", ".join(map(repr, self.model.terms_for(self.data)))
+        family = family_name(self.model)
+        return f"<Fit: {family}, {chains} chains of {draws}{unfinished} draws; terms: {terms}>"
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
     """Restore a fit from a file that `Fit.save` wrote, or from a checkpoint.
 
-    A file holds no code. If the fit had a term or a family of your own, give the same `model`
-    again; without it the draws can be read, but nothing can be computed from that class.
+    A file holds no code. If the fit had a term, a family or a prior of your own, give the same
+    `model` again; without it the draws can be read, but nothing can be computed from that class.
     """
     run = storage.load_run(path)
     return Fit(run if model is None else storage.with_model(run, model))

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxfts.model.assembly import assemble
-from jaxfts.model.parameters import Draws
+from jaxfts.assembly.building import assemble
+from jaxfts.model.parameters.parameter import Draws
 from jaxfts.model.schema import Schema
 from jaxfts.sampling.run import Run
 
@@ -18,7 +18,7 @@ def label(run: Run) -> tuple[xr.Dataset, xr.Dataset]:
     """The posterior and the sampler's statistics."""
     schema, draws = schema_of(run), run.draws
     stats = {name: (["chain", "draw"], values) for name, values in run.stats.items()}
-    if schema.parameters["basis"].rotates:
+    if schema.learns_basis:
         size = np.square(draws["beta"]).mean(axis=-2)
         if run.data.places is not None:
             size = size.mean(axis=2)
@@ -26,9 +26,8 @@ def label(run: Run) -> tuple[xr.Dataset, xr.Dataset]:
         draws = rearranged(draws, schema, order, signs)
         stats[_POSITION] = (["chain", "draw", "factor"], (order + 1).astype(np.int16))
     posterior = as_dataset(draws, schema)
-    return posterior, xr.Dataset(
-        stats, {k: posterior[k].values for k in ("chain", "draw", "factor")}
-    )
+    dims = (dim for dim in ("chain", "draw", "factor") if dim in posterior.dims)
+    return posterior, xr.Dataset(stats, {dim: posterior[dim].values for dim in dims})
 
 
 def schema_of(run: Run) -> Schema:
@@ -40,8 +39,9 @@ def as_dataset(
 ) -> xr.Dataset:
     """Parameters in the model's order, with their coordinates."""
     variables = {k: ((*lead, *schema.dims(k)), draws[k]) for k in schema.parameters if k in draws}
-    coords: dict[str, Any] = dict(zip(lead, map(np.arange, draws["beta"].shape), strict=False))
-    used = {dim for dims, _ in variables.values() for dim in dims}
+    lengths = next(iter(draws.values())).shape
+    coords: dict[str, Any] = dict(zip(lead, map(np.arange, lengths), strict=False))
+    used = {"point", *(dim for dims, _ in variables.values() for dim in dims)}
     return xr.Dataset(variables, coords | {k: x for k, x in schema.coords.items() if k in used})
 
 

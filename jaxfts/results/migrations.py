@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxfts.model.effects import GLOBAL_SCALE, Effects
-from jaxfts.model.parameters import Draws
+from jaxfts.model.parameters.parameter import Draws
 from jaxfts.model.problem import Problem
 from jaxfts.model.schema import Schema
+from jaxfts.terms.seasonal.predictors.effects import GLOBAL_SCALE, Effects
 
 
 def from_format_1(

@@ -7,20 +7,20 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.building import assemble
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
-from jaxfts.model import Model
-from jaxfts.model.assembly import assemble
-from jaxfts.model.components.learned_basis import LearnedBasis
-from jaxfts.model.inputs import seasons_of
-from jaxfts.model.observation import ObservationModel
-from jaxfts.model.parameters import Draws
+from jaxfts.model.inputs.scaling import Scaling
+from jaxfts.model.inputs.seasons import seasons_of
+from jaxfts.model.observation.family import ObservationModel
+from jaxfts.model.parameters.parameter import Draws
 from jaxfts.model.problem import Problem
-from jaxfts.model.scaling import Scaling
 from jaxfts.model.schema import Schema
 from jaxfts.model.simulation import Path
 from jaxfts.sampling.lengthening import Goal
 from jaxfts.sampling.run import Settings
+from jaxfts.terms.seasonal.shapes.learned import LearnedBasis
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +69,18 @@ class Posterior:
     def learns_basis(self) -> bool:
         return bool(self.problem.all(LearnedBasis))
 
+    def require_season(self, what: str) -> None:
+        if "basis" not in self.draws:
+            raise ValueError(
+                f"this model has no seasonal term, and so no {what}: add jaxfts.terms.Seasonal() "
+                'to its terms, or see fit.plot("parts")'
+            )
+
+    @property
+    def count(self) -> int:
+        """Of the draws, in all the chains."""
+        return self.draws.sizes["chain"] * self.draws.sizes["draw"]
+
     @cached_property
     def arrays(self) -> Draws:
         """The draws as the model's components take them: with an axis of places even for one."""
@@ -79,7 +91,7 @@ class Posterior:
         )
 
     def path(self, rng: np.random.Generator | None) -> Path:
-        """Each draw's coefficients in the data's last season, ready to go on from there."""
+        """Each draw's values in the data's last season, ready to go on from there."""
         path = Path(self.problem, self.scaling, self.arrays, rng)
         path.enter(seasons_of(self.data)[-1])
         return path

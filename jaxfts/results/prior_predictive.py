@@ -3,11 +3,12 @@
 import numpy as np
 import xarray as xr
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.building import assemble, scaling_for
+from jaxfts.assembly.checks import check_fittable
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
-from jaxfts.model import Model
-from jaxfts.model.assembly import assemble, check_fittable, scaling_for
-from jaxfts.model.inputs import seasons_of
+from jaxfts.model.inputs.seasons import seasons_of
 from jaxfts.model.schema import Schema
 from jaxfts.model.simulation import draw_prior
 from jaxfts.results import labels

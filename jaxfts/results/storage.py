@@ -14,18 +14,19 @@ import numpy as np
 import xarray as xr
 
 from jaxfts._version import __version__
+from jaxfts.assembly import Model, specification
+from jaxfts.assembly.building import assemble, outlines
 from jaxfts.data.curves import Curves
 from jaxfts.files import atomic_path
-from jaxfts.model import Model, specification
-from jaxfts.model.assembly import assemble
-from jaxfts.model.parameters import Draws
-from jaxfts.model.scaling import Scaling
+from jaxfts.model.inputs.scaling import Scaling
+from jaxfts.model.parameters.parameter import Draws
 from jaxfts.model.schema import Schema
 from jaxfts.results import labels, migrations
 from jaxfts.sampling.run import Run, Settings
 
 # Raise this with any change that an earlier release would misread, and keep reading the old ones.
-# Format 3 describes terms and families in its model. A file with none is written as format 2.
+# Format 3 describes terms, families and priors in its model. A file with none is written as format
+# 2.
 FORMAT_VERSION = 3
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -52,7 +53,7 @@ def save_run(run: Run, path: str | os.PathLike[str]) -> None:
         "workspace": _unlabelled(run.tuning),
     }
     attributes = {
-        "jaxfts_format": FORMAT_VERSION if specification.general_parts(run.model) else 2,
+        "jaxfts_format": 2 if specification.is_preset(run.model) else FORMAT_VERSION,
         "jaxfts_version": __version__,
         "model": specification.to_json(run.model),
         "settings": json.dumps(asdict(run.settings), default=np.generic.item),
@@ -60,6 +61,8 @@ def save_run(run: Run, path: str | os.PathLike[str]) -> None:
         "sweeps": int(run.sweeps),
         "checksum": _checksum(groups),
     }
+    if any(found := outlines(assemble(run.data, run.model, run.scaling))):
+        attributes["outlines"] = json.dumps(found)
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
     # HDF5 crashes the process if one of its own writes fails, so it writes to memory.
     tree.to_netcdf(content := io.BytesIO(), engine=ENGINE)
@@ -141,7 +144,9 @@ def _restore(tree: xr.DataTree) -> Run:
     data = Curves.from_dataset(
         groups["constant_data"].assign(values=groups["observed_data"]["counts"])
     )
-    model = specification.from_json(tree.attrs["model"])
+    model = specification.from_json(
+        tree.attrs["model"], json.loads(tree.attrs.get("outlines", "[]"))
+    )
     earlier = {"carry_over": 1} if version == 1 else {}
     scaling = Scaling.from_dict(earlier | json.loads(tree.attrs["scaling"]))
     problem = assemble(data, model, scaling)

@@ -7,10 +7,10 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxfts.assembly import Model
 from jaxfts.data.curves import Curves
 from jaxfts.memory import available_memory
-from jaxfts.model import Model
-from jaxfts.model.scaling import Scaling
+from jaxfts.model.inputs.scaling import Scaling
 from jaxfts.sampling.checks import check_memory
 from jaxfts.sampling.driver import sample_batch
 from jaxfts.sampling.job import Job

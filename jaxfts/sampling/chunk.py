@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxfts.compiling.platform import targeting
-from jaxfts.model.parameters import Draws, Position
+from jaxfts.model.parameters.parameter import Draws, Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.state import State
 from jaxfts.numerics.record import Record

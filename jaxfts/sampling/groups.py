@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfts.model.parameters import Position
+from jaxfts.model.parameters.parameter import Position
 from jaxfts.model.problem import RoughFit
 from jaxfts.model.state import State
 from jaxfts.sampling.chunk import Lanes

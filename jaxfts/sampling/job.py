@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.building import assemble, scaling_for
+from jaxfts.assembly.checks import check_fittable
 from jaxfts.data.curves import Curves
-from jaxfts.model import Model
-from jaxfts.model.assembly import assemble, check_fittable, scaling_for
-from jaxfts.model.parameters import Draws
+from jaxfts.model.inputs.scaling import Scaling
+from jaxfts.model.parameters.parameter import Draws
 from jaxfts.model.problem import Problem, RoughFit
-from jaxfts.model.scaling import Scaling
 from jaxfts.model.schema import Schema
 from jaxfts.model.start import nothing_given, rough_fit
 from jaxfts.model.state import State

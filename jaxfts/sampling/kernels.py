@@ -3,9 +3,9 @@
 import jax
 from jax import Array
 
-from jaxfts.gibbs.adaptation import initial_state
-from jaxfts.gibbs.sweep import sweep
-from jaxfts.model.parameters import Position
+from jaxfts.inference.adaptation import initial_state
+from jaxfts.inference.sweep import sweep
+from jaxfts.model.parameters.parameter import Position
 from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.start import starting_position
 from jaxfts.model.state import Info, State
@@ -22,8 +22,8 @@ def init(key: Array, problem: Problem, rough: RoughFit, given: Position, kernel:
         )
         if kernel != "nuts":
             return initial_state(position, problem)
-        from jaxfts.nuts import coordinates
-        from jaxfts.nuts import kernel as nuts  # BlackJAX is slow to import
+        from jaxfts.inference.nuts import coordinates
+        from jaxfts.inference.nuts import kernel as nuts  # BlackJAX is slow to import
 
         return nuts.initial_state(position, problem, coordinates.guide_for(problem, rough, given))
 
@@ -35,6 +35,6 @@ def step(
     if kernel != "nuts":
         state, info = sweep(key, state, problem, warmup, kernel)
         return state, {f"accept_{move}": value for move, value in info.items()}
-    from jaxfts.nuts import kernel as nuts
+    from jaxfts.inference.nuts import kernel as nuts
 
     return nuts.step(key, state, problem, warmup)

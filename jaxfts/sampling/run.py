@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxfts.assembly import Model
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
-from jaxfts.model import Model
-from jaxfts.model.scaling import Scaling
+from jaxfts.model.inputs.scaling import Scaling
 
 MAX_SWEEPS = 2**31 - 1  # sweeps are counted in 32 bits
 _MAX_SEED = 2**64 - 1

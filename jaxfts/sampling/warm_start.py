@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.building import assemble
+from jaxfts.assembly.specification import family_name
 from jaxfts.data.curves import Curves
-from jaxfts.gibbs.adaptation import SEASONAL_TUNING
-from jaxfts.model import Model
-from jaxfts.model.assembly import assemble
-from jaxfts.model.parameters import Draws
+from jaxfts.model.parameters.parameter import Draws
 from jaxfts.model.problem import Problem
 from jaxfts.model.schema import Schema
-from jaxfts.model.specification import family_name
 from jaxfts.sampling.run import Run
+from jaxfts.terms import Seasonal
 
 _PADDING = "padding_"
 
@@ -28,7 +29,7 @@ class Start:
 
 
 def _tuning_schema(schema: Schema) -> Schema:
-    return replace(schema, parameters={each.name: each for each in SEASONAL_TUNING})
+    return replace(schema, parameters=schema.tuning)
 
 
 def saved_tuning(position: Draws, tuning: Draws, schema: Schema) -> Draws:
@@ -46,7 +47,7 @@ def saved_tuning(position: Draws, tuning: Draws, schema: Schema) -> Draws:
 
 def padded_seasons(run: Run) -> int:
     """How many seasons the run's chains have, padding included."""
-    padding = run.tuning.get(_PADDING + "beta")
+    padding = run.tuning.get(_PADDING + "theta")
     return len(run.data.seasons) + (0 if padding is None else padding.shape[-2])
 
 
@@ -96,9 +97,8 @@ def _check_alike(run: Run, old: Schema, new: Schema, curves: Curves, model: Mode
 
     same = {
         "another family": family_name(run.model) == family_name(model),
-        "another number of factors": old.sizes["factor"] == new.sizes["factor"],
-        "another basis": np.array_equal(np.asarray(run.model.basis), np.asarray(model.basis))
-        and old.parameters["basis"].rotates == new.parameters["basis"].rotates,
+        "another number of factors": old.sizes.get("factor") == new.sizes.get("factor"),
+        "another basis": np.array_equal(_basis(run.model, run.data), _basis(model, curves)),
         "other points in a season": np.array_equal(run.data.points, curves.points),
         "none of these seasons": shared("season"),
         "none of these places": shared("place"),
@@ -108,3 +108,7 @@ def _check_alike(run: Run, old: Schema, new: Schema, curves: Curves, model: Mode
             f"start is a fit with {' and '.join(different)}, so its chains cannot go on here; "
             "give a fit of the same model to earlier data, or leave start out."
         )
+
+
+def _basis(model: Model, curves: Curves) -> Any:
+    return next((x.basis for x in model.terms_for(curves) if isinstance(x, Seasonal)), None)

@@ -14,9 +14,9 @@ import jax
 import pandas as pd
 
 from jaxfts._version import __version__
+from jaxfts.assembly import Model
 from jaxfts.datasets import london_measles
 from jaxfts.memory import available_memory
-from jaxfts.model import Model
 from jaxfts.results import arviz_compat
 from jaxfts.results.fit import Fit
 from jaxfts.sampling import driver

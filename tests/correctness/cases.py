@@ -12,18 +12,18 @@ import pytest
 from jax.scipy import stats
 
 import jaxfts
-from jaxfts.gibbs.adaptation import initial_state
-from jaxfts.model.components.known_basis import KnownBasis
-from jaxfts.model.components.mean_season import MeanSeason
+from jaxfts.inference.adaptation import initial_state
+from jaxfts.model.blocks.cell_terms import CellTerm
+from jaxfts.model.blocks.process import Process
 from jaxfts.model.density import log_joint
-from jaxfts.model.parameters import Positive
-from jaxfts.model.process import Process
-from jaxfts.model.series import Series
-from jaxfts.model.spikes import Spikes
-from jaxfts.model.splines import ThinPlate
-from jaxfts.model.terms import CellTerm
+from jaxfts.model.parameters.supports import Interval, Positive
+from jaxfts.numerics.splines import ThinPlate
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
+from jaxfts.terms.seasonal.shapes.known import KnownBasis
+from jaxfts.terms.seasonal.weights.series import Series
+from jaxfts.terms.sparse.effect import SparseEffect
+from jaxfts.terms.temporal.mean_season import Bends
 
 SEASONS, POINTS, FACTORS = 4, 9, 6
 # Of a log density. The library's log Γ is a series that is good to 1e-10, and it is summed.
@@ -199,9 +199,9 @@ class Case:
         )
         self.splines = None if basis in known else ThinPlate.at(self.curves.points)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("jaxfts.model.assembly._MIN_SEASONS", 2)  # to allow a third order
+            patch.setattr("jaxfts.assembly.checks._MIN_SEASONS", 2)  # to allow a third order
             if long_history:
-                patch.setattr("jaxfts.model.inputs.LONG_HISTORY", 1)
+                patch.setattr("jaxfts.model.inputs.seasons.LONG_HISTORY", 1)
             self.job = Job.new(self.curves, self.model, Settings(), SEASONS + padding)
         self.problem, self.padding, self.long_history = self.job.problem, padding, long_history
 
@@ -216,7 +216,7 @@ class Case:
         for name, (each, shape) in self.parameters.items():
             free = rng.normal(0, spread, shape)
             x[name] = np.exp(free) / 2 if isinstance(each.support, Positive) else free
-            if hasattr(each.support, "low"):
+            if isinstance(each.support, Interval):
                 low, high = each.support.low, each.support.high
                 odds = np.exp(2 * free) * (1 if name.startswith("phi") else 0.03)
                 x[name] = np.asarray(low + (high - low) * odds / (1 + odds))
@@ -228,7 +228,7 @@ class Case:
             x["basis"] = self.splines.basis @ np.linalg.qr(frame).Q
         if self.model.carry_over is True:  # it is held near zero in mid-season
             x["carry_over"] = x["carry_over"] / 40
-        for name in (each.name for each in problem.all(Spikes)):
+        for name in (each.name for each in problem.all(SparseEffect)):
             x[name] = x[name] * (rng.random(x[name].shape) < 0.4)
         if "bend" in x:  # each of them moves the whole curve
             x["bend"], x["sigma_bend"] = x["bend"] / POINTS, x["sigma_bend"] / POINTS
@@ -239,9 +239,8 @@ class Case:
 
     def mean(self, x):
         """Of θ."""
-        curves = (x["beta"] @ x["basis"].T).reshape(len(x["beta"]), -1)
         shares = (each.share(x, self.problem.data) for each in self.problem.all(CellTerm))
-        return self.problem.data.offset + curves + np.asarray(sum(shares))
+        return self.problem.data.offset + np.asarray(sum(shares))
 
     def imputed(self):
         """The problem as the paper's sweep sees it after its first step."""
@@ -271,11 +270,11 @@ class Case:
         shapes = {each.name: x[each.name].shape[-2:] for each in self.problem.all(Series)}
         rows = {"beta": len(x["beta"]), "season_effect": 1, "drift": len(x.get("drift", ()))}
         weights = {k: rng.gamma(4, 1 / 4, (rows[k], *shape)) for k, shape in shapes.items()}
-        for each in self.problem.all(Process | MeanSeason):
+        for each in self.problem.all(Process | Bends):
             shape = x[each.name].shape
-            shape = (1, *shape) if getattr(each, "is_shared", False) else shape
-            is_normal = getattr(each, "degrees", 1) is None
-            weights[each.name] = np.ones(shape) if is_normal else rng.gamma(4, 1 / 4, shape)
+            shape = (1, *shape) if isinstance(each, Process) and each.is_shared else shape
+            if getattr(each, "degrees", 1):
+                weights[each.name] = rng.gamma(4, 1 / 4, shape)
         if "trend_step" in tuning:
             tuning["trend_step"] = np.log(rng.uniform(0.3, 0.9, tuning["trend_step"].shape))
         return state.replace(tuning=tuning, tail_weights=weights)

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxfts.gibbs.components import approximate
-from jaxfts.model.laplace import Laplace
+from jaxfts.inference.moves.own import approximate
+from jaxfts.model.observation.laplace import Laplace
 from jaxfts.model.state import State
 from jaxfts.random.noise import Noise
 from tests.correctness.cases import assert_close, compiled

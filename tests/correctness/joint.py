@@ -9,7 +9,7 @@ So a term that reads earlier counts is checked to give the posterior of the mode
 
 A component keeps the constants that it took from the case's own data, as ``Scaling`` does.
 
-A new family, component or move needs no edit here. A family can have a line in ``OBSERVE``, so that
+A new family, term or move needs no edit here. A family can have a line in ``OBSERVE``, so that
 its counts come from code other than its own.
 """
 
@@ -23,28 +23,31 @@ import numpy as np
 from scipy import special, stats
 
 import jaxfts
+from jaxfts.assembly.building import assemble
+from jaxfts.assembly.specification import family_name
 from jaxfts.compiling.fusion import fusing
 from jaxfts.compiling.program import fusion_options
-from jaxfts.gibbs.adaptation import initial_state
-from jaxfts.model.assembly import assemble
-from jaxfts.model.components.learned_basis import LearnedBasis
-from jaxfts.model.effects import Effects
-from jaxfts.model.families.poisson import POISSON_DISPERSION
-from jaxfts.model.inputs import seasons_of
-from jaxfts.model.observation import ObservationModel
-from jaxfts.model.parameters import Positive
-from jaxfts.model.process import Process
-from jaxfts.model.series import Series
-from jaxfts.model.shrinkage import Shrunk, ShrunkTerm
+from jaxfts.families.poisson import POISSON_DISPERSION
+from jaxfts.inference.adaptation import initial_state
+from jaxfts.model.blocks.gaussian import NoiseBlock
+from jaxfts.model.inputs.seasons import seasons_of
+from jaxfts.model.observation.family import ObservationModel
+from jaxfts.model.parameters.supports import Positive
 from jaxfts.model.simulation import Path, draw_prior
-from jaxfts.model.specification import family_name
-from jaxfts.model.spikes import Spikes
 from jaxfts.model.start import nothing_given
 from jaxfts.model.state import State
-from jaxfts.model.terms import LinearTerm
+from jaxfts.model.user.blocks import DeclaredBlock
 from jaxfts.sampling.chunk import Lanes, advance
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
+from jaxfts.terms.seasonal.curve import RECENT
+from jaxfts.terms.seasonal.predictors.effects import Effects
+from jaxfts.terms.seasonal.shapes.learned import LearnedBasis
+from jaxfts.terms.seasonal.weights.series import Series
+from jaxfts.terms.seasonal.weights.shrinkage import SeasonalMean, Shrunk
+from jaxfts.terms.seasonal.weights.terms import LinearTerm
+from jaxfts.terms.sparse.effect import SparseEffect
+from jaxfts.terms.temporal.trend_parts import TrendPart
 from tests.correctness.cases import SWITCHES, inputs_for
 
 FALSE_ALARMS = 1e-3  # of one check, over all its statistics
@@ -90,6 +93,9 @@ OBSERVE = {
     "binomial": lambda rng, x, given: rng.binomial(given.trials.astype(int), special.expit(x)),
     "gaussian": lambda rng, x, given: given.exposure * (given.root_scale * x) ** 2,
     "normal": lambda rng, x, given: given.origin + given.root_scale * x,
+    "Logistic": lambda rng, x, given: _negative_binomial(
+        rng, x, given.parameters["size"].reshape(-1, 1, 1)
+    ),
     "ZeroInflated": lambda rng, x, given: (
         _negative_binomial(rng, x, given.parameters["size"])
         * (rng.random(x.shape) > given.parameters["gate"].reshape(-1, 1, 1))
@@ -120,6 +126,7 @@ class Case:
     drift: bool = False
     stochastic_volatility: bool = False
     added: tuple[jaxfts.Term, ...] = ()
+    is_seasonal: bool = True  # or else the added terms are all that it has
 
     def __str__(self):
         name = f"{self.family}-{self.places}places-{self.predictors}predictors-{self.basis}"
@@ -127,6 +134,9 @@ class Case:
         name += "".join(f"-{term}" for term in (*self.terms, *self.added))
         name += "".join(f"-fixed_{each}" for each in self.fixed)
         name += f"-order_{self.ar_order}" * (self.ar_order != 1) + "-drift" * self.drift
+        name += "-no_season" * (not self.is_seasonal) + "-own_priors" * bool(
+            self.priors.distributions
+        )
         name += "-stochastic_volatility" * self.stochastic_volatility
         return name + "-default_priors" * (self.priors == jaxfts.Priors())
 
@@ -163,6 +173,8 @@ class Case:
             stochastic_volatility=self.stochastic_volatility,
             **{name: name in self.terms for name in SWITCHES},
         )
+        if not self.is_seasonal:
+            model = jaxfts.Model(self.family, priors=self.priors, terms=[])
         return Job.new(
             curves, model.add(*self.added), Settings(**settings), self.seasons + self.padding
         )
@@ -198,20 +210,21 @@ def draw_data(rng, job, draws, values):
 
     The AR errors stay as they are, so β follows any term that reads earlier counts.
     """
-    family, beta = job.problem.one(ObservationModel), draws["beta"].copy()
+    family, draws = job.problem.one(ObservationModel), jax.tree.map(np.copy, draws)
     observe = OBSERVE.get(family_name(job.model), family.draw)
     readers = [term for term in job.problem.all(LinearTerm) if term.reads_counts]
     seen = np.isfinite(job.curves.values)
     theta, fresh = np.zeros(values.shape), np.full(values.shape, np.nan)
-    draws = draws | {"beta": beta, "theta": theta}
+    draws = draws | {"theta": theta}
     path = path_of(job, draws, rng)
     for i, (old, new) in enumerate(
         zip(*(seasons_with(job, x) for x in (values, fresh)), strict=True)
     ):
-        beta[:, :, i] += sum(term.step(draws, new) - term.step(draws, old) for term in readers)
+        for term in readers:
+            draws["beta"][:, :, i] += term.step(draws, new) - term.step(draws, old)
         path.enter(new)
         given = path.counts(new, new.exists).given
-        theta[:, :, i] = rng.normal(path.curve() + sum(path.cell_terms()), given.noise_scale)
+        theta[:, :, i] = rng.normal(path.curve() + sum(path.noises().values()), given.noise_scale)
         new.values[:] = np.where(seen[:, i], observe(rng, theta[:, :, i], given), np.nan)
     counts = np.where(seen, theta if family.observes_theta else fresh, 0)
     return Joint(draws, fresh, counts), (np.abs(counts) < LARGEST_COUNT).all(axis=(1, 2, 3))
@@ -279,7 +292,7 @@ def parameter_statistics(job, draws):
         found[f"{each.scales}_ratio"] = np.diff(found[each.scales])
     for each in problem.all(Series):
         found[f"{each.scale}_over_sigma_eta"] = found[each.scale] - found["sigma_eta"]
-    for each in problem.all(ShrunkTerm):
+    for each in problem.all(SeasonalMean):
         values = own[each.name].reshape(len(own[each.name]), -1, problem.sizes()["factor"])
         found[f"{each.name}_standard"] = values / own[each.scales][:, None]
     for each in problem.all(Effects):
@@ -331,6 +344,23 @@ def standard_innovations(term, errors, draws):
     return forwards / spread / term.drawn_scales(draws)[:, :, None]
 
 
+def declared_standard(term, job, draws):
+    """A declared block's innovations, noises or coefficients, over their prior scale."""
+    problem = assemble(job.curves, job.model, job.scaling)
+    term = next(each for each in problem.all(DeclaredBlock) if each.name == term.name)
+
+    def standard(position):
+        if isinstance(term, NoiseBlock):
+            return term.share(position, problem.data) / term.variance(position, problem.data) ** 0.5
+        return term.standardised(State(position, {}, 0), problem)[0]
+
+    shapes = {each.name: problem.shape(each) for each in term.parameters()}
+    with jax.enable_x64(True):
+        return np.asarray(
+            jax.vmap(standard)({k: draws[k].reshape(-1, *x) for k, x in shapes.items()})
+        )
+
+
 def trend_statistics(job, draws, residuals):
     """Of the terms that can explain the same curves, each standardised, and of their products."""
     problem, found, lanes = job.problem, {}, len(residuals)
@@ -342,7 +372,13 @@ def trend_statistics(job, draws, residuals):
         return np.pad(values[..., :-1], ((0, 0), (0, 0), (1, 0)))
 
     standard, time = {}, np.arange(residuals[0, 0].size)
-    for each in problem.all(Process):
+    for each in problem.all(DeclaredBlock):
+        standard[each.name] = own = declared_standard(each, job, draws)
+        found[f"{each.name}_energy"] = np.log1p(own**2).mean(axis=(1, 2))
+        found[f"{each.name}_ends"] = own[..., [0, -1]]
+        if "cell" not in each.dims():
+            del standard[each.name]
+    for each in problem.all(TrendPart):
         name, values = each.name, cells(draws[each.name])
         scale, phi, psi = (
             draws.get(f"{key}_{name}", np.zeros(lanes))[:, None, None]
@@ -362,7 +398,7 @@ def trend_statistics(job, draws, residuals):
     if "bend" in draws:
         found["bend_standard"] = draws["bend"] / draws["sigma_bend"][:, None]
         found["bend_energy"] = np.log1p(found["bend_standard"] ** 2).mean(axis=1)
-    for each in problem.all(Spikes):
+    for each in problem.all(SparseEffect):
         standard[each.name] = own = cells(draws[each.name]) / each.scale
         found[f"{each.name}_excess"] = (own != 0).mean(axis=(1, 2)) - draws[each.rate]
     standard["residual"] = cells(residuals / noise_scales(draws))
@@ -377,8 +413,8 @@ def path_statistics(job, joint):
     path, means, series = path_of(job, draws, np.random.default_rng(0)), [], []
     for season in seasons:
         path.enter(season)
-        means.append(path.curve() + sum(path.cell_terms()))
-        series.append(path.series)
+        means.append(path.curve() + sum(path.noises().values()))
+        series.append(path.present.get(RECENT, [{}])[0])
     mean, seen = np.stack(means, axis=2), np.isfinite(job.curves.values)
     residual = ((draws["theta"] - mean) / noise_scales(draws))[:, seen]
     anchor = problem.one(ObservationModel).guess_theta(
@@ -394,8 +430,9 @@ def path_statistics(job, joint):
         "residual_by_misfit": (residual * misfit).mean(axis=1),
     } | trend_statistics(job, draws, draws["theta"] - mean)
     found |= volatility_statistics(draws, draws["theta"] - mean)
-    nu, innovations = draws["nu"][:, None, None, None], {}
+    innovations = {}
     for each in problem.all(Series):
+        nu = draws["nu"][:, None, None, None]
         errors = np.stack([values[each.name] for values in series], axis=2)
         innovations[each.name] = standard = standard_innovations(each, errors, draws)
         for lag in range(2, each.order + 1):
@@ -429,7 +466,11 @@ def draw_tuning(rng, job, lanes):
     for name in (name for name in tuning if name.endswith("_walk")):  # which is no logarithm
         size = tuning[name].shape[1]
         tuning[name] = 0.5 * np.eye(size) + np.zeros((lanes, 1, 1)) + 0.1 * np.tri(size, k=-1)
-    return tuning | {"season_step": rng.choice([-0.4, 0.4], tuning["season_step"].shape)}
+    for name in tuning.keys() & {"terms_leaps"}:  # nearly all longer trajectories would be refused
+        tuning[name][..., 0] = -1.8
+    for name in tuning.keys() & {"season_step"}:
+        tuning[name] = rng.choice([-0.4, 0.4], tuning[name].shape)
+    return tuning
 
 
 def check(case, kernel, *, lanes=3000, rounds=24, seed=0):

@@ -15,11 +15,12 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import linalg, special, stats
 
-from jaxfts.model.components.learned_basis import LearnedBasis
-from jaxfts.model.process import Recursion
-from jaxfts.model.shrinkage import Shrunk
-from jaxfts.nuts import cell_terms, charts, coordinates
-from jaxfts.nuts.orders import Orders
+from jaxfts.inference.nuts import blocks, charts, coordinates
+from jaxfts.model.blocks.transition import Transition
+from jaxfts.terms.seasonal.moves.order_sum import Orders
+from jaxfts.terms.seasonal.shapes import frames
+from jaxfts.terms.seasonal.shapes.learned import LearnedBasis
+from jaxfts.terms.seasonal.weights.shrinkage import Shrunk
 from tests.correctness.cases import (
     FACTORS,
     assert_close,
@@ -33,7 +34,7 @@ from tests.correctness.cases import (
 
 pytestmark = pytest.mark.thorough
 
-BASIS, THETA, *SPIKES = (coordinates.PREFIX + x for x in ("basis", "theta", "shock", "outlier"))
+BASIS, THETA, *SPARSE = (coordinates.PREFIX + x for x in ("basis", "theta", "shock", "outlier"))
 NAMES = "one", "several", "binomial, known basis", "gaussian", "surveillance"
 SLOW = (
     "one with a trend",
@@ -93,7 +94,7 @@ def test_coordinates_are_recovered_but_for_the_spare_ones(name):
         position = atlas.constrain(free)[0]
         again = atlas.unconstrain(position)
         assert_same(atlas.constrain(again)[0], position)
-        for block in free.keys() - {BASIS, *SPIKES} - ({THETA} if "gaussian" in name else set()):
+        for block in free.keys() - {BASIS, *SPARSE} - ({THETA} if "gaussian" in name else set()):
             assert_close(again[block], free[block])
 
 
@@ -108,7 +109,7 @@ def test_each_weight_is_a_log_jacobian(name):
         for block, position, changes, weight in atlas.walk(free):
             weights.append(weight)
             mapped.extend(changes)
-            if block not in (BASIS, *SPIKES):
+            if block not in (BASIS, *SPARSE):
                 forward, (flat, unravel) = (
                     atlas.chart(block, position).forward,
                     ravel_pytree(free[block]),
@@ -138,8 +139,8 @@ def test_each_weight_is_a_log_jacobian(name):
 @pytest.mark.parametrize(
     ("name", "term"), [("several", "shock"), ("other priors", "shock"), ("surveillance", "outlier")]
 )
-def test_the_spikes_weight(name, term):
-    """On the stretch that gives a spike of zero, the coordinate is a truncated standard normal."""
+def test_a_sparse_effects_weight(name, term):
+    """On the stretch that gives zero, the coordinate is a truncated standard normal."""
     atlas, gaps = atlas_of(name), []
 
     @compiled
@@ -151,8 +152,8 @@ def test_the_spikes_weight(name, term):
     for seed in range(3):
         position = atlas.case.position(seed) | {f"{term}_rate": np.array(0.1 + 0.3 * seed)}
         free = np.random.default_rng(seed).normal(size=position[term].shape)
-        spikes, slope, weight = forward(position, free)
-        on, ends = spikes != 0, []
+        effects, slope, weight = forward(position, free)
+        on, ends = effects != 0, []
         assert 0 < on.sum() < on.size
         for side in -1, 1:  # by bisection
             inner, outer = free, np.full_like(free, side * 9)
@@ -168,17 +169,18 @@ def test_the_spikes_weight(name, term):
     assert_constant(gaps)
 
 
-def test_a_process_is_whitened_by_its_gaussian_conditional():
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_a_process_is_whitened_by_its_gaussian_conditional(order):
     """Any other map would be as right, but slower."""
     rng, shape = np.random.default_rng(0), (1, 12)
-    prior = Recursion(rng.normal(size=shape), rng.normal(size=shape) / 2, rng.gamma(2, size=shape))
+    prior = Transition(tuple(rng.normal(0, 0.6, (order, *shape))), rng.gamma(2, size=shape))
     weight, slope = rng.gamma(2, size=shape) * (rng.random(shape) < 0.7), rng.normal(size=shape)
-    level, posterior = compiled(cell_terms._conditional)(prior, weight, slope)
+    level, posterior = compiled(blocks._conditional)(prior, weight, slope)
 
-    def dense(recursion):
-        first, second, variance = (each[0] for each in recursion)
-        matrix = np.eye(len(first)) - np.diag(first[1:], -1) - np.diag(second[2:], -2)
-        return matrix.T / variance @ matrix, matrix.T / variance
+    def dense(transition):
+        bands = (np.diag(phi[0, lag:], -lag) for lag, phi in enumerate(transition.phi, 1))
+        matrix = np.eye(shape[1]) - sum(bands)
+        return matrix.T / transition.variance[0] @ matrix, matrix.T / transition.variance[0]
 
     assert_close(dense(posterior)[0], dense(prior)[0] + np.diag(weight[0]))
     assert_close(dense(posterior)[1] @ level[0], slope[0])
@@ -191,7 +193,7 @@ def test_the_frames_weight(name, monkeypatch):
     The weight is that map's log Jacobian, λ's gamma density, and a normalised Gaussian for S.
     An entry of X has the slope (c_k + λ_k Ω_l)^-½, which reveals λ.
     """
-    atlas, calls, factorise = atlas_of(name), [], charts._polar_factor
+    atlas, calls, factorise = atlas_of(name), [], frames._polar_factor
     basis, upper = atlas.case.problem.one(LearnedBasis), np.triu_indices(FACTORS)
 
     def spy(*arguments):
@@ -215,7 +217,7 @@ def test_the_frames_weight(name, monkeypatch):
         local = (axes.T @ frame)[np.tril_indices(len(frame), -1, FACTORS)]
         return jnp.concatenate([smoothing, (frame.T @ matrix * weights)[upper], local])
 
-    monkeypatch.setattr(charts, "_polar_factor", spy)
+    monkeypatch.setattr(frames, "_polar_factor", spy)
     measure = compiled(
         lambda *at: (latent(*at), jax.jacfwd(latent)(*at), *forward(at[0])[2:]),
     )

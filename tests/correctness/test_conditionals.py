@@ -12,18 +12,21 @@ import numpy as np
 from scipy import special, stats
 
 from jaxfts.compiling.platform import on_gpu, targeting
-from jaxfts.gibbs import coefficients, components, observation, ridge, shrinkage
-from jaxfts.model import series
-from jaxfts.model.components import horseshoe, innovations, place_means, season_effect
-from jaxfts.model.components.autoregression import Autoregression
+from jaxfts.families import binomial, negative_binomial
+from jaxfts.inference.moves import observation, ridge
+from jaxfts.inference.moves import own as own_moves
+from jaxfts.model.blocks.cell_terms import linear_predictor
 from jaxfts.model.density import log_joint
-from jaxfts.model.effects import Effects
-from jaxfts.model.families import binomial, negative_binomial
-from jaxfts.model.shrinkage import Shrunk
-from jaxfts.model.terms import CoefficientTerm, linear_predictor
 from jaxfts.random import _polya_gamma
 from jaxfts.random.noise import Noise
 from jaxfts.random.slice import slice_step
+from jaxfts.terms.seasonal.moves import coefficients, gamma_processes
+from jaxfts.terms.seasonal.predictors import horseshoe
+from jaxfts.terms.seasonal.predictors.effects import Effects
+from jaxfts.terms.seasonal.weights import innovations, place_means, season_effect, series
+from jaxfts.terms.seasonal.weights.autoregression import Autoregression
+from jaxfts.terms.seasonal.weights.shrinkage import Shrunk
+from jaxfts.terms.seasonal.weights.terms import CoefficientTerm
 from tests.correctness.cases import (
     FACTORS,
     POINTS,
@@ -275,8 +278,11 @@ def test_the_place_means_scales(name):
 def test_gamma_processes(name):
     """A change of log δ_k shifts log σ from k on, and log σ_season along with log σ_η."""
     case = named(name)
-    spies = {(shrinkage, "slice_step"): spy_on_slice, (shrinkage, "gamma"): spy_on_gamma}
-    out = Step(case, shrinkage.update_shrinkage, spies)()
+    spies = {
+        (gamma_processes, "slice_step"): spy_on_slice,
+        (gamma_processes, "gamma"): spy_on_gamma,
+    }
+    out = Step(case, gamma_processes.update_shrinkage, spies)()
     x, owners, ((shapes, standard),) = (
         case.state.position,
         case.problem.all(Shrunk),
@@ -359,11 +365,10 @@ def test_the_hyperparameters_steps_are_chained(monkeypatch):
     kinds = {type(each): type(each).update for each in case.problem.components}
     for kind, update in kinds.items():
         monkeypatch.setattr(kind, "update", record(update))
-    monkeypatch.setattr(components, "update_shrinkage", record(shrinkage.update_shrinkage))
 
     def run(state, problem):
-        last = components.update_hyperparameters(Noise(float, {}), state, problem)[0]
-        assert len(calls) == len(kinds) + 1
+        last = own_moves.update_hyperparameters(Noise(float, {}), state, problem)[0]
+        assert len(calls) == len(kinds)
         given, left = zip(*calls, strict=True)
         assert all(a is b for a, b in zip((*given, last), (state, *left), strict=True))
 

@@ -2,47 +2,42 @@
 
 import ast
 import inspect
+import textwrap
 
 import pytest
 
-from jaxfts.gibbs import (
-    breaks,
+from jaxfts.inference import sweep
+from jaxfts.inference.gaussian import directions as covariates
+from jaxfts.inference.gaussian import regression, stack
+from jaxfts.inference.gaussian import steps as stack_steps
+from jaxfts.inference.moves import observation, ridge, transport
+from jaxfts.inference.nuts import charts as maps
+from jaxfts.model.observation import laplace
+from jaxfts.model.problem import Component
+from jaxfts.random import sphere
+from jaxfts.terms.seasonal.curve import SeasonalCurve
+from jaxfts.terms.seasonal.moves import (
     coefficients,
-    covariates,
-    exchange,
-    layer_means,
-    layers,
+    gamma_processes,
     mean,
-    noise_volatility,
     noncentred,
-    observation,
     order,
-    ridge,
     rotation,
     seasons,
-    shrinkage,
-    sweep,
-    transport,
-    trend,
 )
-from jaxfts.gibbs import components as steps
-from jaxfts.model import laplace
-from jaxfts.model.components import COMPONENTS
-from jaxfts.model.components.drift import Drift
-from jaxfts.model.components.horseshoe import Horseshoe
-from jaxfts.model.components.innovations import Innovations
-from jaxfts.model.components.known_basis import KnownBasis
-from jaxfts.model.components.learned_basis import LearnedBasis
-from jaxfts.model.components.place_means import PlaceMeans
-from jaxfts.model.components.shocks import Shocks
-from jaxfts.model.families import FAMILIES
-from jaxfts.model.observation import family_class
-from jaxfts.model.problem import resolve
-from jaxfts.model.series import Series
-from jaxfts.model.spikes import Spikes
-from jaxfts.nuts import cell_terms, coordinates
-from jaxfts.nuts import charts as maps
-from jaxfts.random import sphere
+from jaxfts.terms.seasonal.predictors.drift import Drift
+from jaxfts.terms.seasonal.predictors.horseshoe import Horseshoe
+from jaxfts.terms.seasonal.shapes import frames
+from jaxfts.terms.seasonal.shapes.known import KnownBasis
+from jaxfts.terms.seasonal.shapes.learned import LearnedBasis
+from jaxfts.terms.seasonal.weights.innovations import Innovations
+from jaxfts.terms.seasonal.weights.place_means import PlaceMeans
+from jaxfts.terms.seasonal.weights.series import Series
+from jaxfts.terms.sparse import mixture
+from jaxfts.terms.sparse.effect import SparseEffect
+from jaxfts.terms.sparse.shocks import ShockEffect
+from jaxfts.terms.temporal import breaks, exchange
+from jaxfts.terms.temporal.volatility import Volatility
 from tests.correctness import test_charts as charts
 from tests.correctness import test_conditionals as gibbs
 from tests.correctness import test_general as general
@@ -53,7 +48,8 @@ from tests.correctness.cases import float64  # noqa: F401
 from tests.correctness.harness import plant
 
 CHECKS = {
-    "move_general": general.test_each_map_has_the_jacobian_that_it_claims,
+    "move_general": general.test_each_map_of_the_terms_has_a_jacobian_of_one,
+    "move_family": general.test_each_step_of_a_family_accepts_as_the_density_says,
     "impute_counts": gibbs.test_imputation,
     "update_dispersion": gibbs.test_dispersion,
     "update_theta": gibbs.test_theta,
@@ -62,25 +58,29 @@ CHECKS = {
     "update_coefficients": gibbs.test_coefficients,
     "update_hyperparameters": gibbs.test_the_hyperparameters_steps_are_chained,
     "update_shrinkage": gibbs.test_gamma_processes,
-    "update_basis": moves.test_the_basis_given_theta,
+    "update_shapes": moves.test_the_basis_given_theta,
     "update_ridge": moves.test_ridge,
-    "move_terms": terms.test_the_steps_are_chained,
-    "move_cell_terms": moves.test_shocks,
-    "move_trend": terms.test_the_trend_with_theta_shifted,
-    "move_covariates": terms.test_covariates,
-    "update_trend": terms.test_the_steps_are_chained,
+    "move_own": moves.test_shocks,
+    "move_processes": terms.test_the_trend_with_theta_shifted,
+    "move_regressions": terms.test_covariates,
     "augment": terms.test_the_likelihood_given_omega,
-    "update_layer": terms.test_a_layer,
-    "split_trend": terms.test_the_split_between_the_layers,
-    "explain_break": terms.test_a_break,
-    "exchange_spikes": terms.test_exchange,
-    "move_basis": moves.test_the_basis_with_theta_shifted,
+    "update_stack": terms.test_a_stack,
+    "split_processes": terms.test_the_split_between_the_stacks,
+    "redraw_weights": terms.test_a_break,
+    "Rough.jump": terms.test_exchange,
+    "Rough.redraw_weights": terms.test_a_break,
+    "Rough.walk": terms.test_a_stack,
+    "TrendVolatility.shift": terms.test_a_stack,
+    "TrendVolatility._recentre": terms.test_volatility,
+    "Process.disturbances": terms.test_a_stack,
+    "SeriesBlock.disturbances": terms.test_a_stack,
+    "SparseEffect._draw_rate": terms.test_outliers,
     "move_mean": moves.test_mean,
     "move_seasons": moves.test_seasons,
     "move_noncentred": moves.test_noncentred,
     "reorder_factors": moves.test_order,
     "rotate_factors": moves.test_rotation,
-    "move_noise_volatility": options.test_the_noise_volatility_with_theta_carried,
+    "NoiseVolatility.move": options.test_the_noise_volatility_with_theta_carried,
     "Drift.update": options.test_the_drifts_persistence_and_scales,
     "Drift._rescale": options.test_the_drifts_persistence_and_scales,
     "NoiseVolatility.update": options.test_the_noise_volatilitys_slice_steps,
@@ -88,23 +88,27 @@ CHECKS = {
     "NoiseVolatility._recentre": options.test_the_noise_volatilitys_slice_steps,
     "Series._update_partial": options.test_partial_autocorrelations,
     "GammaPoisson.impute": gibbs.test_imputation,
-    "Binomial.impute": gibbs.test_imputation,
+    "Successes.impute": gibbs.test_imputation,
     "Innovations.update": gibbs.test_degrees_of_freedom_and_tail_weights,
     "Series.update": gibbs.test_persistence,
     "SeasonEffect.update": gibbs.test_the_season_effects_persistence_and_scale,
     "PlaceMeans.update": gibbs.test_the_place_means_scales,
     "Horseshoe.update": gibbs.test_horseshoe,
     "KnownBasis.separate": gibbs.test_coefficients,
-    "LearnedBasis.draw_given_theta": moves.test_the_basis_given_theta,
+    "LearnedBasis.update_shapes": moves.test_the_basis_given_theta,
     "LearnedBasis.backfit": moves.test_the_basis_given_theta,
-    "LearnedBasis.move": moves.test_the_basis_with_theta_shifted,
-    "Spikes.move": terms.test_outliers,
-    "LateReports.move": terms.test_late_reports,
-    "Volatility.update": terms.test_volatility,
+    "LearnedBasis.move_shapes": moves.test_the_basis_with_theta_shifted,
+    "SparseEffect.move": terms.test_outliers,
+    "ReportErrors.move": terms.test_late_reports,
+    "TrendVolatility.update": terms.test_volatility,
     "Process.update": terms.test_tail_weights_and_the_bends_scale,
-    "MeanSeason.update": terms.test_tail_weights_and_the_bends_scale,
+    "Bends.update": terms.test_tail_weights_and_the_bends_scale,
 }
-DO_NOTHING = {"Component.update", "ObservationModel.impute", "Basis.separate", "CellTerm.move"}
+# These do nothing, or only call each component's method of that name.
+DEFAULTS = (
+    *("Component.", "StateBlock.", "ObservationModel.impute", "Basis.separate"),
+    *("jump", "mix", "update_weights"),
+)
 
 
 def takes_noise(function):
@@ -114,19 +118,26 @@ def takes_noise(function):
 def steps_that_draw():
     """Whatever the sweeps and their lists of steps name, and the components' own methods."""
     found = set()
-    lists = steps.update_hyperparameters, sweep.move_terms, trend.update_trend
+    lists = sweep.move_terms, sweep._move_further_terms, stack_steps.update_stacks
+    lists += SeasonalCurve.update, SeasonalCurve.update_weights, SeasonalCurve.mix
     for caller in sweep.sweep, *sweep.SWEEPS.values(), *lists:
-        nodes = ast.walk(ast.parse(inspect.getsource(caller)))
+        nodes = ast.walk(ast.parse(textwrap.dedent(inspect.getsource(caller))))
         names, known = (
             {x.id for x in nodes if isinstance(x, ast.Name)},
             inspect.unwrap(caller).__globals__,
         )
         found |= {name for name in names if takes_noise(known.get(name))}
-    kinds = [resolve(f"jaxfts.model.components.{line}") for line in COMPONENTS]
-    for kind in *kinds, *map(family_class, FAMILIES):
+    for kind in subclasses(Component):
         methods = inspect.getmembers(kind, takes_noise)
         found |= {method.__qualname__ for name, method in methods if not name.startswith("start")}
-    return found - DO_NOTHING
+    return {name for name in found if not name.startswith(DEFAULTS)} - {
+        x.__qualname__ for x in lists
+    }
+
+
+def subclasses(kind):
+    for each in kind.__subclasses__():
+        yield from (each, *subclasses(each))
 
 
 def test_every_step_has_a_check():
@@ -134,7 +145,7 @@ def test_every_step_has_a_check():
 
 
 def test_a_new_step_would_be_noticed(monkeypatch):
-    monkeypatch.setattr(Shocks, "update", lambda self, noise, state, problem: (state, {}))
+    monkeypatch.setattr(ShockEffect, "update", lambda self, noise, state, problem: (state, {}))
     assert len(steps_that_draw() - CHECKS.keys()) == 1
 
 
@@ -181,7 +192,12 @@ FAULTS = [
         "return ",
         gibbs.test_degrees_of_freedom_and_tail_weights,
     ),
-    fault(shrinkage.update_shrinkage, "grown * remaining", "remaining", gibbs.test_gamma_processes),
+    fault(
+        gamma_processes.update_shrinkage,
+        "grown * remaining",
+        "remaining",
+        gibbs.test_gamma_processes,
+    ),
     fault(
         coefficients._draw_pooled, "(gram - absorbed)", "gram", gibbs.test_coefficients, "several"
     ),
@@ -194,7 +210,7 @@ FAULTS = [
     ),
     fault(ridge.update_ridge, "log_jacobian + new_density", "new_density", moves.test_ridge),
     fault(transport.Transport.at, "log(jacobian)", "log(self.spread)", moves.test_ridge),
-    fault(Spikes.move, "rate / (1 - rate)", "rate", moves.test_shocks, "other priors"),
+    fault(SparseEffect.move, "rate / (1 - rate)", "rate", moves.test_shocks, "other priors"),
     fault(LearnedBasis.backfit, ") + jitter", ")", moves.test_the_basis_with_theta_shifted),
     fault(
         laplace.accept_shifted,
@@ -214,37 +230,35 @@ FAULTS = [
     fault(seasons.move_seasons, "before + total", "before", moves.test_seasons),
     fault(seasons.move_open_effect, " - shared_weighted", "", moves.test_seasons, "several"),
     fault(noncentred.move_noncentred, "2 * log_scale", "log_scale", moves.test_noncentred),
-    fault(layer_means.regress, " - prior * old[None]", "", terms.test_a_layer, "one with a trend"),
-    fault(
-        layer_means._walk_bend_scale, "log(prior) - ", "-", terms.test_a_layer, "one with a trend"
-    ),
+    fault(regression.regress, " - prior * old[None]", "", terms.test_a_stack, "one with a trend"),
+    fault(regression._walk_scales, "log(prior) - ", "-", terms.test_a_stack, "one with a trend"),
     fault(breaks.explain_break, "rate / (1 - rate)", "rate", terms.test_a_break, "surveillance"),
     fault(breaks._abruptness, "** 2 * precision", "** 2", terms.test_a_break, "surveillance"),
     fault(
-        trend.update_layer,
+        stack_steps.update_stack,
         "part.with_noise(position, pooled)",
         "pooled",
-        terms.test_a_layer,
+        terms.test_a_stack,
         "one with a trend",
     ),
     fault(
-        layers.Layer.draw,
+        stack.Stack.draw,
         "step * (2 - step)",
         "step",
         terms.test_the_trend_with_theta_shifted,
         "surveillance",
     ),
     fault(
-        trend.split_trend,
+        stack_steps.split_processes,
         "values += rsqrt",
         "values += 0 * rsqrt",
-        terms.test_the_split_between_the_layers,
+        terms.test_the_split_between_the_stacks,
         "surveillance",
     ),
-    fault(exchange._exchange, "is_inner * later", "later", terms.test_exchange, "surveillance"),
+    fault(exchange.exchange, "is_inner * later", "later", terms.test_exchange, "surveillance"),
     fault(
-        covariates.move_covariates,
-        "jnp.sqrt(ridge) *",
+        covariates._move,
+        "jnp.sqrt(jitter) *",
         "0 *",
         terms.test_covariates,
         "surveillance",
@@ -264,7 +278,7 @@ FAULTS = [
         options.ALL,
     ),
     fault(
-        noise_volatility._step_seasons,
+        Volatility.prior_slope,
         "transition.onward(weighted) - ",
         "-",
         options.test_the_noise_volatility_with_theta_carried,
@@ -272,16 +286,16 @@ FAULTS = [
     ),
     fault(maps.ridge, "r**2 * excess", "r * excess", charts.test_each_weight_is_a_log_jacobian),
     fault(
-        cell_terms.spikes,
+        mixture.sparse_chart,
         "on, -log_off)",
         "on, 0)",
-        lambda name: charts.test_the_spikes_weight(name, "shock"),
+        lambda name: charts.test_a_sparse_effects_weight(name, "shock"),
         "several",
     ),
-    fault(maps._polar_factor, "jnp.log(precision) - ", "-", charts.test_the_frames_weight),
+    fault(frames._polar_factor, "jnp.log(precision) - ", "-", charts.test_the_frames_weight),
     fault(
-        coordinates.evaluate,
-        " + orders.shifts[..., best].sum()",
+        SeasonalCurve.summed,
+        "orders.shifts[..., best].sum() + ",
         "",
         lambda name: charts.test_the_density_is_summed_over_every_order(name, 720),
     ),

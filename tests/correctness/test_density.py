@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxfts
-from jaxfts.model.components.late_reports import LateReports
-from jaxfts.model.last_season import LastSeason
+from jaxfts.terms.seasonal.predictors.last_season import LastSeason
+from jaxfts.terms.sparse.late_reports import ReportErrors
 from tests.correctness import oracle
 from tests.correctness.cases import (
     CASES,
@@ -59,7 +59,7 @@ def oracle_for(case, priors):
         case.long_history,
         case.model.outliers,
         None if covariates is None else covariates.reshape(*given["values"].shape, -1),
-        next(((each.mean, each.variance) for each in case.problem.all(LateReports)), None),
+        next(((each.mean, each.variances) for each in case.problem.all(ReportErrors)), None),
         case.model.ar_order,
         case.model.drift,
         case.model.stochastic_volatility,
@@ -120,7 +120,7 @@ def test_reading_a_gap_as_a_zero_would_show():
 
 
 def test_the_oracle_knows_every_prior():
-    assert asdict(jaxfts.Priors()) == oracle.DEFAULT_PRIORS
+    assert asdict(jaxfts.Priors()) == oracle.DEFAULT_PRIORS | {"distributions": None}
     assert all(OTHER_PRIORS[name] != value for name, value in oracle.DEFAULT_PRIORS.items())
 
 

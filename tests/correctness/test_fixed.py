@@ -9,8 +9,8 @@ import pytest
 
 import jaxfts
 from jaxfts import Model
-from jaxfts.gibbs import ridge
-from jaxfts.model.specification import from_json, to_json
+from jaxfts.assembly.specification import from_json, to_json
+from jaxfts.inference.moves import ridge
 from jaxfts.results.fit import assess
 from tests.correctness.cases import (
     FIXED,

@@ -1,5 +1,7 @@
 """A user's term and family have the density that they state, and the move for them is exact."""
 
+from itertools import product
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +12,12 @@ from scipy import stats
 import jaxfts
 from benchmarks.measurements import draws_of
 from benchmarks.mixing import compared, disagreement
-from jaxfts.gibbs import general
-from jaxfts.gibbs.adaptation import initial_state
+from jaxfts.inference.adaptation import initial_state
+from jaxfts.inference.moves import general
+from jaxfts.inference.moves.family import move_family, with_family_held
+from jaxfts.model.blocks.cell_terms import linear_predictor
 from jaxfts.model.density import log_joint
-from jaxfts.model.terms import linear_predictor
+from jaxfts.random.noise import Noise
 from jaxfts.results.arviz_compat import ess
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
@@ -26,6 +30,7 @@ from tests.correctness.cases import (
     compiled,
     float64,  # noqa: F401
 )
+from tests.correctness.harness import ACCEPT, REFUSE
 
 
 def extended(case, family, *terms):
@@ -82,41 +87,95 @@ def test_the_density_is_the_priors_the_effect_and_the_distribution():
     assert_level(gaps)
 
 
-@pytest.mark.parametrize(
-    ("carrier", "names", "maps"),
-    [
-        (general._carry_with_terms, ("height", "centre", "tilt"), 2),
-        (general._carry_with_family, ("gate", "size"), 1),
-    ],
-)
-def test_each_map_has_the_jacobian_that_it_claims(carrier, names, maps):
+def test_each_map_of_the_terms_has_a_jacobian_of_one():
     """By automatic differentiation; and the map back to the old values restores the position."""
     case = Case(places=2)
-    problem = jax.device_put(extended(case, outside.ZeroInflated(), outside.Bump()))
-    start = {name: x for name, x in case.position().items() if name != "r"} | own_values(0)
-    old, new = ({name: own_values(seed)[name] for name in names} for seed in (0, 1))
+    problem = jax.device_put(extended(case, "negative_binomial", outside.Bump()))
+    old, new = ({k: own_values(seed)[k] for k in ("height", "centre", "tilt")} for seed in (0, 1))
+    start = case.position() | old
     flat, unravel = ravel_pytree({name: start[name] for name in ("theta", "beta", "mu")})
 
     def run(which):
         state = initial_state(start, problem)
 
         def carried(position, to):
-            return carrier(state.replace(position=position), problem)(to, which)
+            return general._carrier(state.replace(position=position), problem)(to, which)
 
         def mapped(values):
-            moved, _ = carried(start | unravel(values), new)
+            moved = carried(start | unravel(values), new)
             return ravel_pytree({name: moved[name] for name in unravel(values)})[0]
 
-        moved, claimed = carried(start, new)
-        return moved, claimed, jax.jacfwd(mapped)(flat), carried(moved, old)[0]
+        moved = carried(start, new)
+        return moved, jax.jacfwd(mapped)(flat), carried(moved, old)
 
     step = compiled(run)
-    for which in range(maps):
-        moved, claimed, jacobian, back = step(np.int32(which))
+    for which in range(2):
+        moved, jacobian, back = step(np.int32(which))
         assert np.abs(moved["theta"] - start["theta"]).max() > 0.01
         assert (np.abs(moved["beta"] - start["beta"]).max() > 0.01) == bool(which)
-        assert_close(claimed, np.linalg.slogdet(jacobian)[1])
+        assert_close(np.linalg.slogdet(jacobian)[1], 0)
         assert_close(ravel_pytree(back)[0], ravel_pytree(start)[0])
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "family", [outside.ZeroInflated(), pytest.param(outside.Logistic(), marks=pytest.mark.slow)]
+)
+def test_each_step_of_a_family_accepts_as_the_density_says(family):
+    """With its Jacobian by automatic differentiation. Only the first place takes its own step."""
+    case, names = Case(places=2), list(family.priors())
+    problem = jax.device_put(extended(case, family))
+    own = {"gate": np.array(0.2), "size": np.full(problem.shape(problem.parameters()["size"]), 9.0)}
+    start = {k: x for k, x in case.position().items() if k != "r"} | {k: own[k] for k in names}
+    moving = [*names, "sigma_eps", "theta", "beta", "place_mean"]
+    flat, unravel = ravel_pytree({name: start[name] for name in moving})
+
+    def run(sweeps, index, normal):
+        uniform = jnp.where(np.arange(6) == 2 * index, ACCEPT, REFUSE)
+        state = initial_state(start, problem).replace(sweeps=sweeps)
+
+        def mapped(values):
+            noise = Noise(float, {"uniform": uniform, "normal": jnp.full(12, normal)})
+            moved, info = move_family(noise, state.moved(unravel(values)), problem)
+            found = ravel_pytree({name: moved.position[name] for name in moving})[0]
+            return found, (moved.position, info["family"][index, 0])
+
+        jacobian, (moved, acceptance) = jax.jacfwd(mapped, has_aux=True)(flat)
+        gain = log_joint(moved, problem) - log_joint(start, problem)
+        return moved, acceptance, gain + jnp.linalg.slogdet(jacobian)[1]
+
+    step, downhill = compiled(run), set()
+    for sweeps, index, normal in product(range(len(names)), range(3), (-0.6, 0.6)):
+        moved, acceptance, log_ratio = step(np.int32(sweeps), np.int32(index), normal)
+        assert_close(np.log(acceptance), min(log_ratio, 0), 5e-5)
+        if log_ratio < 0:
+            changes = {k: np.abs(moved[k] - start[k]).max() for k in (*names, "sigma_eps")}
+            downhill.add(tuple(name for name, change in changes.items() if change > 1e-9))
+    assert {("size",), ("size", "sigma_eps")} <= downhill
+    assert {changed[0] for changed in downhill} == set(names)
+
+
+def test_a_held_family_has_the_same_likelihood_in_any_part_of_the_cells():
+    case = Case(places=2)
+    problem, position = extended(case, outside.ZeroInflated()), case.position() | own_values(0)
+
+    def both(position):
+        held = (
+            with_family_held(initial_state(position, problem), problem)
+            .components[0]
+            .likelihood(position, problem.data)
+        )
+        fresh, theta = problem.components[0].likelihood(position, problem.data), position["theta"]
+        part = jax.tree.map(lambda x: x[:, :5] if x.shape == theta.shape else x, held)
+        return (
+            fresh.log_likelihood(theta),
+            held.log_likelihood(theta),
+            part.log_likelihood(theta[:, :5]),
+        )
+
+    fresh, held, part = compiled(both)(position)
+    assert_close(held, fresh)
+    assert_close(part, fresh[:, :5])
 
 
 def test_the_rest_of_a_sweep_sees_the_effect_as_an_offset():

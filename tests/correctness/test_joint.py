@@ -6,19 +6,26 @@ from itertools import product
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import jaxfts
-from jaxfts.gibbs import breaks, coefficients, exchange, general, sweep
-from jaxfts.model import FAMILIES
-from jaxfts.model.assembly import assemble, scaling_for
-from jaxfts.model.components import carry_over_format_1, innovations, white_noise
-from jaxfts.model.components.carry_over import CarryOver
-from jaxfts.model.components.held_carry_over import HeldCarryOver
-from jaxfts.model.components.learned_basis import LearnedBasis
-from jaxfts.model.components.mean_season import MeanSeason
-from jaxfts.model.families import negative_binomial
+from jaxfts import terms
+from jaxfts.assembly.building import assemble, scaling_for
+from jaxfts.assembly.parts import FAMILIES
+from jaxfts.inference import sweep
+from jaxfts.inference.moves import general, own
+from jaxfts.inference.moves.family import move_family
+from jaxfts.model.parameters.priors import HalfCauchy
 from jaxfts.random import sphere
+from jaxfts.terms.seasonal.moves import coefficients
+from jaxfts.terms.seasonal.predictors import carry_over_format_1
+from jaxfts.terms.seasonal.predictors.carry_over import CarryOver
+from jaxfts.terms.seasonal.predictors.held_carry_over import HeldCarryOver
+from jaxfts.terms.seasonal.shapes.learned import LearnedBasis
+from jaxfts.terms.seasonal.weights import innovations
+from jaxfts.terms.temporal import breaks, exchange
+from jaxfts.terms.temporal.mean_season import Bends
 from tests import outside
 from tests.correctness import joint
 from tests.correctness.cases import OPTIONS, TERMS
@@ -105,6 +112,32 @@ WITH_OUTSIDE = [
     slow("fast", replace(SURVEILLANCE, added=OUTSIDE.added)),
     slow("fast", replace(OUTSIDE, family="gaussian", basis="known")),
 ]
+BLOCKS = outside.RandomWalk(), outside.SharedCycle(), outside.Ramps(), outside.ByPlace()
+DECLARED = Case(
+    outside.Logistic(), 2, padding=1, seasons=3, factors=2, added=(*BLOCKS, outside.Jitter())
+)
+NO_SEASON = Case(places=2, seasons=2, is_seasonal=False, added=(terms.Trend(), terms.Outliers()))
+OWN_PRIORS = {
+    "r": dist.Gamma(3.0, 0.5),
+    "sigma_eps": dist.HalfNormal(0.3),
+    "phi": dist.Uniform(-0.5, 0.8),
+    "nu": dist.LogNormal(2.0, 0.4),
+    "outlier_rate": dist.Uniform(0.05, 0.3),
+    "sigma_rough": dist.Exponential(6.0),
+    "sigma_bend": dist.Gamma(3.0, 100.0),
+}
+WITH_OUTSIDE += [
+    slow("fast", DECLARED),
+    slow("paper", replace(DECLARED, places=1, seasons=4, platform="gpu")),
+    slow("fast", replace(DECLARED, basis="harmonic", terms=("trend",), added=BLOCKS[:2])),
+    slow("fast", replace(OUTSIDE, added=(outside.Ramps(shared=False), outside.Jitter()))),
+    slow("fast", NO_SEASON),
+    slow(
+        "paper",
+        replace(NO_SEASON, family=OUTSIDE.family, added=(terms.MeanSeason(), *OUTSIDE.added)),
+    ),
+    slow("fast", replace(ONE_PLACE, priors=replace(joint.PRIORS, distributions=OWN_PRIORS))),
+]
 
 
 @pytest.mark.parametrize(
@@ -134,6 +167,12 @@ def test_an_outside_term_and_family_keep_the_joint_distribution():
     assert_kept(*check(replace(OUTSIDE, places=1), "fast", lanes=1500, rounds=12))
 
 
+@pytest.mark.thorough
+def test_declared_blocks_with_no_season_keep_the_joint_distribution():
+    """With a sixth of the work."""
+    assert_kept(*check(replace(DECLARED, is_seasonal=False), "fast", lanes=1000, rounds=12))
+
+
 def assert_kept(scores, limit):
     print(len(scores), "statistics; largest", list(scores.items())[:3], "limit", limit)
     assert {name: score for name, score in scores.items() if not score < limit} == {}
@@ -147,7 +186,7 @@ def test_a_case_has_the_carry_over_that_it_names(kind, term, places):
 
 def test_a_long_history_learns_its_shapes():
     assert LONG.job().problem.all(LearnedBasis)
-    assert SURVEILLANCE.job().problem.all(MeanSeason)
+    assert SURVEILLANCE.job().problem.all(Bends)
 
 
 def test_a_lane_has_the_predictors_of_a_fit_to_its_counts():
@@ -170,9 +209,8 @@ def wrong_gamma_shape(patch):
 
 def dropped_jacobian(patch):
     """Of σ_ε and r to their logarithms."""
-    right = white_noise.log_half_cauchy
-    for module in (white_noise, negative_binomial):
-        patch.setattr(module, "log_half_cauchy", lambda log_x, *law: right(log_x, *law) - log_x)
+    right = HalfCauchy.log_density_of_log
+    patch.setattr(HalfCauchy, "log_density_of_log", lambda law, log_x: right(law, log_x) - log_x)
 
 
 def uncorrected_basis_step(patch):
@@ -182,10 +220,10 @@ def uncorrected_basis_step(patch):
 def bends_without_their_tails(patch):
     """Their weights ξ are all taken as one."""
     patch.setattr(
-        MeanSeason,
-        "precision",
+        Bends,
+        "precisions",
         lambda self, state: (
-            jnp.ones_like(state.position["bend"]) / state.position["sigma_bend"] ** 2
+            jnp.ones_like(state.position["bend"][None]) / state.position["sigma_bend"] ** 2
         ),
     )
 
@@ -193,17 +231,17 @@ def bends_without_their_tails(patch):
 def exchange_without_its_proposal(patch):
     plant(
         patch,
-        exchange._exchange,
-        "jnp.where(spike == 0, 0, _log_normal(trend, centre, spread))",
+        exchange.exchange,
+        "jnp.where(effect == 0, 0, _log_normal(trend, centre, spread))",
         "0",
     )
 
 
 def exchange_that_forgets_the_next_cell(patch):
-    plant(patch, exchange._exchange, "is_inner * later", "0")
+    plant(patch, exchange.exchange, "is_inner * later", "0")
 
 
-def break_with_wrong_odds_of_a_spike(patch):
+def break_with_wrong_odds_of_an_outlier(patch):
     plant(patch, breaks.explain_break, "rate / (1 - rate)", "1.5 * rate / (1 - rate)")
 
 
@@ -222,12 +260,12 @@ def steady_noise_in_the_coefficients(patch):
     patch.setattr(coefficients, "season_scales", lambda position: position["sigma_eps"][:, None])
 
 
-def family_carried_without_its_jacobian(patch):
-    plant(patch, general._carry_with_family, "jnp.log(spread / old_spread).sum()", "0.0")
+def noise_scale_traded_without_its_jacobian(patch):
+    plant(patch, move_family, " - jnp.log(scale)", "")
 
 
 def leaps_without_the_supports_jacobian(patch):
-    plant(patch, general._trajectory, " + sum(x.sum() for _, x in pairs)", "")
+    plant(patch, general._trajectory, " + vector.log_jacobian(free)", "")
 
 
 def centred_on_later_counts(patch):
@@ -251,7 +289,7 @@ def centred_on_later_counts(patch):
 )
 def test_the_exchange_alone_keeps_the_joint_distribution_unless_it_has_a_fault(fault, monkeypatch):
     """A whole sweep draws the trend afresh, which hides much of an error in this move."""
-    monkeypatch.setitem(sweep.SWEEPS, "exchange", exchange.exchange_spikes)
+    monkeypatch.setitem(sweep.SWEEPS, "exchange", own.jump)
     if fault:
         fault(monkeypatch)
     scores, limit = check(SURVEILLANCE, "exchange", lanes=1000, rounds=12)
@@ -270,12 +308,12 @@ def test_the_exchange_alone_keeps_the_joint_distribution_unless_it_has_a_fault(f
             slow("fast", SURVEILLANCE, fault)
             for fault in (
                 exchange_without_its_proposal,
-                break_with_wrong_odds_of_a_spike,
+                break_with_wrong_odds_of_an_outlier,
                 break_without_the_ladders_jacobian,
             )
         ),
         slow("paper", replace(EVERY_OPTION, places=1), steady_noise_in_the_coefficients),
-        slow("fast", replace(OUTSIDE, places=1), family_carried_without_its_jacobian),
+        slow("fast", replace(OUTSIDE, places=1), noise_scale_traded_without_its_jacobian),
         slow("fast", replace(OUTSIDE, places=1), leaps_without_the_supports_jacobian),
         ("paper", Case("gaussian", places=2, basis="known"), centred_on_later_counts),
     ],

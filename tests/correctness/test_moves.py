@@ -11,12 +11,14 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from jaxfts.gibbs import components, mean, noncentred, order, ridge, rotation, seasons
-from jaxfts.model import spikes
-from jaxfts.model.components import learned_basis
-from jaxfts.model.components.learned_basis import LearnedBasis
-from jaxfts.model.shrinkage import Shrunk
+from jaxfts.inference.moves import own as own_moves
+from jaxfts.inference.moves import ridge
 from jaxfts.random import sphere
+from jaxfts.terms.seasonal.moves import mean, noncentred, order, rotation, seasons
+from jaxfts.terms.seasonal.shapes import learned
+from jaxfts.terms.seasonal.shapes.learned import LearnedBasis
+from jaxfts.terms.seasonal.weights.shrinkage import Shrunk
+from jaxfts.terms.sparse import effect as sparse
 from tests.correctness.cases import (
     FACTORS,
     POINTS,
@@ -119,7 +121,7 @@ def gaussian_proposal(step, name):
 
 def with_laplace(move, information=False):
     def step(noise, state, problem):
-        laplace = components.approximate(state, problem)
+        laplace = own_moves.approximate(state, problem)
         extra = [seasons.season_information(state, laplace)] if information else []
         return move(noise, state, problem, laplace, *extra)
 
@@ -128,9 +130,7 @@ def with_laplace(move, information=False):
 
 def approximated(case, target):
     """The target under the Laplace approximation, and the log of the true one over that."""
-    approximate = compiled(
-        lambda x: components.approximate(case.state.moved(x), case.problem).error
-    )
+    approximate = compiled(lambda x: own_moves.approximate(case.state.moved(x), case.problem).error)
 
     def error(x):
         return approximate(x).sum()
@@ -215,11 +215,11 @@ def assert_residuals_are_refreshed(step):
 
 @cases("several", "other priors", "gaussian")
 def test_shocks(name):
-    assert_spikes_move(named(name), components.move_cell_terms, "shock")
+    assert_sparse_moves(named(name), own_moves.move_own, "shock")
 
 
-def assert_spikes_move(case, move, name):
-    step = Step(case, with_laplace(move), {(spikes, "gamma"): spy_on_gamma})
+def assert_sparse_moves(case, move, name):
+    step = Step(case, with_laplace(move), {(sparse, "gamma"): spy_on_gamma})
     start, scale = case.state.position, getattr(case.model.priors, f"{name}_scale")
     kind, normal, uniform, rate = "move.uniform", "move.normal", "move.uniform2", f"{name}_rate"
 
@@ -381,15 +381,15 @@ def test_an_index_is_drawn_by_a_race_of_exponentials():
 
 
 def assert_backfits(step, noise, weight, share, target):
-    """Each column's sphere step gets its conditional under the target, given λ and the top-up.
+    """Each column's sphere step gets its conditional under the target, given λ and an auxiliary.
 
-    λ_k ~ Gamma(s, ψ_k'Ωψ_k / 2), and the top-up at each point is N(d f_k, d) for a d ≥ 0.
+    λ_k ~ Gamma(s, ψ_k'Ωψ_k / 2), and the auxiliary at each point is N(d f_k, d) for a d ≥ 0.
     """
     case, start, rng = step.case, step.case.state.position, np.random.default_rng(0)
     basis = case.problem.one(LearnedBasis)
     own = np.einsum("pim,pik->km", case.problem.data.by_season(weight), start["beta"] ** 2)
     extra = own.max(axis=1, keepdims=True) / share - own
-    top_up = extra * start["basis"].T + np.sqrt(extra) * step.noise("backfit.normal")
+    auxiliary = extra * start["basis"].T + np.sqrt(extra) * step.noise("backfit.normal")
 
     for side, columns in (0.501, range(FACTORS)), (0.499, range(FACTORS)[::-1]):
         out = step(None, noise | {"backfit.uniform": side, "backfit.uniform2": ACCEPT})
@@ -399,7 +399,9 @@ def assert_backfits(step, noise, weight, share, target):
         def log_density(frame, shapes=shapes, smoothing=smoothing):
             curves = frame @ basis.splines.T
             density = stats.gamma.logpdf(smoothing, shapes, scale=2 / (frame**2 @ basis.penalty))
-            return target(curves.T) + density.sum() + (curves * (top_up - extra * curves / 2)).sum()
+            return (
+                target(curves.T) + density.sum() + (curves * (auxiliary - extra * curves / 2)).sum()
+            )
 
         for k, call in zip(columns, out.seen["draw_on_sphere"], strict=True):
             others, row, precision, linear, drawn = call
@@ -415,10 +417,14 @@ def assert_backfits(step, noise, weight, share, target):
     return out.position
 
 
+def move_shapes(noise, state, problem, laplace):
+    return problem.one(LearnedBasis).move_shapes(noise, state, laplace)
+
+
 def basis_spies():
     return {
-        (learned_basis, "gamma"): spy_on_gamma,
-        (learned_basis, "draw_on_sphere"): lambda result, *given: (*given[:4], result[0]),
+        (learned, "gamma"): spy_on_gamma,
+        (learned, "draw_on_sphere"): lambda result, *given: (*given[:4], result[0]),
     }
 
 
@@ -426,7 +432,7 @@ def basis_spies():
 def test_the_basis_given_theta(name):
     case = named(name)
     start, problem = case.state.position, case.imputed()
-    step = Step(case, components.update_basis, basis_spies(), problem)
+    step = Step(case, own_moves.update_shapes, basis_spies(), problem)
     weight = problem.data.observed / start["sigma_eps"][:, None] ** 2
     moved = assert_backfits(
         step, {}, weight, 1, lambda basis: case.log_joint(start | {"basis": basis})
@@ -438,10 +444,10 @@ def test_the_basis_given_theta(name):
 def test_the_basis_with_theta_shifted(name):
     case = named(name)
     step, start = (
-        Step(case, with_laplace(components.move_basis), basis_spies()),
+        Step(case, with_laplace(move_shapes), basis_spies()),
         case.state.position,
     )
-    cells = compiled(lambda: components.approximate(case.state, case.problem).cells)()
+    cells = compiled(lambda: own_moves.approximate(case.state, case.problem).cells)()
     target, error = approximated(case, case.log_joint)
 
     def shifted(basis):

@@ -8,12 +8,14 @@ import inspect
 import numpy as np
 import pytest
 
-from jaxfts.gibbs import noise_volatility as moves_of_h
-from jaxfts.gibbs import observation
-from jaxfts.model import series
-from jaxfts.model.components import drift, noise_volatility
-from jaxfts.model.components.autoregression import Autoregression
-from jaxfts.model.components.season_effect import SeasonEffect
+from jaxfts.inference.moves import observation
+from jaxfts.model.parameters.priors import Constant
+from jaxfts.terms.seasonal.predictors import drift
+from jaxfts.terms.seasonal.weights import series
+from jaxfts.terms.seasonal.weights.autoregression import Autoregression
+from jaxfts.terms.seasonal.weights.season_effect import SeasonEffect
+from jaxfts.terms.temporal import noise_moves as moves_of_h
+from jaxfts.terms.temporal import stochastic_volatility
 from tests.correctness import test_charts as charts
 from tests.correctness import test_conditionals as gibbs
 from tests.correctness import test_moves as moves
@@ -43,7 +45,7 @@ def test_partial_autocorrelations(name):
 
         out = Step(case, update, {(series, "slice_step"): spy_on_slice})()
         x, calls = case.state.position, list(out.seen["slice_step"])
-        if term.fixed is None:
+        if not isinstance(term.prior, Constant):
             x = assert_slice(calls.pop(0), case.log_augmented, x, term.persistence, logged=False)
         assert len(calls) == term.order - 1
         for row, call in enumerate(calls):
@@ -78,8 +80,8 @@ def test_the_drifts_persistence_and_scales(name):
 
 @cases(ALL)
 def test_the_noise_volatilitys_slice_steps(name):
-    case, spies = named(name), {(noise_volatility, "slice_step"): spy_on_slice}
-    out = Step(case, update_of(noise_volatility.NoiseVolatility), spies)()
+    case, spies = named(name), {(stochastic_volatility, "slice_step"): spy_on_slice}
+    out = Step(case, update_of(stochastic_volatility.NoiseVolatility), spies)()
     first, (old, new, gain), last = out.seen["slice_step"]
     x = assert_slice(first, case.log_joint, case.state.position, "sigma_noise")
 
@@ -101,7 +103,12 @@ def test_the_noise_volatilitys_slice_steps(name):
 
 @cases(slow=[ALL, KNOWN, NORMAL])
 def test_the_noise_volatility_with_theta_carried(name):
-    step = Step(named(name), moves_of_h.move_noise_volatility)
+
+    def move(noise, state, problem):
+        term = problem.one(stochastic_volatility.NoiseVolatility)
+        return moves_of_h.move_noise_volatility(noise, state, problem, term)
+
+    step = Step(named(name), move)
     seasons = sorted(np.argwhere(step.case.live("noise_volatility")), key=lambda x: x[1] % 2)
     walks = {"_step_seasons": list(map(tuple, seasons)), "_step_hyperparameters": [0, 1]}
     for walk, sites in walks.items():
@@ -144,7 +151,7 @@ SHARED = {
         charts.test_each_weight_is_a_log_jacobian,
     ],
     KNOWN: [gibbs.test_coefficients, moves.test_seasons],
-    TREND: [terms.test_a_layer, terms.test_covariates],
+    TREND: [terms.test_a_stack, terms.test_covariates],
     "no autoregression": [gibbs.test_coefficients],
 }
 

@@ -12,7 +12,7 @@ from benchmarks import peers
 from benchmarks.cases import for_peers, small
 from benchmarks.peers import orders
 from benchmarks.peers.splines import thin_plate
-from jaxfts.model.splines import ThinPlate
+from jaxfts.numerics.splines import ThinPlate
 
 
 @pytest.mark.parametrize(

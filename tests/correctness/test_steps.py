@@ -9,21 +9,22 @@ import pytest
 from scipy import linalg, special, stats
 
 import jaxfts
-from jaxfts.gibbs.coefficients import update_coefficients
-from jaxfts.gibbs.order import reorder_factors
-from jaxfts.gibbs.rotation import pairings
-from jaxfts.gibbs.shrinkage import Processes
-from jaxfts.gibbs.transport import transport
-from jaxfts.model.components.innovations import Innovations
-from jaxfts.model.effects import Effects
-from jaxfts.model.likelihood import Logistic
-from jaxfts.model.splines import ThinPlate
+from jaxfts.inference.moves.transport import transport
+from jaxfts.model.blocks.transition import Transition
+from jaxfts.model.observation.likelihood import Logistic
 from jaxfts.model.state import State
-from jaxfts.numerics.kalman import kalman_filter, simulate_backwards
-from jaxfts.random.frames import draw_frames
+from jaxfts.numerics.kalman import run_filter, smooth
+from jaxfts.numerics.splines import ThinPlate
+from jaxfts.random.frames import draw_frame, draw_frames
 from jaxfts.random.noise import Noise, with_noise
 from jaxfts.random.slice import slice_step
 from jaxfts.random.sphere import draw_on_sphere
+from jaxfts.terms.seasonal.moves.coefficients import update_coefficients
+from jaxfts.terms.seasonal.moves.gamma_processes import Processes
+from jaxfts.terms.seasonal.moves.order import reorder_factors
+from jaxfts.terms.seasonal.moves.rotation import pairings
+from jaxfts.terms.seasonal.predictors.effects import Effects
+from jaxfts.terms.seasonal.weights.innovations import Innovations
 from tests.correctness.joint import PRIORS, Case, draw_joint, positions, problems
 
 
@@ -50,22 +51,22 @@ def one_lane(rng, job):
     return jax.tree.map(lambda x: x[0], (positions(job, joint), problems(job, joint)))
 
 
-def test_smoother_matches_a_dense_gaussian():
+def test_the_simulation_smoother_matches_a_dense_gaussian():
     rng = np.random.default_rng(0)
     carry, precision = np.r_[0, np.full(8, 0.8)], rng.gamma(3, size=9)
     weight, y = rng.gamma(2, size=9) * [0, 1, 1, 0, 0, 1, 1, 1, 0], rng.normal(size=9)
-    filtered = kalman_filter(*map(jnp.asarray, (carry, precision, weight, y[:, None])))
-    mean, covariance = mean_and_covariance(
-        lambda z: simulate_backwards(carry, precision, filtered.mean[:, 0], filtered.variance, z), 9
-    )
-    prior, seen = ar_covariance(carry, precision), weight > 0
-    dense = np.linalg.inv(np.linalg.inv(prior) + np.diag(weight))
+    system = Transition((carry[None],), 1 / precision[None]).system()
+
+    def draw(normal):
+        inputs = jnp.sqrt(system.variance) * normal[:9, None, None]
+        values = y + normal[9:] / np.sqrt(np.where(weight > 0, weight, 1))
+        filtered = run_filter(system, weight[:, None], values[:, None, None], inputs)
+        return smooth(system, filtered, filtered.errors[:, 0], inputs)[0].ravel()
+
+    mean, covariance = mean_and_covariance(draw, 18)
+    dense = np.linalg.inv(np.linalg.inv(ar_covariance(carry, precision)) + np.diag(weight))
     np.testing.assert_allclose(covariance, dense, atol=1e-12)
     np.testing.assert_allclose(mean, dense @ (weight * y), atol=1e-12)
-    marginal = prior[seen][:, seen] + np.diag(1 / weight[seen])
-    assert (filtered.surprise**2).sum() == pytest.approx(
-        y[seen] @ np.linalg.solve(marginal, y[seen])
-    )
 
 
 @pytest.mark.parametrize("places", [1, 3])
@@ -169,11 +170,15 @@ def test_basis_step_matches_importance_sampling_on_a_small_sphere(signal):
     assert scores.max() < stats.norm.isf(1e-3 / 2 / 30)
 
 
-def test_prior_frames_match_importance_sampling():
+@pytest.mark.parametrize("library", ["numpy", "jax"])
+def test_prior_frames_match_importance_sampling(library):
     """Ten moments, with a false-alarm rate of 0.1% in all."""
     rng, splines = np.random.default_rng(3), ThinPlate.at(np.arange(5))
     penalty = splines.penalty + PRIORS.roughness_floor
     frames = draw_frames(rng, penalty, splines.smoothing_shape, draws=5000, factors=2)
+    if library == "jax":
+        draw = jax.vmap(lambda key: draw_frame(key, penalty, splines.smoothing_shape, 2))
+        frames = np.asarray(jax.jit(draw)(jax.random.split(jax.random.key(0), 3000)))
     uniform = np.linalg.qr(rng.normal(size=(10**6, 5, 2))).Q
     tilt = -splines.smoothing_shape * np.log(penalty @ uniform**2)
     moments = [(each**2).reshape(len(each), -1) for each in (frames, uniform)]

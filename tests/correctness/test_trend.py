@@ -1,7 +1,7 @@
 """The steps of the trend, outliers, late reports and covariates, against ``log_joint``.
 
-Given the weights ξ and where the spikes are, the density is Gaussian along the directions in which
-a step moves. Its gradient gives that Gaussian as dense matrices. Nothing is averaged.
+Given the weights ξ and where the sparse effects are, the density is Gaussian along the directions
+in which a step moves. Its gradient gives that Gaussian as dense matrices. Nothing is averaged.
 """
 
 from functools import cache
@@ -12,25 +12,23 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import linalg, special, stats
 
-from jaxfts.gibbs import (
-    breaks,
-    components,
-    covariates,
-    exchange,
-    layer_means,
-    observation,
-    sweep,
-    trend,
-)
-from jaxfts.gibbs.layers import Collapsed, Layer
-from jaxfts.model.components import mean_season, volatility
-from jaxfts.model.components.late_reports import LateReports
-from jaxfts.model.components.outliers import Outliers
+from jaxfts.inference import sweep
+from jaxfts.inference.gaussian import directions as covariates
+from jaxfts.inference.gaussian import regression
+from jaxfts.inference.gaussian import steps as stack_steps
+from jaxfts.inference.gaussian.stack import Collapsed, Stack
+from jaxfts.inference.moves import observation
+from jaxfts.inference.moves import own as own_moves
+from jaxfts.model.blocks.cell_terms import linear_predictor
+from jaxfts.model.blocks.gaussian import RegressionBlock
+from jaxfts.model.blocks.process import Process
 from jaxfts.model.density import log_joint
-from jaxfts.model.parameters import Positive
-from jaxfts.model.process import Process
-from jaxfts.model.terms import linear_predictor
+from jaxfts.model.parameters.supports import Interval, Positive
+from jaxfts.numerics.kalman import Filtered
 from jaxfts.random.noise import Noise
+from jaxfts.terms.sparse.late_reports import ReportErrors
+from jaxfts.terms.sparse.outliers import OutlierEffect
+from jaxfts.terms.temporal import mean_season, trend_volatility
 from tests.correctness.cases import (
     TOLERANCE,
     assert_close,
@@ -48,7 +46,7 @@ from tests.correctness.test_moves import (
     approximated,
     assert_corrected,
     assert_decides,
-    assert_spikes_move,
+    assert_sparse_moves,
     assert_walk,
     flat,
     with_laplace,
@@ -69,12 +67,12 @@ class Dense:
         self.live = flat({name: case.live(name) for name in self.start})
 
         def log_density(x):
-            error = components.approximate(state.replace(position=x), case.problem).cells.error
+            error = own_moves.approximate(state.replace(position=x), case.problem).cells.error
             return log_joint(x, case.problem) + case.log_tails(x) - error(x["theta"]).sum()
 
         self.slope = compiled(lambda x: ravel_pytree(jax.grad(log_density)(self.named(x)))[0])
         self.mean = compiled(lambda x: linear_predictor(x, case.problem))
-        self.follow = compiled(lambda: components.approximate(state, case.problem).cells.follow)()
+        self.follow = compiled(lambda: own_moves.approximate(state, case.problem).cells.follow)()
 
     def named(self, values):
         position, first = {}, 0
@@ -98,13 +96,13 @@ class Dense:
             yield flat(x | {"theta": start["theta"] + follow * (self.mean(x) - mean)}) - origin
 
     def trend(self, is_shared, follow):
-        """The directions of a layer's processes, spikes and report errors."""
+        """The directions of a stack's processes, sparse effects and report errors."""
         names = ("shared_smooth", "shared_rough") if is_shared else ("smooth", "rough")
         found = [each for name in names for each in self.directions(name, follow)]
-        spike = "shock" if is_shared else "outlier"
-        found += self.directions(spike, follow, self.start[spike] != 0)
+        effect = "shock" if is_shared else "outlier"
+        found += self.directions(effect, follow, self.start[effect] != 0)
         if not is_shared:
-            has_count = self.case.problem.one(LateReports).cells.any(axis=2)
+            has_count = self.case.problem.one(ReportErrors).cells.any(axis=2)
             found += self.directions("report_error", follow, has_count)
         return found
 
@@ -125,7 +123,7 @@ class Dense:
         mode, precision = self.gaussian(self.start, directions)
         axes = np.linalg.solve(np.linalg.cholesky(precision), directions)
         inverse, still = np.linalg.pinv(axes[:, self.live]), noise | dict.fromkeys(normals, 0)
-        origin = flat(self.start)  # and not the mode, where a spike in a gap would be zero
+        origin = flat(self.start)  # and not the mode, where an outlier in a gap would be zero
 
         def departure(x=origin, given=still):
             change = (flat(step(self.named(x), given).position) - mode)[self.live]
@@ -161,7 +159,7 @@ def move_of(kind):
 def test_tail_weights_and_the_bends_scale(name):
     """Each ξ is a sum of exponential variates. The other checks need it to have just this law."""
     case = named(name)
-    terms = case.problem.all(Process | mean_season.MeanSeason)
+    terms = case.problem.all(Process | mean_season.Bends)
 
     def update(noise, state, problem):
         for term in terms:
@@ -175,7 +173,7 @@ def test_tail_weights_and_the_bends_scale(name):
     assert_same(out.position, moved)
     expected = compiled(case.tail_conditionals)(moved)
     uniforms = (step.noise(key) for key in step.names("uniform") if key.startswith("update."))
-    assert all((out.tail_weights[x.name] == 1).all() for x in terms if x.name not in expected)
+    assert all(x.name not in out.tail_weights for x in terms if x.name not in expected)
     for term, uniform in zip((x for x in terms if x.name in expected), uniforms, strict=True):
         shape, rate = expected[term.name]
         standard = -np.log(uniform).reshape(-1, *rate.shape)
@@ -185,10 +183,10 @@ def test_tail_weights_and_the_bends_scale(name):
 
 @every_case
 def test_volatility(name):
-    """Two slice steps, and then a Gaussian draw along a line: v falls as each log σ rises."""
+    """Two slice steps, and then a Gaussian proposal along a line: v falls as each log σ rises."""
     case = named(name)
-    spies = {(volatility, "slice_step"): spy_on_slice}
-    step = Step(case, update_of(volatility.Volatility), spies)
+    spies = {(trend_volatility, "slice_step"): spy_on_slice}
+    step = Step(case, update_of(trend_volatility.TrendVolatility), spies)
     out, x = step(), case.state.position
     live, seasons = case.live("volatility"), np.arange(case.problem.data.seasons)
     for parity, (old, new, gain) in zip(range(2), out.seen["slice_step"], strict=True):
@@ -199,12 +197,22 @@ def test_volatility(name):
         x = x | {"volatility": np.where(seasons % 2 == parity, new, old)}
 
     scales, gaps = {"sigma_smooth", "sigma_rough"} & x.keys(), []
+    priors = {key: case.parameters[key][0].prior for key in scales}
     for normal in -1.0, 0.3, 2.0:
-        moved = step(None, {"update.normal": normal}).position
+
+        def run(uniform, normal=normal):
+            return step(None, {"_recentre.normal": normal, "_recentre.uniform": uniform}).position
+
+        moved = run(ACCEPT)
         rise = np.log(moved["sigma_rough"] / x["sigma_rough"])
         changes = {key: x[key] * np.exp(rise) for key in scales}
         assert_same(moved, x | changes | {"volatility": x["volatility"] - rise * live})
-        gaps.append(case.log_augmented(moved) + len(scales) * rise + normal**2 / 2)
+        before, after = (
+            sum(stats.norm.logpdf(np.log(y[key]), priors[key].centre) for key in scales)
+            for y in (x, moved)
+        )
+        assert_decides(run, after - before, x, moved)
+        gaps.append(case.log_augmented(moved) + len(scales) * rise - after + normal**2 / 2)
     assert_constant(gaps)
 
 
@@ -236,8 +244,8 @@ def test_the_likelihood_given_omega(name):
 
 
 @every_case
-def test_a_layer(name):
-    """The hyperparameters walk with the trend integrated out. Then the whole layer is drawn.
+def test_a_stack(name):
+    """The hyperparameters walk with the trend integrated out. Then the whole stack is drawn.
 
     Any Gaussian likelihood will do, so it is given the Laplace approximation.
     """
@@ -246,8 +254,10 @@ def test_a_layer(name):
     for is_shared in (False, True)[: 1 + several]:
 
         def update(noise, state, problem, is_shared=is_shared):
-            cells = components.approximate(state, problem).cells
-            return trend.update_layer(noise, Collapsed(state), Layer(problem, is_shared), cells)
+            cells = own_moves.approximate(state, problem).cells
+            return stack_steps.update_stack(
+                noise, Collapsed(state), Stack(problem, is_shared), cells
+            )
 
         step, state = Step(dense.case, update), dense.trend(is_shared, follow)
         refused = dict.fromkeys(step.names("uniform"), REFUSE)
@@ -271,7 +281,7 @@ def assert_collapsed_walks(step, dense, state, whole, prefix, refused):
 
     def slope(value, support):
         """Of a value in its log or its logit, up to a constant."""
-        if hasattr(support, "low"):
+        if isinstance(support, Interval):
             return (value - support.low) * (support.high - value)
         return value if isinstance(support, Positive) else 1
 
@@ -300,7 +310,7 @@ def assert_collapsed_walks(step, dense, state, whole, prefix, refused):
             sites,
             refused,
             reverse,
-            lambda x, of_bends="bend" in uniform: log_marginal(flat(x).tobytes(), of_bends),
+            lambda x, of_bends="scales" in uniform: log_marginal(flat(x).tobytes(), of_bends),
             others,
         )
         between = held(step(between, refused | {uniform: 0.3}).position)
@@ -312,8 +322,8 @@ def assert_collapsed_walks(step, dense, state, whole, prefix, refused):
 @pytest.mark.parametrize("fault", ["the draw fails", "the start is singular", None])
 def test_the_bends_and_their_scale_move_together_or_not_at_all(fault):
     case = named("surveillance")
-    state, terms = case.state, Layer(case.problem, is_shared=True).means()
-    prior = np.asarray(layer_means._priors(state, terms, 1))[0]
+    state, terms = case.state, Stack(case.problem, is_shared=True).blocks(RegressionBlock)
+    prior = np.asarray(regression._priors(state, terms))[0]
     size = len(prior)
     # The design is the identity, so that the system's matrix is diag(precision + prior).
     errors = np.hstack([np.ones((size, 1)), np.eye(size), np.zeros((size, 1))])[..., None]
@@ -324,16 +334,18 @@ def test_the_bends_and_their_scale_move_together_or_not_at_all(fault):
         precision[-1] = -1.1 * prior[-1]
     # Each step lowers the scale, which makes the system regular, and is accepted if it can be.
     blocks = {"normal": np.full(99, -0.5), "uniform": np.zeros(99)}
-    changes, _ = compiled(
-        lambda x: layer_means.regress(Noise(float, x), state, terms, errors, precision)
+    filtered = Filtered(errors, precision, None)
+    changes, scales, _ = compiled(
+        lambda x: regression.regress(Noise(float, x), state, case.problem, terms, filtered)
     )(blocks)
+    changes["sigma_bend"] = scales["sigma_bend"] - state.position["sigma_bend"]
     assert {bool(changes[name].any()) for name in ("sigma_bend", "bend", "mu")} == {fault is None}
 
 
 @cases("surveillance", slow=[LONG, GAUSSIAN])
-def test_the_split_between_the_layers(name):
+def test_the_split_between_the_stacks(name):
     dense = dense_of(name)
-    step = Step(dense.case, trend.split_trend)
+    step = Step(dense.case, stack_steps.split_processes)
     pairs = (dense.directions(f"shared_{own}", 0, opposite=own) for own in ("smooth", "rough"))
     directions = [each for pair in pairs for each in pair]
     assert_close(dense.memory(step, {}, directions, step.names("normal")), 0)
@@ -342,9 +354,12 @@ def test_the_split_between_the_layers(name):
 @cases("surveillance", slow=[ONE, LONG])
 def test_the_trend_with_theta_shifted(name):
     """A Crank-Nicolson step under the approximation, which each place accepts by its own error."""
-    dense, uniform = dense_of(name), "move_trend.uniform"
+    dense, uniform = dense_of(name), "move_processes.uniform"
     case, start = dense.case, dense.start
-    step, directions = Step(case, with_laplace(trend.move_trend)), dense.trend(False, dense.follow)
+    step, directions = (
+        Step(case, with_laplace(stack_steps.move_processes)),
+        dense.trend(False, dense.follow),
+    )
     kept = dense.memory(step, {uniform: ACCEPT}, directions, step.names("normal"))
     remaining = 1 - np.exp(case.state.tuning["trend_step"])
     assert_close(np.abs(np.linalg.eigvalsh(kept)[:, None] - remaining).min(axis=1), 0)
@@ -369,7 +384,7 @@ def test_covariates(name):
     """The directions are the step's own choice. They must hold δ, and θ must follow its mean."""
     dense = dense_of(name)
     case, start = dense.case, dense.start
-    step, moves = Step(case, with_laplace(covariates.move_covariates)), []
+    step, moves = Step(case, with_laplace(covariates.move_regressions)), []
     for seed in range(30):
         step.reseed(seed)
         x = step(None, {OUTER: ACCEPT}).position
@@ -395,7 +410,7 @@ def normal_law(step, position, noise, normal, name, site):
 
 @every_case
 def test_late_reports(name):
-    step = Step(named(name), with_laplace(move_of(LateReports)))
+    step = Step(named(name), with_laplace(move_of(ReportErrors)))
     normal, uniform, key = "move.normal", "move.uniform", "report_error"
 
     def proposal(site, before, after, alone, whole):
@@ -409,30 +424,30 @@ def test_late_reports(name):
 
 @every_case
 def test_outliers(name):
-    assert_spikes_move(named(name), move_of(Outliers), "outlier")
+    assert_sparse_moves(named(name), move_of(OutlierEffect), "outlier")
 
 
 @every_case
 def test_exchange(name):
-    """A spike and the rough trend keep their sum. Anything else shifts by a multiple of a jump."""
+    """An effect and the rough trend keep their sum. The rest shifts by a multiple of a jump."""
     case = named(name)
-    step = Step(case, exchange.exchange_spikes)
-    kinds = [("shock", "shared_rough"), ("outlier", "rough")][case.problem.data.places == 1 :]
+    step = Step(case, own_moves.jump)
+    kinds = [("outlier", "rough"), ("shock", "shared_rough")][: case.problem.data.places]
     uniforms = np.reshape(step.names("uniform"), (-1, 3))
     for names, own, normal in zip(kinds, uniforms, step.names("normal"), strict=True):
         assert_exchanges(step, *names, *own, normal, dict.fromkeys(uniforms[:, 2], REFUSE))
 
 
-def assert_exchanges(step, spike, rough, side, kind, uniform, normal, refused):
+def assert_exchanges(step, effect, rough, side, kind, uniform, normal, refused):
     case, start = step.case, step.case.state.position
-    on, seen = np.atleast_2d(start[spike] != 0), case.problem.data.observed > 0
-    seen = seen.any(axis=0, keepdims=True) if spike == "shock" else seen
-    reported = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1] & case.live(spike)
+    on, seen = np.atleast_2d(start[effect] != 0), case.problem.data.observed > 0
+    seen = seen.any(axis=0, keepdims=True) if effect == "shock" else seen
+    reported = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1] & case.live(effect)
 
     def proposal(site, before, after, alone, whole):
-        """Either no spike, or a normal draw of the trend, at even odds."""
+        """Either no effect, or a normal draw of the trend, at even odds."""
         old, new = (np.atleast_2d(x[rough])[site] for x in (before, after))
-        was_on, is_on = (np.atleast_2d(x[spike])[site] != 0 for x in (before, after))
+        was_on, is_on = (np.atleast_2d(x[effect])[site] != 0 for x in (before, after))
         fresh = alone | {kind: 0.501}
         forth, back = (normal_law(step, x, fresh, normal, rough, site) for x in (before, after))
         assert is_on == (alone[kind] > 0.5)
@@ -443,7 +458,7 @@ def assert_exchanges(step, spike, rough, side, kind, uniform, normal, refused):
     visits = np.zeros(on.shape)
     for half in 0.499, 0.501:
         noise = refused | {side: half, kind: 0.501}
-        cells = step(None, noise | {uniform: ACCEPT}).position[spike] != start[spike]
+        cells = step(None, noise | {uniform: ACCEPT}).position[effect] != start[effect]
         visits += cells
         for share, where in (0.501, cells), (0.499, cells & on):
             sites = list(map(tuple, np.argwhere(np.atleast_2d(where))))
@@ -455,30 +470,30 @@ def assert_exchanges(step, spike, rough, side, kind, uniform, normal, refused):
 def test_a_break(name):
     """Each explanation has the chance that its dense marginal likelihood gives it."""
     dense = dense_of(name)
-    for prefix, spike in [("", "outlier"), ("shared_", "shock")][: 1 + ("shock" in dense.start)]:
+    for prefix, effect in [("", "outlier"), ("shared_", "shock")][: 1 + ("shock" in dense.start)]:
 
         def explain(noise, state, problem, is_shared=bool(prefix)):
-            cells = components.approximate(state, problem).cells
-            return breaks.explain_break(noise, state, Layer(problem, is_shared), cells).stale
+            cells = own_moves.approximate(state, problem).cells
+            return stack_steps.redraw_weights(noise, state, Stack(problem, is_shared), cells).stale
 
         step = Step(dense.case, explain)
         for share in 0.05, 0.5, 0.999:
-            assert_explained(step, dense, prefix, spike, share)
+            assert_explained(step, dense, prefix, effect, share)
 
 
 def test_no_other_step_can_read_what_a_break_leaves_stale():
     case = named("surveillance")
 
     def break_then_split(state):
-        noise, cells = Noise(float, {}), components.approximate(state, case.problem).cells
-        left = breaks.explain_break(noise, state, Layer(case.problem, is_shared=False), cells)
-        return trend.split_trend(noise, left, case.problem)
+        noise, cells = Noise(float, {}), own_moves.approximate(state, case.problem).cells
+        left = stack_steps.redraw_weights(noise, state, Stack(case.problem, is_shared=False), cells)
+        return stack_steps.split_processes(noise, left, case.problem)
 
     with pytest.raises(AttributeError, match="'Collapsed' object has no attribute 'position'"):
         jax.eval_shape(break_then_split, case.state)
 
 
-def assert_explained(step, dense, prefix, spike, share):
+def assert_explained(step, dense, prefix, effect, share):
     rough, start, (where, which) = f"{prefix}rough", dense.start, step.names("uniform")
     tails = dense.case.state.tail_weights[rough]
 
@@ -499,44 +514,44 @@ def assert_explained(step, dense, prefix, spike, share):
     assert_close(np.abs(ladder - np.log(tails[row, first])).min(), 0)
     span = np.zeros(tails.shape, bool)
     span[row, first : first + 4] = True
-    chances = explanations(dense, prefix, spike, span, np.exp(ladder))
+    chances = explanations(dense, prefix, effect, span, np.exp(ladder))
     ends = np.cumsum(chances).reshape(chances.shape)
     likely = np.argwhere(chances > 1e-4)
     assert len(likely) > 3
     for *pattern, rung in likely:
         end, chance = ends[*pattern, rung], chances[*pattern, rung]
         for out in run(end - chance + TOLERANCE), run(end - TOLERANCE):
-            sizes, mean = np.atleast_2d(out.position[spike]), dense.mean(out.position)
+            sizes, mean = np.atleast_2d(out.position[effect]), dense.mean(out.position)
             assert (sizes[span] != 0).tolist() == pattern[: span.sum()]
-            assert_close(sizes[row, ~span[row]], np.atleast_2d(start[spike])[row, ~span[row]])
+            assert_close(sizes[row, ~span[row]], np.atleast_2d(start[effect])[row, ~span[row]])
             assert_close(np.log(out.tail_weights[rough][row, first]), ladder[rung])
             shift = dense.follow * (mean - dense.mean(start))
             assert_close(out.position["theta"] - start["theta"], shift)
 
 
-def explanations(dense, prefix, spike, span, ladder):
-    """The chance of each pattern of spikes in the span, and of each ξ at its first cell."""
+def explanations(dense, prefix, effect, span, ladder):
+    """The chance of each pattern of sparse effects in the span, and of each ξ at its first cell."""
     case, start, (row, first) = dense.case, dense.start, np.argwhere(span)[0]
-    span, rough = span.reshape(start[spike].shape), f"{prefix}rough"
-    # From spikes of almost no size, so that to have none is to leave out a direction.
-    x = start | {spike: np.where(span, 1e-30, start[spike])}
+    span, rough = span.reshape(start[effect].shape), f"{prefix}rough"
+    # From sparse effects of almost no size, so that to have none is to leave out a direction.
+    x = start | {effect: np.where(span, 1e-30, start[effect])}
     x["theta"] = x["theta"] + dense.follow * (dense.mean(x) - dense.mean(start))
-    own = list(dense.directions(spike, dense.follow, span))
+    own = list(dense.directions(effect, dense.follow, span))
     others = [
-        d for d in dense.trend(bool(prefix), dense.follow) if not dense.named(d)[spike][span].any()
+        d for d in dense.trend(bool(prefix), dense.follow) if not dense.named(d)[effect][span].any()
     ]
     directions = np.array(own + others)
     slope, precision = directions @ dense.slope(flat(x)), dense.gaussian(x, directions)[1]
 
     process = next(each for each in case.problem.all(Process) if each.name == rough)
-    phi, _, variance = (np.asarray(each) for each in process.recursion(x, case.problem.data))
+    (phi,), variance = jax.device_get(process.transition(x, case.problem.data))
 
     def innovation(position):
         values = np.atleast_2d(position[rough])[row]
         return (values[first] - phi[0, first] * values[first - 1]) / variance[row, first] ** 0.5
 
     centre, loading = innovation(x), np.array([innovation(dense.named(d)) for d in directions])
-    rate, scale = start[f"{spike}_rate"], getattr(case.model.priors, f"{spike}_scale")
+    rate, scale = start[f"{effect}_rate"], getattr(case.model.priors, f"{effect}_scale")
     none = np.log((1 - rate) / (rate * stats.norm.pdf(0, 0, scale)))
     densities = np.zeros((2, 2, 2, 2, len(ladder)))
     for *pattern, rung in np.ndindex(densities.shape):
@@ -556,26 +571,26 @@ def test_the_steps_are_chained(monkeypatch):
     """Each gets the state, and any approximation, that the one before it left."""
     case, calls = named("surveillance"), []
     steps = {
-        trend: ["explain_break", "update_layer", "split_trend"],
-        sweep: ["move_cell_terms", "move_trend", "move_covariates"],
+        stack_steps: ["redraw_weights", "update_stack", "split_processes"],
+        sweep: ["move_own", "move_processes", "move_regressions"],
     }
 
     def record(name):
         def spy(noise, state, _, *laplace):
-            laplace = () if name in steps[trend] else laplace
+            laplace = () if name in steps[stack_steps] else laplace
             left = state.replace(), *(object() for _ in laplace)
             calls.append((name, (state, *laplace), left))
-            return left[0] if name in ("explain_break", "split_trend") else (*left, {})
+            return left[0] if name in ("redraw_weights", "split_processes") else (*left, {})
 
         return spy
 
     monkeypatch.setattr(sweep, "approximate", lambda state, problem: None)
-    monkeypatch.setattr(trend, "augment", lambda noise, state, problem: None)
+    monkeypatch.setattr(stack_steps, "augment", lambda noise, state, problem: None)
     for module, names in steps.items():
         for name in names:
             monkeypatch.setattr(module, name, record(name))
-    layers = [*steps[trend], "explain_break", "update_layer"]
-    runs = (trend.update_trend, layers), (sweep.move_terms, steps[sweep])
+    stacks = [*steps[stack_steps], "redraw_weights", "update_stack"]
+    runs = (stack_steps.update_stacks, stacks), (sweep.move_terms, steps[sweep])
     for run, expected in runs:
         calls.clear()
         *last, _ = run(Noise(float, {}), case.state, case.problem)

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 from jaxfts.compiling.platform import targeting
-from jaxfts.gibbs import noncentred, sweep
+from jaxfts.inference import sweep
 from jaxfts.numerics import kalman, products
 from jaxfts.numerics.linear_algebra import draw_from_precision
 from jaxfts.random import counts
 from jaxfts.random.gamma import gamma
 from jaxfts.random.noise import Noise
 from jaxfts.random.slice import slice_step
+from jaxfts.terms.seasonal.moves import noncentred
 from tests.correctness.cases import cases, compiled, float64, named  # noqa: F401
 
 
@@ -40,9 +41,10 @@ def test_filter_and_smoother(seasons):
     weight *= rng.random(shape) < 0.7
 
     def smooth(noise, phi, precision, weight):
-        filtered = kalman.kalman_filter(phi, precision, weight, noise.normal((seasons, 2, 20)))
-        given = filtered.mean[:, 0], filtered.variance, noise.normal(shape)
-        return filtered, kalman.simulate_backwards(phi, precision, *given)
+        loading, inputs = noise.normal((2, seasons, 1, 20))
+        system = kalman.System(phi[:, None, None], 1 / precision[:, None], loading)
+        filtered = kalman.run_filter(system, weight, noise.normal((seasons, 2, 20)), inputs)
+        return filtered, kalman.smooth(system, filtered, filtered.errors[:, 0], inputs)
 
     assert_variants_agree(smooth, phi, precision, weight)
 

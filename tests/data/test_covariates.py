@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxfts import Curves, Model
 from jaxfts.data.exclusion import without
-from jaxfts.model.inputs import seasons_of
+from jaxfts.model.inputs.seasons import seasons_of
 from jaxfts.results.forecasts.seasons import plan, upcoming
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Run, Settings

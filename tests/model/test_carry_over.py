@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import jaxfts
-from jaxfts.model.assembly import assemble, scaling_for
-from jaxfts.model.components.carry_over import CarryOver
-from jaxfts.model.components.held_carry_over import HeldCarryOver
-from jaxfts.model.last_season import LastSeason
+from jaxfts.assembly.building import assemble, scaling_for
 from jaxfts.sampling.batches import _by_shape
+from jaxfts.terms.seasonal.predictors.carry_over import CarryOver
+from jaxfts.terms.seasonal.predictors.held_carry_over import HeldCarryOver
+from jaxfts.terms.seasonal.predictors.last_season import LastSeason
 from tests.results.synthetic import BASIS, POINTS, curves, fake_fit
 from tests.results.test_forecast import coefficients
 

@@ -9,10 +9,10 @@ import pytest
 from scipy import integrate, stats
 
 import jaxfts
+from jaxfts.assembly.specification import from_json, to_json
 from jaxfts.families import ZeroInflatedNegativeBinomial
-from jaxfts.model.general.component import General
-from jaxfts.model.observation import Given, ObservationModel
-from jaxfts.model.specification import from_json, to_json
+from jaxfts.model.observation.family import Given, ObservationModel
+from jaxfts.model.user.component import UserComponent
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
 from jaxfts.terms import DayOfWeek
@@ -90,7 +90,7 @@ def test_a_model_is_a_value():
     holiday.point = 5
     assert plain == jaxfts.Model() != model
     assert model == plain.add(outside.Holiday(2)) != plain.add(holiday)
-    assert repr(model).endswith(".add(Holiday(point=2))")
+    assert "[Seasonal(), Holiday(point=2)]" in repr(model)
 
 
 def test_only_the_packages_classes_are_made_from_a_file():
@@ -107,7 +107,7 @@ def test_a_program_is_shared_only_by_code_that_computes_the_same():
 
     def code():
         model = term(effect=lambda p, cells: p["x"] * (cells.point == outer["point"]))
-        found = problem_of(model).one(General).code
+        found = problem_of(model).one(UserComponent).code
         return found, hash(found)
 
     first = code()

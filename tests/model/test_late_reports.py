@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxfts
-from jaxfts.model.assembly import assemble, scaling_for
-from jaxfts.model.components.late_reports import LateReports
+from jaxfts.assembly.building import assemble, scaling_for
+from jaxfts.terms.sparse.late_reports import ReportErrors
 
 SEASONS, POINTS, LAST, COUNT = 3, 10, 25, 10**8  # so large that the link's ½ does not show
 USUAL = (0.1 / np.arange(1, 5)) ** 2  # the variance at each age before any revision is seen
@@ -22,7 +22,7 @@ def release(last, errors=((), ())):
 
 def estimated(*releases):
     data, model = jaxfts.Curves(release(LAST), releases=releases), jaxfts.Model(late_reports=True)
-    return assemble(data, model, scaling_for(data, model)).one(LateReports)
+    return assemble(data, model, scaling_for(data, model)).one(ReportErrors)
 
 
 def test_two_releases_by_hand():
@@ -35,7 +35,7 @@ def test_two_releases_by_hand():
     squares = (errors - mean[:, None]) ** 2 @ weights
     variance = (squares + 4 * (squares.sum() + USUAL[0]) / 2.5) / 4.75
     np.testing.assert_allclose(found.mean, np.outer(mean, [1, 0, 0, 0]), atol=2e-6)
-    np.testing.assert_allclose(found.variance[:, 0], variance * (1 + 1 / 4.75), atol=2e-6)
+    np.testing.assert_allclose(found.variances[:, 0], variance * (1 + 1 / 4.75), atol=2e-6)
 
 
 def test_steady_habits_are_found_at_their_own_ages_and_places():
@@ -43,7 +43,7 @@ def test_steady_habits_are_found_at_their_own_ages_and_places():
     habits = np.array([[-0.5, -0.2, -0.1, 0], [0.1, 0, 0, -0.3]])
     found = estimated(*[release(last, habits) for last in range(18, 23)] * 100)
     np.testing.assert_allclose(found.mean, habits, atol=0.01)
-    assert found.variance.max() < 0.002
+    assert found.variances.max() < 0.002
     assert (found.cells.sum(axis=2) == 1).all()
     assert (found.cells.argmax(axis=2) == LAST - np.arange(4)).all()
 
@@ -52,10 +52,12 @@ def test_steady_habits_are_found_at_their_own_ages_and_places():
 def test_a_revision_that_has_not_settled_says_nothing(lag):
     found = estimated(release(LAST - lag, [[-0.4], [-0.4]]))
     assert not found.mean.any()
-    np.testing.assert_allclose(found.variance, [1.25 * USUAL] * 2, atol=2e-6)
+    np.testing.assert_allclose(found.variances, [1.25 * USUAL] * 2, atol=2e-6)
 
 
 def test_a_wild_revision_counts_as_a_large_one():
     wild, large = (estimated(release(LAST - 2, [[size], []])) for size in (-3, -0.7))
     assert wild.mean[0, 0] < 0
-    np.testing.assert_allclose([wild.mean, wild.variance], [large.mean, large.variance], atol=2e-6)
+    np.testing.assert_allclose(
+        [wild.mean, wild.variances], [large.mean, large.variances], atol=2e-6
+    )

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxfts
-from jaxfts.model.assembly import scaling_for
-from jaxfts.model.specification import from_json, to_json
-from jaxfts.model.splines import ThinPlate
+from jaxfts.assembly.building import scaling_for
+from jaxfts.assembly.specification import from_json, to_json
+from jaxfts.numerics.splines import ThinPlate
 
 
 @pytest.mark.parametrize(("points", "splines"), [(4, 4), (12, 12), (52, 22), (365, 94)])

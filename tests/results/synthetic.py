@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxfts import Curves, Fit, Model
-from jaxfts.model.assembly import scaling_for
+from jaxfts.assembly.building import scaling_for
 from jaxfts.results.posterior import Posterior
 
 SEASONS, POINTS = 4, 12

@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import special, stats
 
 from jaxfts import Curves, Model
-from jaxfts.model.assembly import scaling_for
-from jaxfts.model.splines import ThinPlate
+from jaxfts.assembly.building import scaling_for
+from jaxfts.numerics.splines import ThinPlate
 from jaxfts.results.labels import match_factors
 from jaxfts.results.posterior import Posterior
 from jaxfts.sampling.run import Settings

@@ -11,7 +11,7 @@ from scipy import linalg, stats
 
 import jaxfts
 from jaxfts import Model
-from jaxfts.model.specification import from_json, to_json
+from jaxfts.assembly.specification import from_json, to_json
 from jaxfts.results.forecasts.moments import moments
 from jaxfts.results.summaries.cells import map_cells
 from tests.results.synthetic import BASIS, POINTS, SEASONS, curves, fake_fit

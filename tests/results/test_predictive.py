@@ -3,10 +3,8 @@ import pytest
 from scipy import integrate, special, stats
 
 from jaxfts import Curves, Model
-from jaxfts.model.assembly import scaling_for
-from jaxfts.model.inputs import Inputs
-from jaxfts.model.observation import family_class
-from jaxfts.model.predictive import Predictive
+from jaxfts.assembly.building import family_component, inputs_for, scaling_for
+from jaxfts.model.observation.predictive import Predictive
 
 DRAWS = 40_000
 # Each statistical check below has a false-alarm rate of 1e-4 or less.
@@ -16,7 +14,7 @@ ALPHA, Z = 1e-4, 4.0
 def predictive(family, noise_scale, dispersion=None, **cells):
     """The counts' distribution under one draw of σ_ε and r."""
     curves, model = Curves(np.arange(12.0).reshape(3, 4), trials=np.full((3, 4), 20)), Model(family)
-    component = family_class(family).of(Inputs(curves, model, scaling_for(curves, model)))
+    component = family_component(family, inputs_for(curves, model, scaling_for(curves, model)))
     return Predictive.of(component, {"sigma_eps": noise_scale, "r": dispersion}, **cells)
 
 

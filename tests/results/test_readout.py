@@ -11,8 +11,8 @@ from scipy import stats
 
 import jaxfts
 from jaxfts import Curves, Fit, Model
-from jaxfts.model.assembly import scaling_for
-from jaxfts.model.scaling import Scaling
+from jaxfts.assembly.building import scaling_for
+from jaxfts.model.inputs.scaling import Scaling
 from jaxfts.results import arviz_compat
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import bands, cells

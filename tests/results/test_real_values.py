@@ -13,8 +13,8 @@ from scipy import stats
 
 import jaxfts
 from jaxfts import Curves, Model
+from jaxfts.assembly.building import assemble, scaling_for
 from jaxfts.cli.app import main
-from jaxfts.model.assembly import assemble, scaling_for
 from jaxfts.results.forecast import passed_peaks
 from tests.results.synthetic import BASIS, POINTS, SEASONS, fake_fit, fit_of
 

@@ -8,13 +8,15 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import xarray as xr
 
 import jaxfts
-from jaxfts.model.assembly import assemble
+from jaxfts.assembly.building import assemble
 from jaxfts.results import arviz_compat, labels, storage
 from jaxfts.sampling import driver
+from tests import outside
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
 
@@ -88,6 +90,16 @@ def test_every_formats_position_is_its_last_draw(version, name):
     for parameter, draws in run.draws.items():
         np.testing.assert_allclose(abs(position[parameter]), abs(draws[:, -1]), 1e-9, 1e-9)
     assert name == "fit" or np.abs(run.position["carry_over"]).max() > 0.01
+
+
+def test_a_fit_with_a_users_terms_and_prior_still_opens():
+    bare = jaxfts.load(STORED / "own-v3.nc")
+    assert bare.posterior["walk"].shape == (2, 20, 4, 8)
+    assert repr(bare).endswith("MeanSeason(), <RandomWalk, not loaded>, <Holiday, not loaded>>")
+    own = [jaxfts.terms.MeanSeason(), outside.RandomWalk(), outside.Holiday()]
+    model = jaxfts.Model(terms=own, priors={"r": dist.Gamma(4.0, 0.1)})
+    medians = jaxfts.load(STORED / "own-v3.nc", model=model).forecast().summary()["median"]
+    assert medians[0] > 2 * medians[4]
 
 
 def test_format_1s_latent_scales_are_migrated():
@@ -214,6 +226,7 @@ DOOMED = """
 import os, time
 import jaxfts
 from jaxfts.sampling import driver
+from tests import outside
 
 def hang_once_draws_are_saved(descriptor):
     if os.path.exists("run.nc") and jaxfts.load("run.nc")._run.sweeps > 200:

@@ -8,13 +8,14 @@ from matplotlib import pyplot as plt
 
 import jaxfts
 from jaxfts import Curves, Model, Priors
-from jaxfts.model.assembly import assemble, check_fittable, scaling_for
-from jaxfts.model.components.learned_basis import LearnedBasis
-from jaxfts.model.process import Process
-from jaxfts.model.specification import from_json, to_json
+from jaxfts.assembly.building import assemble, scaling_for
+from jaxfts.assembly.checks import check_fittable
+from jaxfts.assembly.specification import from_json, to_json
+from jaxfts.model.blocks.process import Process
 from jaxfts.results.summaries.parts import parts
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Run, Settings
+from jaxfts.terms.seasonal.shapes.learned import LearnedBasis
 from tests.conftest import short_fit
 
 pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")]

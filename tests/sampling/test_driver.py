@@ -13,7 +13,7 @@ import pytest
 
 import jaxfts
 from benchmarks.mixing import disagreement
-from jaxfts.gibbs import sweep
+from jaxfts.inference import sweep
 from jaxfts.results import arviz_compat
 from jaxfts.results.diagnostics import nested_rhat
 from jaxfts.results.labels import label, match_factors, schema_of, unlabel

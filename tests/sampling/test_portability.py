@@ -13,7 +13,7 @@ from scipy import stats
 import jaxfts
 from benchmarks.measurements import draws_of
 from benchmarks.mixing import disagreement
-from jaxfts.model.families.negative_binomial import NegativeBinomial
+from jaxfts.families.negative_binomial import LearnedDispersion
 from jaxfts.sampling import kernels
 from jaxfts.sampling.chunk import Lanes, advance, start_lanes
 from tests.correctness.cases import OPTIONS
@@ -73,7 +73,7 @@ def test_float32_keeps_the_likelihood_of_a_large_dispersion(mean):
     theta = rng.normal(np.log(mean), 0.1, (1, 2000)).astype("f4")
     counts = rng.negative_binomial(700, 700 / (700 + np.exp(theta))).astype("f4")
     family, data = (
-        NegativeBinomial(10, 1000, fixed=None),
+        LearnedDispersion(None),
         SimpleNamespace(counts=counts, observed=counts**0),
     )
     total = jax.jit(lambda r: family.log_likelihood({"r": r[None], "theta": theta}, data))

@@ -11,8 +11,8 @@ from scipy.signal import lfilter
 from scipy.special import ndtr
 
 import jaxfts
+from jaxfts.assembly.building import rounded_seasons
 from jaxfts.cli.options import ConvergingOptions
-from jaxfts.model.assembly import rounded_seasons
 from jaxfts.results import diagnostics, storage
 from jaxfts.results.chain_statistics import rhat_and_ess
 from jaxfts.sampling.lengthening import Goal, first_settings, lengthened

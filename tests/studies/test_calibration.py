@@ -11,14 +11,14 @@ from matplotlib import pyplot as plt
 from scipy import signal, stats
 
 from jaxfts import Curves, Model, Priors, SamplingError, simulate_prior
-from jaxfts.model.assembly import scaling_for
-from jaxfts.model.last_season import LastSeason
+from jaxfts.assembly.building import scaling_for
 from jaxfts.results.chain_statistics import rhat_and_ess
 from jaxfts.sampling.run import Run, Settings
 from jaxfts.studies import FTS, Calibration, calibrate
 from jaxfts.studies.estimates.calibration import SortedFit
 from jaxfts.studies.estimates.prior_draws import Design
 from jaxfts.studies.estimates.uniformity import GRID, Band, counts_below, fractional_rank
+from jaxfts.terms.seasonal.predictors.last_season import LastSeason
 from tests.studies.toys import use_sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")

@@ -11,8 +11,8 @@ import pytest
 from matplotlib import pyplot as plt
 
 from jaxfts import ConvergenceWarning, Curves, Fit, Model, backtest
+from jaxfts.assembly.building import scaling_for
 from jaxfts.cli import main
-from jaxfts.model.assembly import scaling_for
 from jaxfts.sampling.run import Run, Settings
 from jaxfts.studies import FTS, ParameterStudy, calibrate, load_study, parameter_study, run_study
 from jaxfts.studies.engine.identity import describe

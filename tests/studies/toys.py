@@ -62,7 +62,7 @@ class Batched(Plain):
 
 def use_sampler(monkeypatch, draw):
     """Let `draw(data, model, settings)`, a dict of (chain, draw, ...), stand in for the sampler."""
-    from jaxfts.model.assembly import scaling_for
+    from jaxfts.assembly.building import scaling_for
     from jaxfts.sampling.run import Run
 
     def sample_many(datas, model, settings, seeds, *, pad_to, scaling):

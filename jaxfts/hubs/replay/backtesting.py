@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfts.assembly import Model
 from jaxfts.data.validation import logger, whole_number
 from jaxfts.hubs.checks.problems import some
 from jaxfts.hubs.config.hub import CountTarget, Hub
@@ -27,7 +28,6 @@ from jaxfts.hubs.submission.cells import plan
 from jaxfts.hubs.submission.forecasting import counts_of
 from jaxfts.hubs.submission.known import Selection, known_at
 from jaxfts.hubs.submission.paths import Forecaster
-from jaxfts.model import Model
 from jaxfts.studies.arguments import as_list
 from jaxfts.studies.engine.dispatch import check_client
 from jaxfts.studies.engine.store import Record

@@ -18,13 +18,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.specification import to_json
 from jaxfts.hubs.config.tasks import Round
 from jaxfts.hubs.submission import convergence
 from jaxfts.hubs.submission.cells import Cells
 from jaxfts.hubs.submission.known import Known
 from jaxfts.hubs.submission.paths import Forecaster, Paths
-from jaxfts.model import Model
-from jaxfts.model.specification import to_json
 from jaxfts.results import intervals
 from jaxfts.results.diagnostics import MIN_SPREAD_ESS
 from jaxfts.studies.engine import running

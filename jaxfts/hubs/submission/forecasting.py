@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.specification import family_name, has_term
 from jaxfts.data.anomalies import recent_anomalies
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import logger
@@ -28,11 +30,10 @@ from jaxfts.hubs.submission.cells import Cells, dates_needed, plan, without_summ
 from jaxfts.hubs.submission.known import Known, Selection, known_at
 from jaxfts.hubs.submission.paths import PATHS, Forecaster, Part
 from jaxfts.hubs.submission.rows import rows, sample_count
-from jaxfts.model import Model
-from jaxfts.model.specification import family_name
 from jaxfts.results.diagnostics import Verdict
 from jaxfts.studies.engine.identity import name_of
 from jaxfts.studies.method import Method
+from jaxfts.terms import Trend
 
 _DOTS_PER_INCH = 110
 _RUNAWAY = 10  # a median this many times a place's largest count is more likely a fault than news
@@ -270,7 +271,7 @@ def _methods(forecaster: Forecaster) -> str:
     if not isinstance(model := forecaster.model, Model):
         return name_of(model)
     family = family_name(model).replace("_", " ")
-    trend = " with a local trend" * model.trend
+    trend = " with a local trend" * has_term(model, Trend)
     places = "jointly" if forecaster.joint else "one by one"
     return (
         f"A Bayesian functional time series model of seasonal counts ({family} family){trend}, "

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfts import fitting
+from jaxfts.assembly import Model
+from jaxfts.assembly.checks import check_fittable
+from jaxfts.assembly.specification import has_term
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
 from jaxfts.hubs.submission.cells import Cells
 from jaxfts.hubs.submission.known import Known
-from jaxfts.model import Model
-from jaxfts.model.assembly import check_fittable
 from jaxfts.results.diagnostics import MIN_ESS, ConvergenceWarning, Verdict
 from jaxfts.results.fit import Fit, assess
 from jaxfts.results.forecasts.seasons import plan, upcoming
@@ -23,6 +24,7 @@ from jaxfts.results.forecasts.simulation import simulate_forecast
 from jaxfts.sampling.run import Settings
 from jaxfts.studies.engine.seeds import spawned_seeds
 from jaxfts.studies.method import Method, predict
+from jaxfts.terms import Trend
 
 # A forecast has this many paths, however long the run, so that 40 lie below the 1% quantile.
 PATHS = 4000
@@ -91,7 +93,9 @@ class Forecaster:
         if "draws" in self.sampler:
             return dict(self.sampler)
         chains = whole_number("chains", self.sampler.get("chains", Settings.chains), least=1)
-        kept = PATHS // 2 if isinstance(self.model, Model) and self.model.trend else PATHS
+        kept = (
+            PATHS // 2 if isinstance(self.model, Model) and has_term(self.model, Trend) else PATHS
+        )
         defaults = {"ess": MIN_ESS, "draws": math.ceil(kept / chains), "max_sweeps": _MAX_SWEEPS}
         return defaults | dict(self.sampler)
 

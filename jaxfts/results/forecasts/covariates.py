@@ -10,7 +10,7 @@ import pandas as pd
 from jaxfts.data.covariates import by_name
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import numbers
-from jaxfts.model.inputs import Season
+from jaxfts.model.inputs.seasons import Season
 
 _CURES = (
     "A forecast runs to the season's end, and needs every covariate that far: add rows to the data "

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp, softmax, stdtrit
 
-from jaxfts.model.components.drift import Drift
-from jaxfts.model.inputs import Season
-from jaxfts.model.series import Series
+from jaxfts.model.blocks.transition import forecast_variance
+from jaxfts.model.inputs.seasons import Season
 from jaxfts.model.simulation import Path
-from jaxfts.model.transition import forecast_variance
 from jaxfts.results.forecasts.seasons import upcoming
 from jaxfts.results.posterior import Posterior
+from jaxfts.terms.seasonal.predictors.drift import Drift
+from jaxfts.terms.seasonal.weights.series import Series
 
 # The spread is half the width of a 95% interval. The t's variance would be infinite for ν <= 2.
 SPREAD_QUANTILE = 0.975

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.parts import family_class
 from jaxfts.data.curves import Curves, next_seasons
 from jaxfts.data.validation import by_season, numbers, whole_number
 from jaxfts.memory import available_memory
-from jaxfts.model import Model
-from jaxfts.model.inputs import Season, seasons_of
-from jaxfts.model.observation import family_class
+from jaxfts.model.inputs.seasons import Season, seasons_of
 from jaxfts.results.forecasts.covariates import with_covariates
 
 # Far past any use, and short of the year 10,000. Even a few draws would take minutes beyond it.

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxfts.data.totals import total_places
-from jaxfts.model.inputs import Season
+from jaxfts.model.inputs.seasons import Season
 from jaxfts.model.simulation import Path
 from jaxfts.results import intervals
 from jaxfts.results.forecasts.draws import ForecastDraws
@@ -52,7 +52,7 @@ def _predict(
     first = observed.all(axis=0).argmin()
     counts = path.counts(season, np.flatnonzero(exists)[first:])
     draws, mean = np.empty_like(curve), np.empty_like(values)
-    linear = sum(path.cell_terms(), curve)[..., first:]
+    linear = sum(path.noises().values(), curve)[..., first:]
     draws[..., first:] = counts.draw(linear, rng)
     capped = np.zeros_like(observed)
     if posterior.data.integer:

@@ -229,6 +229,7 @@ def trace_figure(data: Curves, draws: xr.Dataset) -> Figure:
     traces += [
         (name, f"{name}[{factor}]", draws[name].sel(factor=factor))
         for name in TRACED_BY_FACTOR
+        if "basis" in draws
         for factor in draws["factor"].values
     ]
     figure, panels = _panels(len(traces), height=1.5)
@@ -251,7 +252,7 @@ def _name(data: Curves) -> str:
 
 
 def _thin(posterior: Posterior) -> int:
-    return max(posterior.draws["nu"].size // REPLICATES, 1)
+    return max(posterior.count // REPLICATES, 1)
 
 
 def _ribbon(axes: Axes, x: np.ndarray, summary: xr.Dataset, *, zero: bool = True) -> None:

@@ -12,7 +12,7 @@ from jaxfts.results.plots.fan import BLUE, ORANGE, PALE_BLUE
 from jaxfts.results.plots.layout import finish, noun, season_ticks, titled, with_legend
 
 PANELS = {
-    "seasonal": "Season",
+    "seasonal": "Level and season",
     "trend": "Trend",
     "covariates": "Covariates",
     "added": "Added terms",

@@ -16,13 +16,14 @@ from numpy.typing import ArrayLike
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
 from jaxfts.memory import available_memory
-from jaxfts.model.inputs import by_place, seasons_of
-from jaxfts.model.noise_scale import NOISE_VOLATILITY
-from jaxfts.model.predictive import Predictive, names_by_place
-from jaxfts.model.terms import CellTerm
+from jaxfts.model.blocks.cell_terms import CellTerm
+from jaxfts.model.inputs.seasons import by_place, seasons_of
+from jaxfts.model.observation.noise_scale import NOISE_VOLATILITY
+from jaxfts.model.observation.predictive import Predictive, names_by_place
 from jaxfts.results import intervals
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries.curves import basis_at, checked_points
+from jaxfts.terms.seasonal.shapes.basis import Curve
 
 # ArviZ copies what it is given, so a result may take only this share of the free memory.
 MEMORY_SHARE = 0.5
@@ -40,7 +41,11 @@ class Surface:
         data, self._posterior = posterior.data, posterior
         thinned = {"draw": slice(None, None, whole_number("thin", thin, least=1))}
         self.draws = {name: x[:, thinned["draw"]] for name, x in posterior.arrays.items()}
-        self.basis = basis_at(posterior, points).isel(thinned)
+        labelled = posterior.draws.isel(thinned)
+        if "basis" in labelled or points is not None:
+            labelled = basis_at(posterior, points).isel(thinned).to_dataset(name="basis")
+        self._basis = labelled["basis"].values if "basis" in labelled else None
+        self.coords = {name: labelled[name].values for name in ("chain", "draw", "point")}
         trials = data.trials if posterior.family.uses_trials else np.ones_like(data.values)
         known = np.where(data.exists, np.asarray(trials), np.nan)
         nearest = slice(None) if points is None else _nearest(data, checked_points(data, points))
@@ -66,15 +71,16 @@ class Surface:
             root_scale=np.ravel(posterior.scaling.root_scale)[place],
             origin=np.broadcast_to(posterior.scaling.origin, len(self.offset))[place],
         )
-        beta = self.draws["beta"][:, :, place, season, :, None]
-        curve = self.offset[cells] + (self.basis.values @ beta)[:, :, mask, 0]
+        curve = self.offset[cells] + np.zeros_like(self.draws["sigma_eps"][..., :1])
         terms = (each for each in posterior.problem.all(CellTerm) if each.in_curve)
         return distribution, sum((self.share(each, *cells) for each in terms), curve)
 
     def share(self, term: CellTerm, place: int, season: int, mask: np.ndarray) -> np.ndarray:
-        """A cell term's part of θ's mean. Between the data's points it is that of the nearest."""
+        """A term's part of θ's mean. Between the data's points, all but Fβ take the nearest's."""
+        if isinstance(term, Curve):
+            return (self._basis @ self.draws["beta"][:, :, place, season, :, None])[:, :, mask, 0]
         wanted = np.isin(np.arange(len(self._seasons[season].exists)), self._nearest[mask])
-        share = term.step(None, self.draws, replace(self._seasons[season], exists=wanted))
+        share = term.step(None, self.draws, replace(self._seasons[season], exists=wanted), {})
         row = share[..., min(place, share.shape[-2] - 1), :]
         return row[..., np.cumsum(wanted)[self._nearest[mask]] - 1]
 
@@ -94,7 +100,7 @@ def expected_counts(
         summary[:, row, season, mask] = rows
     coords: dict[str, Any] = {
         "season": posterior.data.seasons,
-        "point": surface.basis["point"].values,
+        "point": surface.coords["point"],
     }
     if posterior.data.places and place is None:
         coords = {"place": list(posterior.data.places), **coords}
@@ -124,7 +130,7 @@ def map_cells(
     """Apply a function to the observed or the missing cells, giving (chain, draw, cell)."""
     surface, counts = Surface(posterior, thin=thin), by_place(posterior.data.values)
     chosen = surface.defined & (np.isnan(counts) != observed)
-    shape = (*surface.basis.shape[:2], int(chosen.sum()))
+    shape = (*surface.draws["sigma_eps"].shape[:2], int(chosen.sum()))
     _check_memory(shape, thin)
     result, start = np.empty(shape), 0
     terms = [each for each in posterior.problem.all(CellTerm) if not each.in_curve]
@@ -135,7 +141,7 @@ def map_cells(
         block = function(distribution, linear, counts[place, season, mask])
         result[..., start : start + block.shape[-1]] = block
         start += block.shape[-1]
-    coords = {name: surface.basis[name].values for name in ("chain", "draw")}
+    coords = {name: surface.coords[name] for name in ("chain", "draw")}
     dims = ("chain", "draw", "cell")
     return xr.DataArray(result, coords | _cell_coords(posterior, chosen), dims, name="counts")
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxfts.model.predictive import Predictive
+from jaxfts.model.observation.predictive import Predictive
 from jaxfts.results import arviz_compat
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import cells

@@ -4,11 +4,12 @@ import numpy as np
 import xarray as xr
 
 from jaxfts.data.validation import whole_number
-from jaxfts.model.components.drift import Drift
-from jaxfts.model.series import Series
-from jaxfts.model.transition import autocorrelation
+from jaxfts.model.blocks.process import Process
+from jaxfts.model.blocks.transition import autocorrelation
 from jaxfts.results import intervals
 from jaxfts.results.posterior import Posterior
+from jaxfts.terms.seasonal.predictors.drift import Drift
+from jaxfts.terms.seasonal.weights.series import Series
 
 
 def covariance(
@@ -19,7 +20,8 @@ def covariance(
     The centre is the median: ν / (ν − 2) has no finite mean under a prior that reaches ν = 2.
     """
     parameters, lag = posterior.draws, whole_number("lag", lag, least=0)
-    if posterior.model.trend:
+    posterior.require_season("covariance functions")
+    if posterior.problem.all(Process):
         raise ValueError(
             "the covariance functions leave out a trend, and this model has one: see "
             'fit.plot("parts"), or fit with trend=False'
@@ -46,7 +48,7 @@ def covariance(
         summary = np.repeat(summary[:, None], parameters.sizes["place"], axis=1)
     if not between_places and lag == 0:
         smooth, noise = (weighted * basis).sum(axis=-1), parameters["sigma_eps"].values ** 2
-        if posterior.model.stochastic_volatility:  # its mean over all seasons
+        if "sigma_noise" in parameters:  # its mean over all seasons
             noise = (noise.T * np.exp(2 * parameters["sigma_noise"].values.T ** 2)).T
         diagonal = np.arange(size)
         for place in np.ndindex(noise.shape[2:]):

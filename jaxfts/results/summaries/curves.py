@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxfts.data.curves import Curves
-from jaxfts.model.splines import ThinPlate
+from jaxfts.numerics.splines import ThinPlate
 from jaxfts.results.diagnostics import ConvergenceWarning, are_stuck
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import bands
@@ -71,6 +71,7 @@ def _season_index(data: Curves, season: Any) -> int:
 
 def basis_at(posterior: Posterior, points: ArrayLike | None) -> xr.DataArray:
     """Draws of f_k, (chain, draw, point, factor), at the data's points or between them."""
+    posterior.require_season("shapes")
     basis = posterior.draws["basis"]
     if points is None:
         return basis
@@ -106,6 +107,7 @@ def checked_points(data: Curves, given: ArrayLike) -> np.ndarray:
 
 def _warn_if_factors_differ(posterior: Posterior) -> None:
     """Chains can agree on every curve and forecast, yet split them into different factors."""
+    posterior.require_season("shapes")
     if not posterior.learns_basis:
         return
     basis = posterior.draws["basis"].values

@@ -12,12 +12,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxfts.model.components.mean_season import MeanSeason
-from jaxfts.model.inputs import by_place
+from jaxfts.model.inputs.seasons import by_place
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import bands
 from jaxfts.results.summaries.cells import Surface
 from jaxfts.results.summaries.curves import basis_at
+from jaxfts.terms.regression.level import Levels
+from jaxfts.terms.temporal.mean_season import Bends
 
 
 def intercept_function(
@@ -27,11 +28,13 @@ def intercept_function(
     basis, summaries = basis_at(posterior, points), []
     shared = sum(
         Surface(posterior, points).share(term, 0, 0, np.ones(basis.sizes["point"], bool))
-        for term in posterior.problem.all(MeanSeason)
+        for term in posterior.problem.all(Bends)
     )
     for index in _places(posterior, place):
         curve = _curve(basis, _intercept(posterior, index))
         constant = np.ravel(posterior.scaling.level)[index]
+        if posterior.problem.all(Levels):
+            constant = constant + posterior.arrays["level"][:, :, index, None]
         summaries.append(bands.summarise(curve + constant + shared, "point", level, interval))
     return _by_place(posterior, summaries, place)
 

@@ -7,7 +7,7 @@ even out of frames that point anywhere. A factor must therefore beat what matchi
 import numpy as np
 import xarray as xr
 
-from jaxfts.model.splines import ThinPlate
+from jaxfts.numerics.splines import ThinPlate
 from jaxfts.results.labels import match_factors
 from jaxfts.results.posterior import Posterior
 

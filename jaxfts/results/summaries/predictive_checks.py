@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxfts.model.inputs import by_place
+from jaxfts.model.inputs.seasons import by_place
 from jaxfts.results import intervals
 from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import cells

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.specification import is_preset, stored_fields, to_json
 from jaxfts.data.curves import Curves
-from jaxfts.data.hashing import short_hash
-from jaxfts.model import Model, Priors
-from jaxfts.model.specification import general_parts, stored_fields, to_json
+from jaxfts.data.hashing import short_hash, source_hash
+from jaxfts.model import Priors
 
 # Deep enough for a wrapper of a wrapper, and an end for objects that refer to themselves.
 _MAX_DEPTH = 5
@@ -72,8 +73,10 @@ def _parts(item: Any) -> dict[str, Any]:
         return {"function": item.func, "arguments": item.args, **item.keywords}
     if inspect.ismethod(item):
         return {"function": item.__func__, "object": item.__self__}
-    if isinstance(item, Model) and general_parts(item):
+    if isinstance(item, Model) and not is_preset(item):
         return {"name": name_of(item), "json": digest(to_json(item))}
+    if isinstance(item, Priors) and item.distributions:
+        return _parts(Model(priors=item))
     if isinstance(item, Model | Priors):
         return {"name": name_of(item), **stored_fields(item)}
     if not inspect.isfunction(item):
@@ -86,7 +89,7 @@ def _parts(item: Any) -> dict[str, Any]:
         return {"name": name_of(item)}
     return {
         "name": name_of(item),
-        "source": _source(item),
+        "source": source_hash(item),
         "defaults": (item.__defaults__, item.__kwdefaults__),
         # A list or dict in a closure is more often a log or a cache than a setting.
         "closure": {
@@ -95,12 +98,3 @@ def _parts(item: Any) -> dict[str, Any]:
             if not isinstance(value, list | dict | set)
         },
     }
-
-
-def _source(function: Any) -> str:
-    try:
-        return digest(inspect.getsource(function))
-    except OSError:  # typed at a prompt
-        code = function.__code__
-        constants = [value for value in code.co_consts if isinstance(value, str | Number)]
-        return digest(repr((code.co_code, code.co_names, constants)))

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxfts.assembly import Model
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
-from jaxfts.model import Model
-from jaxfts.model.parameters import Fixed
-from jaxfts.model.predictive import Predictive
+from jaxfts.model.observation.predictive import Predictive
+from jaxfts.model.parameters.supports import Fixed
 from jaxfts.model.schema import Schema
 from jaxfts.results import labels
 from jaxfts.results.fit import Fit
@@ -96,7 +96,7 @@ class SortedFit(Fit):
     def _posterior(self) -> Posterior:
         run, schema = self._run, labels.schema_of(self._run)
         draws = run.draws
-        if schema.parameters["basis"].rotates:
+        if schema.learns_basis:
             beta, basis = draws["beta"], draws["basis"]
             order = np.argsort(-np.square(beta).mean(axis=tuple(range(2, beta.ndim - 1))))
             largest = np.take_along_axis(basis, np.abs(basis).argmax(2, keepdims=True), 2)[:, :, 0]
@@ -154,8 +154,8 @@ def _quantities(given: Quantities | None, schema: Schema) -> dict[str, str | Fun
     if given is None:
         short = [x for x in names if not any(dims <= set(schema.dims(x)) for dims in _LONG_DIMS)]
         short = [x for x in short if not isinstance(schema.parameters[x].support, Fixed)]
-        is_learned = schema.parameters["basis"].rotates
-        given = [*short, *(name for name in _DERIVED if name != "shapes" or is_learned)]
+        exist = {"shapes": schema.learns_basis, "curves": "basis" in names}
+        given = [*short, *(name for name in _DERIVED if exist.get(name, True))]
     wanted = reading.by_name(given)
     for name, source in wanted.items():
         reading.check_source(name, source, [*names, *_DERIVED])

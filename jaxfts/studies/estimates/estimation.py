@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.building import assemble, scaling_for
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
-from jaxfts.model import Model
-from jaxfts.model.assembly import assemble, scaling_for
-from jaxfts.model.parameters import Parameter
+from jaxfts.model.parameters.parameter import Parameter
 from jaxfts.results import intervals
 from jaxfts.results.fit import Fit
 from jaxfts.sampling.run import Run

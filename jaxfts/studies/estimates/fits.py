@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxfts.data.curves import Curves
-from jaxfts.model.scaling import Scaling
+from jaxfts.model.inputs.scaling import Scaling
 from jaxfts.sampling.run import Run, Settings
 from jaxfts.studies.engine import convergence
 from jaxfts.studies.engine.running import Arm, complete

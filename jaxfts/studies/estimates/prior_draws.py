@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.building import assemble, scaling_for
+from jaxfts.assembly.checks import check_fittable
 from jaxfts.data.curves import Curves
-from jaxfts.model import Model
-from jaxfts.model.assembly import assemble, check_fittable, scaling_for
-from jaxfts.model.inputs import Season, seasons_of
-from jaxfts.model.observation import ObservationModel
-from jaxfts.model.parameters import Draws
+from jaxfts.model.inputs.scaling import Scaling
+from jaxfts.model.inputs.seasons import Season, seasons_of
+from jaxfts.model.observation.family import ObservationModel
+from jaxfts.model.parameters.parameter import Draws
 from jaxfts.model.problem import Problem
-from jaxfts.model.scaling import Scaling
 from jaxfts.model.schema import Schema
 from jaxfts.model.simulation import draw_prior
 

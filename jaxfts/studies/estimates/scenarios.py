@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.checks import check_fittable
 from jaxfts.data.curves import Curves
-from jaxfts.model import Model
-from jaxfts.model.assembly import check_fittable
 from jaxfts.studies.arguments import as_list
 from jaxfts.studies.engine.identity import name_of
 from jaxfts.studies.engine.seeds import data_generator

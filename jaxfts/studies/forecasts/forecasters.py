@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfts.assembly import Model
+from jaxfts.assembly.parts import FAMILIES
+from jaxfts.assembly.specification import family_name, given_names, to_json
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import carry_forward, whole_number
-from jaxfts.model import FAMILIES, Model
-from jaxfts.model.scaling import Scaling
-from jaxfts.model.specification import added_names, family_name, to_json
+from jaxfts.model.inputs.scaling import Scaling
 from jaxfts.sampling.run import Settings
 from jaxfts.studies.arguments import as_list
 from jaxfts.studies.baselines import BASELINES
@@ -94,7 +95,7 @@ class Sampled:
         name = FTS_NAMES.get(family := family_name(model), f"{family}-FTS")
         if model == Model.surveillance(model.family).add(*model._terms):
             name = name.replace("FTS", "surveillance")
-        return " + ".join([name, *added_names(model)]) + ("" if self.method.joint else " separate")
+        return " + ".join([name, *given_names(model)]) + ("" if self.method.joint else " separate")
 
     def settings(self) -> dict[str, Any]:
         model = json.loads(to_json(self.method.model))

@@ -1,4 +1,4 @@
-"""Write tiny fits in today's format, once for each format: python tests/results/stored/write.py
+"""Write tiny fits in today's format, once for each format: python -m tests.results.stored.write
 
 A released format's file is never rewritten. It is the proof that later releases still read it.
 """
@@ -7,9 +7,11 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
 
 import jaxfts
 from jaxfts.results.storage import FORMAT_VERSION
+from tests import outside
 
 values = np.tile([4.0, 9, 25, 40, 31, 14, 6, 3], (4, 1)) + np.arange(4)[:, None]
 data = jaxfts.Curves(
@@ -32,8 +34,15 @@ models = {
     "places": jaxfts.Model(factors=2).add(jaxfts.terms.DayOfWeek()),
 }
 
-for name, curves in {"fit": data, "places": places}.items():
+models["own"] = jaxfts.Model(
+    terms=[jaxfts.terms.MeanSeason(), outside.RandomWalk(), outside.Holiday()],
+    priors={"r": dist.Gamma(4.0, 0.1)},
+)
+
+for name, curves in {"fit": data, "places": places, "own": data}.items():
+    if (path := Path(__file__).with_name(f"{name}-v{FORMAT_VERSION}.nc")).exists():
+        continue
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxfts.ConvergenceWarning)
         fit = jaxfts.fit(curves, models[name], chains=2, warmup=200, draws=20)
-    fit.save(Path(__file__).with_name(f"{name}-v{FORMAT_VERSION}.nc"))
+    fit.save(path)

@@ -1,0 +1,1 @@
+"""The moves for Gaussian blocks, which draw them or integrate them out together."""

@@ -1,0 +1,1 @@
+"""How a component declares a parameter: its dimensions, its support and its prior."""

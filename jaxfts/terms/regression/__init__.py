@@ -1,0 +1,1 @@
+"""Terms that are regressions on known columns."""

@@ -1,0 +1,1 @@
+"""The moves that cross the seasonal term's parts."""

@@ -1,0 +1,1 @@
+"""The seasonal shapes F, learned or known."""

@@ -1,0 +1,1 @@
+"""Terms that are zero in most cells."""
