@@ -16,6 +16,9 @@ from jaxfts.model.user.priors import checked_priors, naming
 
 Description = dict[str, Any]
 
+_MIXED = ("mixing_distribution", "component_distribution", "component_distributions")
+_DERIVED = {"domain", "codomain"}  # a transform's, which follow from its distribution
+
 
 class Absent(Term, Family):
     """It holds the place of a user's code in a fit that was loaded without it.
@@ -108,12 +111,29 @@ def _plain(value: Any) -> Any:
         return [_plain(each) for each in value]
     if inspect.isfunction(value):
         return value.__name__
-    if hasattr(value, "log_prob"):  # its numbers, to the digits that float32 has
-        leaves = (np.asarray(each, np.float32) for each in jax.tree.leaves(value))
-        return f"{type(value).__name__} {short_hash(repr([each.tolist() for each in leaves]))}"
+    if hasattr(value, "log_prob"):
+        return _stated(value)
     if hasattr(value, "__array__"):
         return short_hash(repr(np.asarray(value).tolist()))
     return type(value).__name__
+
+
+def _stated(item: Any) -> str:
+    """A distribution, or a part of one, by its public numbers to the digits that float32 has.
+
+    Its pytree will not do: that holds private and cached values, in an order that differs
+    between processes.
+    """
+    if isinstance(item, list | tuple):
+        return f"[{', '.join(map(_stated, item))}]"
+    if isinstance(item, Number) or hasattr(item, "__array__"):
+        values = np.asarray(item, np.float32).ravel()
+        return str(values[0]) if len(set(values)) == 1 else short_hash(repr(values.tolist()))
+    kind = type(item)
+    names = [x for x in getattr(item, "__dict__", ()) if x[0] != "_" and not hasattr(kind, x)]
+    names += [name for name in _MIXED if hasattr(kind, name)]
+    parts = (f"{name}={_stated(getattr(item, name))}" for name in sorted(set(names) - _DERIVED))
+    return f"{kind.__name__}({', '.join(parts)})"
 
 
 def _source(kind: type) -> str:
