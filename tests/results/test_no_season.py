@@ -40,8 +40,10 @@ def test_its_results_are_there_or_say_why_not(fit):
     expected = fit.expected_counts()["mean"].values[0, :KNOWN]
     np.testing.assert_allclose(expected, fit.data.values[0, :KNOWN], rtol=0.2)
     assert fit.to_arviz().log_likelihood["counts"].shape[-1] == KNOWN
-    for what in "data", "expected", "parts", "check", "trace":
+    for what in "data", "expected", "check", "trace":
         plt.close(fit.plot(what))
+    plt.close(figure := fit.plot("parts"))
+    assert [axes.get_title("left") for axes in figure.axes[1:]] == ["Level", "Added terms"]
     for call in fit.basis_functions, fit.coefficients, fit.covariance, fit.season_effects, fit.plot:
         with pytest.raises(ValueError, match="no seasonal term"):
             call()

@@ -12,11 +12,12 @@ from jaxfts.results.plots.fan import BLUE, ORANGE, PALE_BLUE
 from jaxfts.results.plots.layout import finish, noun, season_ticks, titled, with_legend
 
 PANELS = {
-    "seasonal": "Level and season",
+    "seasonal": "Season",
     "trend": "Trend",
     "covariates": "Covariates",
     "added": "Added terms",
 }
+FLAT = 1e-4  # in a model with no season, that part is a constant but for rounding
 MOST_SEASONS = 6  # the last ones; with more, single counts cannot be seen
 REVISED_COLOUR = "#009E73"
 
@@ -31,6 +32,8 @@ def parts_figure(data: Curves, parts: xr.Dataset) -> Figure:
     time, counts = time[shown], data.values[shown]
 
     names = [name for name in PANELS if name in cells]
+    is_flat = np.ptp(cells["seasonal"][0]) < FLAT
+    titles = PANELS | ({"seasonal": "Level"} if is_flat else {})
     figure, (top, *panels) = plt.subplots(
         1 + len(names),
         figsize=(9, 3.6 + 1.5 * len(names)),
@@ -42,7 +45,7 @@ def parts_figure(data: Curves, parts: xr.Dataset) -> Figure:
     for axes, name in zip(panels, names, strict=True):
         _band(axes, time, cells[name])
         axes.axhline(0, color="0.3", lw=0.7, linestyle="--")
-        finish(axes, PANELS[name], "start of season" if axes is panels[-1] else "", "share of θ")
+        finish(axes, titles[name], "start of season" if axes is panels[-1] else "", "share of θ")
     season_ticks(top.xaxis, data)
     return titled(with_legend(figure, columns=5), "The parts of the curve", data)
 
