@@ -78,7 +78,7 @@ def loops(jaxpr: core.Jaxpr, turns: int = 1) -> Iterator[tuple[str, int]]:
 
 def _hashed(threefry: Callable[..., Any], x: jax.Array) -> jax.Array:
     words = (x * 2**30).astype(jnp.uint32)
-    return threefry(words, words, words, words)[0] / 2**32
+    return threefry(words, words, words, words)[0].astype(x.dtype) / 2**32
 
 
 def main() -> None:
