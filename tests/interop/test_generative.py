@@ -84,6 +84,7 @@ def test_predictive_draws_what_simulate_prior_does(case):
     job, count = case.job(), 1500
     generative = jaxfts.numpyro_model(job.curves, job.model, generative=True)
     drawn = Predictive(generative, num_samples=count)(KEY)
+    drawn["counts"] = np.rint(drawn["counts"])  # as `simulate_prior` does to the Gaussian family's
     expected = jaxfts.simulate_prior(job.curves, job.model, draws=count).isel(chain=0)
 
     def statistics(x):
