@@ -1,6 +1,7 @@
 """The pure sweep as a BlackJAX algorithm, for a researcher's own ``jit``, ``vmap`` and ``scan``."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxfts.interop.density import LogDensity
 from jaxfts.interop.target import Target
 from jaxfts.model.observation.family import ObservationModel
 from jaxfts.model.parameters.parameter import Position
-from jaxfts.model.problem import Problem
+from jaxfts.model.problem import Problem, RoughFit
 from jaxfts.model.state import Info, State
 from jaxfts.sampling import kernels
 
@@ -35,6 +36,14 @@ class GibbsState(NamedTuple):
 
     position: Position
     internal: _Workspace
+
+
+@partial(jax.jit, static_argnames="kernel")
+def _start(
+    key: Array, problem: Problem, rough: RoughFit, given: Position, kernel: str
+) -> tuple[State, Problem]:
+    """A first state, and the problem on its device. Every sampler of one shape shares the code."""
+    return kernels.init(key, problem, rough, given, kernel), problem
 
 
 def gibbs_sampler(
@@ -63,10 +72,9 @@ def gibbs_sampler(
         position = target.for_user(state.position, problem)
         return GibbsState(position, _Workspace(state.tuning, state.sweeps, held))
 
-    @jax.jit
-    def start(key: Array, given: Position, held: Problem | None) -> GibbsState:
-        problem = jax.tree.map(jnp.asarray, target.problem) if held is None else held
-        return wrap(kernels.init(key, problem, target.rough, given, kernel), problem, held)
+    def start(key: Array, given: Position, *, holds_data: bool) -> GibbsState:
+        state, problem = _start(key, target.problem, target.rough, given, kernel)
+        return wrap(state, problem, problem if holds_data else None)
 
     def init(position: Any = None, rng_key: Array | None = None, *, key: Any = None) -> GibbsState:
         key = rng_key if key is None else key  # BlackJAX's name for it, or ours
@@ -75,12 +83,12 @@ def gibbs_sampler(
         if position is None:
             if key is None:
                 raise TypeError("init needs a random key, a position, or both.")
-            return start(key, {}, target.problem)
+            return start(key, {}, holds_data=True)
         if isinstance(position, Mapping) and any(name.startswith(PREFIX) for name in position):
             position = LogDensity(target).constrain(dict(position), latent=True)
         given = target.for_sampler(position, target.problem, whole=False)
         target.check_values(position)
-        return start(jax.random.key(0) if key is None else key, given, None)
+        return start(jax.random.key(0) if key is None else key, given, holds_data=False)
 
     @jax.jit
     def step(
