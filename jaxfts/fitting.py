@@ -3,7 +3,8 @@
 import math
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -23,9 +24,10 @@ from jaxfts.results.forecasts.seasons import checked_count
 from jaxfts.sampling import driver
 from jaxfts.sampling.batches import sample_many
 from jaxfts.sampling.checks import check_memory
+from jaxfts.sampling.devices import Work, check_device, on_device
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.lengthening import Goal, first_settings, lengthened
-from jaxfts.sampling.progress import Bar, progress_bar
+from jaxfts.sampling.progress import Bar, Tick, progress_bar, unseen
 from jaxfts.sampling.run import Run, SamplingError, Settings
 
 _NAMED_IN_A_WARNING = 10
@@ -44,6 +46,7 @@ def fit(
     kernel: str = Settings.kernel,
     precision: str = Settings.precision,
     superchains: int | None = None,
+    device: str | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     start: Fit | None = None,
@@ -56,7 +59,7 @@ def fit(
     Args:
         data: the counts. With several places, they are fitted jointly.
         model: by default NB-FTS with the paper's priors, or that of ``start``.
-        chains: they are spread over all the devices, or all the cores.
+        chains: they are spread over all the GPUs, or all the cores.
         warmup: sweeps of each chain that tune the proposals, and are discarded. By default 500,
             or 100 for a Gibbs kernel with ``start``.
         draws: draws kept from each chain.
@@ -66,7 +69,8 @@ def fit(
         precision: "float64", or "float32" for a GPU.
         superchains: for many short chains, the number of groups that each share a start.
             Convergence is then judged by nested R-hat.
-        progress: whether to show a bar, on a terminal or in a notebook.
+        device: "cpu" or "gpu". By default, the one that should be faster for this much work.
+        progress: whether to show the device and a bar, on a terminal or in a notebook.
         checkpoint: a file that is rewritten as the run goes. If it exists, the run goes on from it.
         start: an earlier fit of this model, whose chains these go on from. The data may since have
             gained or lost weeks, seasons or places.
@@ -75,6 +79,7 @@ def fit(
         max_sweeps: with ``ess``, the most that a chain may make, warm-up included.
         seasons: with ``ess``, how many seasons of the forecast must pass.
     """
+    check_device(device)
     if not isinstance(start, Fit | None):
         raise TypeError(
             f"start must be a jaxfts.Fit, not {type(start).__name__}; jaxfts.load opens a file."
@@ -99,9 +104,9 @@ def fit(
     if checkpoint is not None:
         check_writable(Path(checkpoint).parent, "checkpoint")
     run = _matching(checkpoint, job, goal) if checkpoint and Path(checkpoint).exists() else None
-    with progress_bar(
-        progress, run.settings.sweeps - run.sweeps if run else job.settings.sweeps
-    ) as bar:
+    sweeps = run.settings.sweeps - run.sweeps if run else job.settings.sweeps
+    work = Work.of(model, settings.chains, data.values.size)
+    with on_device(device, work) as choice, progress_bar(progress, sweeps, choice) as bar:
         if run is None:
             runs = [driver.sample(job, tick=bar.tick, checkpoint=save)]
         else:
@@ -191,6 +196,7 @@ def fit_many(
     kernel: str = Settings.kernel,
     precision: str = Settings.precision,
     superchains: int | None = None,
+    device: str | None = None,
     progress: bool = True,
     errors: str = "raise",
     ess: int | None = None,
@@ -208,23 +214,42 @@ def fit_many(
     """
     if errors not in ("raise", "return"):
         raise ValueError(f'errors must be "raise" or "return", not {errors!r}.')
+    check_device(device)
     datas, model = _listed(datas), Model() if model is None else model
-    options: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
-    options |= {"kernel": kernel, "precision": precision, "superchains": superchains}
+    settings = Settings(
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        thin=thin,
+        kernel=kernel,
+        precision=precision,
+        superchains=superchains,
+    )
     goal = None if ess is None else Goal(ess, draws, max_sweeps, seasons)
-    _check_all(datas, model, _largest(Settings(**options), goal), errors)
-    if goal:
-        options["draws"] = first_settings(Settings(**options), goal).draws
-        options["pad_to"] = max(map(rounded_seasons, datas), default=0)
-
+    _check_all(datas, model, _largest(settings, goal), errors)
+    first = first_settings(settings, goal) if goal else settings
+    pad_to = max(map(rounded_seasons, datas), default=0) if goal else 0
+    options: dict[str, Any] = vars(first) | {"seed": seed, "pad_to": pad_to}
+    cells = sum(data.values.size for data in datas)
+    # With a goal, each fit makes most of its sweeps by itself.
+    side_by_side = first.chains * (1 if goal else len(datas))
+    work = Work.of(model, side_by_side, cells // len(datas)) if datas else None
     results: list[Any] = [None] * len(datas)
-    for index, result in iter_fits(datas, model, seed=seed, progress=progress, **options):
-        if isinstance(result, Exception) and errors == "raise":
-            raise _numbered(result, index)
-        results[index] = result
-    if goal:
-        _converge_all(results, goal, progress, errors)
-    _warn_of_poor_fits(results, goal)
+    poor = []
+    with (
+        on_device(device, work) as choice,
+        progress_bar(progress, len(datas) * first.sweeps, choice) as bar,
+        closing(iter_fits(datas, model, tick=bar.tick, **options)) as fits,
+    ):
+        for index, result in fits:  # the next batch is sampled meanwhile
+            if goal and isinstance(result, Fit):
+                result = _converged_or_error(result._run, goal, bar)
+            if isinstance(result, Exception) and errors == "raise":
+                raise _numbered(result, index)
+            if isinstance(result, Fit) and not assess(result, goal.seasons if goal else 1).ok:
+                poor.append(index)
+            results[index] = result
+    _warn_of_poor_fits(results, poor, goal)
     return results
 
 
@@ -234,9 +259,9 @@ def iter_fits(
     *,
     seed: int | Sequence[int] = Settings.seed,
     pad_to: int | None = None,
-    progress: bool = False,
+    tick: Tick = unseen,
     **options: Any,
-) -> Iterator[tuple[int, Fit | Exception]]:
+) -> Generator[tuple[int, Fit | Exception], None, None]:
     """Yield (index, fit or error) batch by batch, with no warnings; ``options`` are ``Settings``.
 
     Calls with the same ``pad_to``, a number of seasons, share one compilation.
@@ -249,10 +274,11 @@ def iter_fits(
     if len(seeds) != len(datas):
         raise ValueError(f"seed has {len(seeds)} values for {len(datas)} data sets; give one each.")
     runs = sample_many(
-        datas, model or Model(), Settings(**options), seeds, pad_to=pad_to or 0, progress=progress
+        datas, model or Model(), Settings(**options), seeds, pad_to=pad_to or 0, tick=tick
     )
-    for index, run in runs:
-        yield index, run if isinstance(run, Exception) else Fit(run)
+    with closing(runs):
+        for index, run in runs:
+            yield index, run if isinstance(run, Exception) else Fit(run)
 
 
 def _listed(datas: Iterable[Curves]) -> list[Curves]:
@@ -277,24 +303,15 @@ def _numbered(error: Exception, index: int) -> Exception:
     return type(error)(f"Data set {index}: {error}")
 
 
-def _converge_all(results: list[Any], goal: Goal, progress: bool, errors: str) -> None:
-    with progress_bar(progress, 0) as bar:
-        for index, result in enumerate(results):
-            try:
-                if isinstance(result, Fit):
-                    results[index] = _converged(result._run, goal, bar)
-            except SamplingError as error:
-                if errors == "raise":
-                    raise _numbered(error, index) from None
-                results[index] = error
+def _converged_or_error(run: Run, goal: Goal, bar: Bar) -> Fit | SamplingError:
+    try:
+        return _converged(run, goal, bar)
+    except SamplingError as error:
+        return error
 
 
-def _warn_of_poor_fits(results: list[Any], goal: Goal | None) -> None:
-    poor = [
-        repr(result.data.name) if result.data.name else str(index)
-        for index, result in enumerate(results)
-        if isinstance(result, Fit) and not assess(result, goal.seasons if goal else 1).ok
-    ]
+def _warn_of_poor_fits(results: list[Any], indices: list[int], goal: Goal | None) -> None:
+    poor = [repr(name) if (name := results[i].data.name) else str(i) for i in sorted(indices)]
     if poor:
         names = ", ".join(poor[:_NAMED_IN_A_WARNING]) + ", ..." * (len(poor) > _NAMED_IN_A_WARNING)
         cure = "max_sweeps" if goal else "draws or thin"

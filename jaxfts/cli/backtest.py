@@ -130,7 +130,7 @@ def _compare(
     from jaxfts.studies.forecasts.forecasters import FTS, Sampled, by_name
 
     settings: dict[str, Any] = sampler.keywords() | {"batch": options.batch}
-    seed = settings.pop("seed")
+    seed, device = settings.pop("seed"), settings.pop("device", None)
     methods = [
         FTS(replace(named.method.model, factors=options.factors), joint=joint, **settings)
         if isinstance(named, Sampled)
@@ -141,7 +141,7 @@ def _compare(
     with _client(options.scheduler) as client, warnings.catch_warnings():
         # Loading gives this warning, for all the methods in the folder.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        run(methods, level=options.level, seed=seed, out=out, client=client)
+        run(methods, level=options.level, seed=seed, out=out, client=client, device=device)
     _report(load_study(out), out)
 
 

@@ -23,6 +23,7 @@ from jaxfts.results.diagnostics import ConvergenceWarning
 from jaxfts.results.fit import Fit
 from jaxfts.results.forecasts import hub
 from jaxfts.results.forecasts.seasons import checked_count, plan, upcoming
+from jaxfts.sampling.devices import check_device
 from jaxfts.sampling.run import Settings
 
 
@@ -34,6 +35,7 @@ def run(
     output: OutputOptions,
 ) -> None:
     intervals.check_level(wanted.level)
+    check_device(sampler.device)
     model = model_options.build()
     settings = sampler.until_converged()
     everything = table.read()

@@ -21,6 +21,9 @@ def option(panel: str, text: str, *flags: str, metavar: str | None = None, **res
 
 _model = functools.partial(option, "Model")
 _sampler = functools.partial(option, "Sampler", metavar="N")
+Device = Annotated[
+    str | None, _sampler("cpu or gpu. Default: the one that should be faster.", metavar="NAME")
+]
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,7 @@ class SamplerOptions:
     precision: Annotated[str | None, _sampler("float64 (default) or float32.", metavar="NAME")] = (
         None
     )
+    device: Device = None
 
     def keywords(self) -> dict[str, Any]:
         return given_fields(self)

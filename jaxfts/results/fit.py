@@ -280,16 +280,21 @@ class Fit:
             table["r_hat"] = np.concatenate([rhat for rhat, _ in found]).round(3)
         return table
 
-    def extend(self, draws: int = 0, *, progress: bool = True) -> "Fit":
+    def extend(self, draws: int = 0, *, device: str | None = None, progress: bool = True) -> "Fit":
         """A new fit with `draws` more draws in each chain: the same as one longer run gives.
 
-        A fit loaded from a checkpoint first finishes the run that was asked for.
+        A fit loaded from a checkpoint first finishes the run that was asked for. `device` and
+        `progress` are as for `jaxfts.fit`; on another device, the draws differ but not their law.
         """
-        from jaxfts.sampling.driver import resume  # reading a saved fit needs no sampler
+        # Reading a saved fit needs no sampler.
+        from jaxfts.sampling.devices import Work, on_device
+        from jaxfts.sampling.driver import resume
 
         total = self.settings.draws + whole_number("draws", draws, least=0)
         longer = replace(self._run, settings=replace(self.settings, draws=total))
-        with progress_bar(progress, longer.settings.sweeps - longer.sweeps) as bar:
+        sweeps = longer.settings.sweeps - longer.sweeps
+        work = Work.of(self.model, self.settings.chains, self.data.values.size)
+        with on_device(device, work) as choice, progress_bar(progress, sweeps, choice) as bar:
             fit = Fit(resume(longer, tick=bar.tick))
         warn_if_poor(fit)
         return fit

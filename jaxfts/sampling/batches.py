@@ -1,8 +1,12 @@
 """Many data sets: those of one shape share a compilation, and run in batches that fit memory."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import replace
+from threading import Event
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,13 +16,13 @@ from jaxfts.data.curves import Curves
 from jaxfts.memory import available_memory
 from jaxfts.model.inputs.scaling import Scaling
 from jaxfts.sampling.checks import check_memory
-from jaxfts.sampling.driver import sample_batch
+from jaxfts.sampling.driver import finish_groups, start_groups
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.layout import Layout, choose_layout, device_memory
-from jaxfts.sampling.progress import progress_bar
+from jaxfts.sampling.progress import Tick, unseen
 from jaxfts.sampling.run import Run, Settings
 
-_BATCH_SHARE = 0.1  # of the memory, for one batch's draws
+_BATCH_SHARE = 0.1  # of the memory, for one batch's draws; another is being read meanwhile
 
 
 def sample_many(
@@ -29,14 +33,29 @@ def sample_many(
     *,
     pad_to: int = 0,
     scaling: Scaling | None = None,
-    progress: bool = False,
-) -> Iterator[tuple[int, Run | Exception]]:
+    tick: Tick = unseen,
+) -> Generator[tuple[int, Run | Exception], None, None]:
     """Yield each data set's index with its run, or with the error that stopped it.
 
-    A ``scaling`` takes the place of each data set's own, so that they all have one prior.
+    A thread samples one batch while the caller works on the runs of the last, so that the device
+    never waits for it. Closing the generator stops that thread. A ``scaling`` takes the place of
+    each data set's own, so that they all have one prior.
     """
+    pool, is_closed = ThreadPoolExecutor(1), Event()
+    queued: deque[tuple[list[int], Future[list[Any]]]] = deque()
+
+    def tick_or_stop(made: float) -> None:
+        if is_closed.is_set():
+            raise CancelledError
+        tick(made)
+
+    def runs(leaving: int) -> Iterator[tuple[int, Run | Exception]]:
+        while len(queued) > leaving:
+            indices, future = queued.popleft()
+            yield from zip(indices, future.result(), strict=True)
+
     pads = settings.kernel != "nuts"  # its coordinates could not be cut back to the real seasons
-    with progress_bar(progress, len(datas) * settings.sweeps) as bar:
+    try:
         for indices in _by_shape(datas, model, pads):
             seasons = max(pad_to, *(len(datas[index].seasons) for index in indices)) * pads
             waiting: dict[int, Job] = {}
@@ -46,16 +65,22 @@ def sample_many(
                     own = replace(settings, seed=seeds[index])
                     job = Job.new(datas[index], model, own, seasons, scaling=scaling)
                 except ValueError as error:
-                    bar.tick(settings.sweeps)
+                    tick(settings.sweeps)
                     yield index, error
                 else:
                     waiting[index] = job
                     if layout is None:
                         layout, size = _plan_batches(job, len(indices))
                 if layout and waiting and (len(waiting) == size or index == indices[-1]):
-                    runs = sample_batch(list(waiting.values()), layout, bar.tick)
-                    yield from zip(waiting, runs, strict=True)
+                    jobs = list(waiting.values())
+                    batch = jobs, layout, *start_groups(jobs, layout), tick_or_stop
+                    queued.append((list(waiting), pool.submit(finish_groups, *batch)))
                     waiting = {}
+                    yield from runs(leaving=1)
+        yield from runs(leaving=0)
+    finally:
+        is_closed.set()
+        pool.shutdown(cancel_futures=True)
 
 
 def _by_shape(datas: Sequence[Curves], model: Model, pads: bool) -> list[list[int]]:

@@ -18,7 +18,7 @@ from jaxfts.sampling.job import Job
 from jaxfts.sampling.layout import Layout, choose_layout, slots_for
 from jaxfts.sampling.pacing import Pace, plan_chunk
 from jaxfts.sampling.programs import compile_programs, jax_settings
-from jaxfts.sampling.progress import Tick
+from jaxfts.sampling.progress import Tick, unseen
 from jaxfts.sampling.run import Run, SamplingError, Settings, kept_after
 
 CHECKPOINT_SECONDS = 10.0
@@ -37,11 +37,7 @@ class _Call(NamedTuple):
     seconds: float
 
 
-def _unseen(made: float) -> None:
-    pass
-
-
-def sample(job: Job, *, tick: Tick = _unseen, checkpoint: Checkpoint = None) -> Run:
+def sample(job: Job, *, tick: Tick = unseen, checkpoint: Checkpoint = None) -> Run:
     """Run one data set's chains to the end, from their start or from an earlier run."""
     check_memory(job.bytes_per_draw, job.settings)
     layout = choose_layout(job.settings.chains, job.problem.data.counts.size)
@@ -51,7 +47,7 @@ def sample(job: Job, *, tick: Tick = _unseen, checkpoint: Checkpoint = None) -> 
     return result
 
 
-def resume(run: Run, *, tick: Tick = _unseen, checkpoint: Checkpoint = None) -> Run:
+def resume(run: Run, *, tick: Tick = unseen, checkpoint: Checkpoint = None) -> Run:
     """Finish ``run.settings``. The draws are those of a run that was never stopped."""
     if run.sweeps >= run.settings.sweeps:
         return run
@@ -62,8 +58,19 @@ def sample_batch(
     jobs: Sequence[Job], layout: Layout, tick: Tick, checkpoint: Checkpoint = None
 ) -> list[Run | SamplingError]:
     """Run data sets of one shape together. Their settings differ in the seed alone."""
+    return finish_groups(jobs, layout, *start_groups(jobs, layout), tick, checkpoint)
+
+
+def finish_groups(
+    jobs: Sequence[Job],
+    layout: Layout,
+    groups: Sequence[Group],
+    advance: Any,
+    tick: Tick,
+    checkpoint: Checkpoint = None,
+) -> list[Run | SamplingError]:
+    """Make all the sweeps of started groups. It traces nothing, so any thread may call it."""
     settings, done, next_checkpoint = jobs[0].settings, jobs[0].sweeps, 0.0
-    groups, advance = start_groups(jobs, layout)
     slots = slots_for(record_bytes(jobs[0].problem))
     with closing(chunks(advance, groups, layout, settings, done, slots)) as made:
         for reached, calls in made:

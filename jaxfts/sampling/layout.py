@@ -69,7 +69,7 @@ def _piece(records: Array, first: Array, size: int) -> Array:
 
 def choose_layout(lanes: int, cells: int) -> Layout:
     """The layout for these many lanes of these many cells each."""
-    devices = _devices()
+    devices = default_devices()
     if len(devices) == 1 and devices[0].platform == "cpu":
         return Layout(tuple(devices), 1, _THREADS_PER_CORE * cores())
     most = max(_bytes_of(devices[0]) // lane_bytes(cells), 1)
@@ -79,10 +79,11 @@ def choose_layout(lanes: int, cells: int) -> Layout:
 
 def device_memory() -> int:
     """The bytes that the devices have in all, whether in use or free."""
-    return sum(map(_bytes_of, _devices()))
+    return sum(map(_bytes_of, default_devices()))
 
 
-def _devices() -> list[Any]:
+def default_devices() -> list[Any]:
+    """Those that JAX would use in this thread, which ``devices.on_device`` settles."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 

@@ -1,7 +1,9 @@
-"""The progress bar. It goes to standard error, and only to a terminal or a notebook."""
+"""The progress bar, and the line before it. They are shown only on a terminal or in a notebook."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -9,6 +11,29 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 Tick = Callable[[float], None]
+logger = logging.getLogger("jaxfts")
+
+
+def announce(where_and_why: object, progress: bool) -> None:
+    """Log where the chains run, if that is news. Unless the log is read, show it with the bar."""
+    if not where_and_why:
+        return
+    logger.info(line := f"Sampling {where_and_why}.")
+    if progress and not (logger.isEnabledFor(logging.INFO) and logger.hasHandlers()):
+        _show(line)
+
+
+@lru_cache(maxsize=1)  # so that a loop of fits does not repeat it
+def _show(line: str) -> None:
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    if console.is_terminal or console.is_jupyter:
+        console.print(line, markup=False, highlight=False, soft_wrap=True)
+
+
+def unseen(made: float) -> None:
+    """The tick of a run that has no bar."""
 
 
 class Bar:
@@ -29,7 +54,8 @@ class Bar:
 
 
 @contextmanager
-def progress_bar(wanted: bool, sweeps: int) -> Iterator[Bar]:
+def progress_bar(wanted: bool, sweeps: int, where_and_why: object = None) -> Iterator[Bar]:
+    announce(where_and_why, wanted)
     if wanted:
         from rich.console import Console
         from rich.progress import Progress

@@ -11,7 +11,7 @@ from tests.studies.toys import monthly
 
 def test_free_memory_bounds_a_batch_but_leaves_the_compiled_width_alone(monkeypatch):
     gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
-    monkeypatch.setattr(layout, "_devices", lambda: [gpu])
+    monkeypatch.setattr(layout, "default_devices", lambda: [gpu])
     job = Job.new(monthly(), Model(factors=2), Settings(chains=2, draws=1000))
     each, plans = job.bytes_per_draw * 2 * 1000, []
     for room in (3.5, 20.5, 500):

@@ -28,6 +28,7 @@ from jaxfts.hubs.submission.cells import plan
 from jaxfts.hubs.submission.forecasting import counts_of
 from jaxfts.hubs.submission.known import Selection, known_at
 from jaxfts.hubs.submission.paths import Forecaster
+from jaxfts.sampling.devices import check_device
 from jaxfts.studies.arguments import as_list
 from jaxfts.studies.engine.dispatch import check_client
 from jaxfts.studies.engine.store import Record
@@ -54,6 +55,7 @@ def backtest(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
+    device: str | None = None,
     progress: bool = True,
     **sampler: Any,
 ) -> Comparison:
@@ -69,10 +71,12 @@ def backtest(
         target: The count to score. By default the first.
         out: A folder that takes each round as it finishes. The same call resumes from it.
         client: A ``dask.distributed.Client`` whose workers run the rounds.
-        progress: Whether to show a progress bar on a terminal.
+        device: "cpu" or "gpu", here or on the workers. By default, the one that suits the work.
+        progress: Whether to show the device and a progress bar on a terminal.
         joint, locations, season_start, exclude, profile, seed, sampler: As for `forecast`.
     """
     check_client(client)
+    check_device(device, is_local=client is None)
     seed = whole_number("seed", seed, least=0)
     forecasters = _forecasters(Model.surveillance() if models is None else models, joint, sampler)
     others = list(dict.fromkeys([against] if isinstance(against, str) else against))
@@ -91,7 +95,14 @@ def backtest(
         for name, paths in files.items()
     }
     records = replay(
-        pasts, forecasters, levels, seed=seed, out=out, client=client, progress=progress
+        pasts,
+        forecasters,
+        levels,
+        seed=seed,
+        out=out,
+        client=client,
+        device=device,
+        progress=progress,
     )
     runs = _runs(records, forecasters)
     ours = {

@@ -10,7 +10,7 @@ import json
 import logging
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,6 +27,7 @@ from jaxfts.hubs.submission.known import Known
 from jaxfts.hubs.submission.paths import Forecaster, Paths
 from jaxfts.results import intervals
 from jaxfts.results.diagnostics import MIN_SPREAD_ESS
+from jaxfts.sampling.devices import Work
 from jaxfts.studies.engine import running
 from jaxfts.studies.engine.identity import describe, digest
 from jaxfts.studies.engine.seeds import small_seed
@@ -86,6 +87,9 @@ class _Quantiles(running.Arm):
     def labels(self, past: PastRound) -> dict[str, Any]:
         return past.labels
 
+    def work(self, rounds: Sequence[PastRound]) -> Work | None:
+        return self.forecaster.work(past.known for past in rounds)
+
     def is_current(self, past: PastRound, record: Record) -> bool:
         return past.gave(record)
 
@@ -113,6 +117,7 @@ def replay(
     seed: int,
     out: str | os.PathLike[str] | None,
     client: Any,
+    device: str | None,
     progress: bool,
 ) -> dict[str, list[Record]]:
     """Run what the folder lacks. Its other models are returned too, if they have every round."""
@@ -124,7 +129,14 @@ def replay(
     # Rounds in a local cluster's threads could leave their filter of convergence warnings behind.
     with warnings.catch_warnings():
         results = running.complete(
-            arms, rounds, settings, title="Rounds", out=out, client=client, progress=progress
+            arms,
+            rounds,
+            settings,
+            title="Rounds",
+            out=out,
+            client=client,
+            device=device,
+            progress=progress,
         )
     found = {name: [each.records[int(past)] for past in rounds] for name, each in results.items()}
     for name, (_, stored) in ({} if out is None else Store(out).read_all()).items():

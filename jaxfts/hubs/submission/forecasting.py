@@ -31,6 +31,8 @@ from jaxfts.hubs.submission.known import Known, Selection, known_at
 from jaxfts.hubs.submission.paths import PATHS, Forecaster, Part
 from jaxfts.hubs.submission.rows import rows, sample_count
 from jaxfts.results.diagnostics import Verdict
+from jaxfts.sampling.devices import check_device, on_device
+from jaxfts.sampling.progress import announce
 from jaxfts.studies.engine.identity import name_of
 from jaxfts.studies.method import Method
 from jaxfts.terms import Trend
@@ -81,6 +83,7 @@ def forecast(
     exclude: Sequence[Any] | None = None,
     profile: Source = None,
     seed: int = 0,
+    device: str | None = None,
     **sampler: Any,
 ) -> Submission:
     """Forecast one round from the data as it stood then, and write and check the submission.
@@ -99,8 +102,9 @@ def forecast(
         season_start: As for `read_counts`. By default, when the counts are lowest.
         exclude: As for `read_counts`.
         profile: What the hub says only in prose: a TOML file, or a dict like one.
-        seed, sampler: The arguments of `jaxfts.fit`. Without `draws`, it draws until converged.
+        seed, device, sampler: As for `jaxfts.fit`. Without `draws`, it draws until converged.
     """
+    check_device(device)
     if not (isinstance(model_id, str) and MODEL_ID.fullmatch(model_id)):
         raise ValueError(
             "`model_id=` must be TEAM-MODEL, with only letters, digits and _ in each part, such "
@@ -118,10 +122,12 @@ def forecast(
         raise ValueError("`checkpoint=` holds one run: it needs one count, and `joint=True`.")
 
     parts = []
-    for known, cells in planned:
-        count = max(PATHS, *(sample_count(each) for one in cells for each in one.outputs))
-        paths = forecaster.paths(known, dates_needed(cells), seed, count)
-        parts.append(Part(known, cells, paths, opened.place_names(known.series)))
+    with on_device(device, forecaster.work(known for known, _ in planned)) as choice:
+        announce(choice, sampler.get("progress", True))
+        for known, cells in planned:
+            count = max(PATHS, *(sample_count(each) for one in cells for each in one.outputs))
+            paths = forecaster.paths(known, dates_needed(cells), seed, count)
+            parts.append(Part(known, cells, paths, opened.place_names(known.series)))
     submission = _write(opened, chosen, parts, Path(out), model_id, forecaster)
     _warn(submission, parts)
     return submission

@@ -3,7 +3,7 @@
 import inspect
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from jaxfts.results.diagnostics import MIN_ESS, ConvergenceWarning, Verdict
 from jaxfts.results.fit import Fit, assess
 from jaxfts.results.forecasts.seasons import plan, upcoming
 from jaxfts.results.forecasts.simulation import simulate_forecast
+from jaxfts.sampling.devices import Work
 from jaxfts.sampling.run import Settings
 from jaxfts.studies.engine.seeds import spawned_seeds
 from jaxfts.studies.method import Method, predict
@@ -92,12 +93,22 @@ class Forecaster:
         """
         if "draws" in self.sampler:
             return dict(self.sampler)
-        chains = whole_number("chains", self.sampler.get("chains", Settings.chains), least=1)
         kept = (
             PATHS // 2 if isinstance(self.model, Model) and has_term(self.model, Trend) else PATHS
         )
-        defaults = {"ess": MIN_ESS, "draws": math.ceil(kept / chains), "max_sweeps": _MAX_SWEEPS}
-        return defaults | dict(self.sampler)
+        draws = math.ceil(kept / self._chains)
+        return {"ess": MIN_ESS, "draws": draws, "max_sweeps": _MAX_SWEEPS} | dict(self.sampler)
+
+    @property
+    def _chains(self) -> int:
+        return whole_number("chains", self.sampler.get("chains", Settings.chains), least=1)
+
+    def work(self, knowns: Iterable[Known]) -> Work | None:
+        """What a sweep of the largest fit covers, since the fits are made one at a time."""
+        if not isinstance(self.model, Model):
+            return None
+        shapes = (known.data.values.shape[0 if self.joint else -2 :] for known in knowns)
+        return Work.of(self.model, self._chains, max(map(math.prod, shapes), default=0))
 
     def paths(self, known: Known, dates: np.ndarray, seed: int, count: int = PATHS) -> Paths:
         data, places = known.data, known.data.places or ()

@@ -4,12 +4,15 @@ import os
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 from typing import Any, NamedTuple, SupportsIndex
 
+from jaxfts.sampling.devices import Choice, Work, check_device, on_device
+from jaxfts.sampling.progress import announce
 from jaxfts.studies.engine import dispatch
 from jaxfts.studies.engine.store import Record, Results, Store
 
@@ -51,16 +54,32 @@ class Arm(ABC):
         """How many tasks fill the machine on which this is called."""
         return 1
 
+    def most_tasks(self) -> int:
+        """How many tasks ``outcomes`` may be given. It samples some while others are scored."""
+        return 1
+
+    def work(self, tasks: Sequence[Any]) -> Work | None:
+        """What one sweep covers in a study of these tasks, or None if it has no chains."""
+        return None
+
     def is_current(self, task: Any, record: Record) -> bool:
         """Whether a stored record still serves. The folder's settings may not fix a task's data."""
         return True
 
 
 class Job(NamedTuple):
-    """A few tasks of one arm: the unit that a worker runs, and that a kill can lose."""
+    """A few tasks of one arm: the unit that a worker runs.
+
+    Attributes:
+        work: that of the whole study, so that every job makes the same choice of device.
+        batch: how many tasks run together, which is what a kill can lose.
+    """
 
     name: str
-    tasks: Sequence[SupportsIndex]
+    device: str | None
+    work: Work | None
+    tasks: Sequence[SupportsIndex] = ()
+    batch: int = 1
 
 
 def complete(
@@ -71,6 +90,7 @@ def complete(
     title: str,
     out: str | os.PathLike[str] | None,
     client: Any,
+    device: str | None,
     progress: bool,
 ) -> dict[str, Results]:
     """Run what the folder lacks, failures included, and return each arm's results.
@@ -79,6 +99,7 @@ def complete(
     worker is sent all the arms, but only the tasks that it runs.
     """
     dispatch.check_client(client)
+    check_device(device, is_local=client is None)
     store = None if out is None else Store(out)
     records: dict[str, dict[int, Record]] = {name: {} for name in arms}
     if store:
@@ -97,14 +118,21 @@ def complete(
                 RuntimeWarning,
                 stacklevel=4,
             )
-    # A worker chooses the size of a job, since this machine may be a laptop or a login node.
-    sizes = dict(dispatch.run_jobs(_job_size, arms, busy, client, lambda name, error: 1))
-    jobs = [
-        Job(name, left[name][start : start + sizes[name]])
-        for name in busy
-        for start in range(0, len(left[name]), sizes[name])
-    ]
-    arriving = dispatch.run_jobs(_run_job, arms, jobs, client, partial(_lost, arms), _split)
+    # A worker chooses the device and the batch, since this machine may be a laptop or a login node.
+    empty = [Job(name, device, arms[name].work(tasks)) for name in busy]
+    plans = dict(dispatch.run_jobs(_plan, arms, empty, client, lambda job, error: (1, None)))
+    announce(_described({job.name: plans[job][1] for job in empty}, client), progress)
+    jobs = []
+    for job in empty:
+        # Here a job's batches are stored one by one, so it can be long. A worker's come together.
+        own, batch = left[job.name], plans[job][0]
+        size = batch * (max(arms[job.name].most_tasks() // batch, 1) if client is None else 1)
+        parts = (own[start : start + size] for start in range(0, len(own), size))
+        jobs += [job._replace(tasks=part, batch=batch) for part in parts]
+    if client is None:
+        arriving = _run_here(arms, jobs)
+    else:
+        arriving = dispatch.run_jobs(_run_job, arms, jobs, client, partial(_lost, arms), _split)
     with dispatch.progress_bar(progress) as bar, closing(arriving):
         done = sum(map(len, records.values()))
         counter = bar.add_task(title, total=len(arms) * len(tasks), completed=done)
@@ -127,24 +155,53 @@ def _reusable(
     }
 
 
-def _job_size(arms: Mapping[str, Arm], name: str) -> int:
-    return arms[name].tasks_per_job()
+def _plan(arms: Mapping[str, Arm], job: Job) -> tuple[int, Choice | None]:
+    with on_device(job.device, job.work) as choice:
+        return arms[job.name].tasks_per_job(), choice
+
+
+def _described(choices: Mapping[str, Choice | None], client: Any) -> str:
+    """Where the arms sample, and why. They are named only if they do not share a platform."""
+    found: dict[str, tuple[Choice, list[str]]] = {}
+    for name, choice in choices.items():
+        if choice:
+            own = choice if client is None else choice._replace(where=f"a worker's {choice.where}")
+            found.setdefault(choice.platform, (own, []))[1].append(name)
+    return "; ".join(
+        f"{', '.join(names)} {choice}" if len(found) > 1 else str(choice)
+        for choice, names in found.values()
+    )
 
 
 def _split(job: Job) -> list[Job]:
-    return [Job(job.name, [task]) for task in job.tasks]
+    return [job._replace(tasks=[task]) for task in job.tasks]
 
 
 def _run_job(arms: Mapping[str, Arm], job: Job) -> list[Record]:
+    return list(chain.from_iterable(records for _, records in _run_here(arms, [job])))
+
+
+def _run_here(
+    arms: Mapping[str, Arm], jobs: Sequence[Job]
+) -> Generator[tuple[Job, list[Record]], None, None]:
+    """Yield the records of each batch as it ends."""
+    for job in jobs:
+        records = _records(arms[job.name], job.tasks)
+        with on_device(job.device, job.work), closing(records):
+            while finished := _timed(islice(records, job.batch)):
+                yield job, finished
+
+
+def _timed(batch: Iterator[Record]) -> list[Record]:
     """The tasks of a batch run together, so each is charged an equal share of its time."""
     start, cpu_start = time.perf_counter(), time.process_time()
-    records = list(_records(arms[job.name], job.tasks))
-    seconds = (time.perf_counter() - start) / len(records)
-    cpu_seconds = (time.process_time() - cpu_start) / len(records)
-    return [replace(record, seconds=seconds, cpu_seconds=cpu_seconds) for record in records]
+    records = list(batch)
+    seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
+    count = len(records)
+    return [replace(x, seconds=seconds / count, cpu_seconds=cpu_seconds / count) for x in records]
 
 
-def _records(arm: Arm, tasks: Sequence[SupportsIndex]) -> Iterator[Record]:
+def _records(arm: Arm, tasks: Sequence[SupportsIndex]) -> Generator[Record, None, None]:
     cases = {}
     for task in tasks:
         try:

@@ -51,6 +51,7 @@ def calibrate(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
+    device: str | None = None,
     progress: bool = True,
 ) -> Calibration:
     """Draw parameters from the prior and data from them, fit, and rank the truth among the draws.
@@ -64,7 +65,7 @@ def calibrate(
             By default those three and the short parameters.
         replicates: How many data sets to draw.
         false_alarm: The chance that exact draws fail, over all the quantities.
-        seed, out, client, progress: As for `jaxfts.backtest`.
+        seed, out, client, device, progress: As for `jaxfts.backtest`.
     """
     if not (isinstance(false_alarm, Real) and 1e-6 <= false_alarm <= 0.5):
         raise ValueError(
@@ -80,7 +81,7 @@ def calibrate(
     described = {key: describe(each) for key, each in wanted.items()}
     settings = {"kind": CALIBRATION, "data": digest(data), "method": name, "quantities": described}
     settings |= {"false_alarm": false_alarm, "seed": seed}
-    tables = fits.run({"calibration": arm}, count, settings, out, client, progress)
+    tables = fits.run({"calibration": arm}, count, settings, out, client, device, progress)
     return Calibration(*tables, false_alarm)
 
 

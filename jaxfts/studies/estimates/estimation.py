@@ -61,6 +61,7 @@ def parameter_study(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
+    device: str | None = None,
     progress: bool = True,
 ) -> ParameterStudy:
     """Fit many simulated data sets, and score quantities of each fit against the truth.
@@ -77,7 +78,7 @@ def parameter_study(
         replicates: How many data sets to draw in each scenario.
         estimate: The point estimate, the posterior's "mean" or "median".
         interval: "equal_tailed" or "shortest".
-        level, seed, out, client, progress: As for `jaxfts.backtest`.
+        level, seed, out, client, device, progress: As for `jaxfts.backtest`.
     """
     if estimate not in tuple(_ESTIMATES):
         raise ValueError(f"estimate must be 'mean' or 'median', not {estimate!r}.")
@@ -108,7 +109,7 @@ def parameter_study(
     settings = {"kind": PARAMETERS, "generator": describe(generator), "grid": sorted(factors)}
     described = {name: describe(each._asdict()) for name, each in wanted.items()}
     settings |= {"quantities": described, **summary._asdict(), "seed": seed}
-    return ParameterStudy(*fits.run(arms, count, settings, out, client, progress), level)
+    return ParameterStudy(*fits.run(arms, count, settings, out, client, device, progress), level)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 import os
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from jaxfts.data.curves import Curves
 from jaxfts.model.inputs.scaling import Scaling
+from jaxfts.sampling.devices import Work
 from jaxfts.sampling.run import Run, Settings
 from jaxfts.studies.engine import convergence
 from jaxfts.studies.engine.running import Arm, complete
@@ -59,6 +61,12 @@ class Fits(Arm):
     def tasks_per_job(self) -> int:
         return Sampled(self.method).tasks_per_job(self)
 
+    def most_tasks(self) -> int:
+        return Sampled(self.method).most_tasks(self)
+
+    def work(self, tasks: Sequence[int]) -> Work:
+        return Sampled(self.method).work(self, len(tasks))
+
     def labels(self, index: int) -> dict[str, Any]:
         return {"replicate": index}
 
@@ -79,7 +87,8 @@ class Fits(Arm):
                 pad_to=seasons,
                 scaling=self.scaling,
             )
-            yield from ((indices[position], run) for position, run in runs)
+            with closing(runs):
+                yield from ((indices[position], run) for position, run in runs)
 
     def record(self, index: int, case: Replicate, run: Run) -> Record:
         table = self.table(run, case.truth)
@@ -108,11 +117,19 @@ def run(
     settings: dict[str, Any],
     out: Folder | None,
     client: Any,
+    device: str | None,
     progress: bool,
 ) -> Tables:
     """Fit the replicates that the folder lacks, and warn of those that went wrong."""
     results = complete(
-        arms, range(count), settings, title="Fits", out=out, client=client, progress=progress
+        arms,
+        range(count),
+        settings,
+        title="Fits",
+        out=out,
+        client=client,
+        device=device,
+        progress=progress,
     )
     rows, runs = _tables(results)
     if len(failed := failures(runs)):

@@ -29,6 +29,7 @@ def backtest(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
+    device: str | None = None,
     progress: bool = True,
 ) -> Study:
     """Forecast the rest of each season from what was known at each origin.
@@ -45,7 +46,8 @@ def backtest(
         seed: With a task's index, the source of that task's seed.
         out: A folder that takes each result as it finishes. The same call resumes from it.
         client: A ``dask.distributed.Client`` whose workers run the forecasts.
-        progress: Whether to show a progress bar on a terminal.
+        device: "cpu" or "gpu", here or on the workers. By default, the one that suits the work.
+        progress: Whether to show the device and a progress bar on a terminal.
     """
     if not isinstance(data, Curves):
         raise TypeError(f"data must be a jaxfts.Curves, not {type(data).__name__}.")
@@ -57,7 +59,9 @@ def backtest(
         history=None if history is None else whole_number("history", history, least=1),
         seed=whole_number("seed", seed, least=0),
     )
-    return forecasting.run(tasks, methods, level=level, out=out, client=client, progress=progress)
+    return forecasting.run(
+        tasks, methods, level=level, out=out, client=client, device=device, progress=progress
+    )
 
 
 def _origins(data: Curves, observed: int | Iterable[int] | None) -> tuple[int, ...]:

@@ -4,6 +4,7 @@ import inspect
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from jaxfts.assembly.specification import family_name, given_names, to_json
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import carry_forward, whole_number
 from jaxfts.model.inputs.scaling import Scaling
+from jaxfts.sampling.devices import Work
+from jaxfts.sampling.layout import choose_layout
 from jaxfts.sampling.run import Settings
 from jaxfts.studies.arguments import as_list
 from jaxfts.studies.baselines import BASELINES
@@ -113,13 +116,22 @@ class Sampled:
         """The fewest tasks whose chains are a multiple of the number that can run at once."""
         if self.method.batch is not None:
             return self.method.batch
-        from jaxfts.sampling.layout import choose_layout
-
-        fits = 1 if self.method.joint else math.prod(tasks.shape[:-2])
-        most, chains = max(1, _MOST_FITS_IN_A_JOB // fits), fits * self.method.chains
-        layout = choose_layout(most * chains, math.prod(tasks.shape) // fits)
+        most, one = self.most_tasks(tasks), self.work(tasks, 1)
+        layout = choose_layout(most * one.chains, one.cells)
         at_once = layout.width * layout.workers
-        return min(at_once // math.gcd(at_once, chains), most)
+        return min(at_once // math.gcd(at_once, one.chains), most)
+
+    def most_tasks(self, tasks: Shaped) -> int:
+        return self.method.batch or max(1, _MOST_FITS_IN_A_JOB // self._fits_in_a_task(tasks))
+
+    def work(self, tasks: Shaped, count: int) -> Work:
+        """What one sweep covers, in a study of these many tasks."""
+        fits = self._fits_in_a_task(tasks)
+        chains = min(count, self.most_tasks(tasks)) * fits * self.method.chains
+        return Work.of(self.method.model, chains, math.prod(tasks.shape) // fits)
+
+    def _fits_in_a_task(self, tasks: Shaped) -> int:
+        return 1 if self.method.joint else math.prod(tasks.shape[:-2])
 
     def forecasts(self, cases: Mapping[int, Case], tasks: Tasks) -> Outcomes:
         datas = {index: case.known for index, case in cases.items()}
@@ -127,7 +139,7 @@ class Sampled:
             yield from self._fit_together({index: cases[index] for index in indices}, seasons)
 
     def _fit_together(self, cases: Mapping[int, Case], seasons: int) -> Outcomes:
-        """Fit the cases in one batch, and keep only the forecast of each fit."""
+        """Fit the cases batch by batch, and keep only the forecast of each fit."""
         from jaxfts.fitting import iter_fits
 
         parts = [(index, *part) for index, case in cases.items() for part in self._parts(case)]
@@ -136,12 +148,13 @@ class Sampled:
         fits = iter_fits(
             datas, self.method.model, seed=seeds, pad_to=seasons, **sampler_options(self.method)
         )
-        for position, fit in fits:
-            index = owners[position]
-            found[index][position] = _outcome(fit, len(cases[index].targets))
-            if len(found[index]) == owners.count(index):
-                outcomes = [outcome for _, outcome in sorted(found.pop(index).items())]
-                yield index, self._joined(outcomes, cases[index].known)
+        with closing(fits):
+            for position, fit in fits:
+                index = owners[position]
+                found[index][position] = _outcome(fit, len(cases[index].targets))
+                if len(found[index]) == owners.count(index):
+                    outcomes = [outcome for _, outcome in sorted(found.pop(index).items())]
+                    yield index, self._joined(outcomes, cases[index].known)
 
     def _parts(self, case: Case) -> list[tuple[Curves, int]]:
         known, places = case.known, case.known.places
@@ -221,6 +234,12 @@ class Plain:
 
     def tasks_per_job(self, tasks: Tasks) -> int:
         return 1
+
+    def most_tasks(self, tasks: Tasks) -> int:
+        return 1
+
+    def work(self, tasks: Tasks, count: int) -> None:
+        return None
 
     def forecasts(self, cases: Mapping[int, Case], tasks: Tasks) -> Outcomes:
         for index, case in cases.items():

@@ -2,11 +2,12 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from jaxfts.results.intervals import check_level
+from jaxfts.sampling.devices import Work
 from jaxfts.studies.engine import convergence, running
 from jaxfts.studies.engine.store import Record
 from jaxfts.studies.forecasts.evaluation import evaluate
@@ -22,6 +23,7 @@ def run(
     level: float,
     out: str | os.PathLike[str] | None,
     client: Any,
+    device: str | None,
     progress: bool,
 ) -> Study:
     """Run what the folder lacks, failures included, and return the whole study."""
@@ -35,6 +37,7 @@ def run(
         title="Forecasts",
         out=out,
         client=client,
+        device=device,
         progress=progress,
     )
     study = gather(results, level)
@@ -70,6 +73,12 @@ class _Forecasts(running.Arm):
 
     def tasks_per_job(self) -> int:
         return self.forecaster.tasks_per_job(self.tasks)
+
+    def most_tasks(self) -> int:
+        return self.forecaster.most_tasks(self.tasks)
+
+    def work(self, tasks: Sequence[int]) -> Work | None:
+        return self.forecaster.work(self.tasks, len(tasks))
 
     def labels(self, index: int) -> dict[str, Any]:
         return self.tasks.labels(index)

@@ -20,6 +20,7 @@ def run_study(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
+    device: str | None = None,
     progress: bool = True,
 ) -> Study:
     """Forecast the end of the last season in each of many simulated data sets.
@@ -29,7 +30,7 @@ def run_study(
             ``(data, observed, expected)``, as `simulate` is. Point forecasts are scored against
             ``expected`` where it is given, and all else against the counts.
         replicates: How many data sets to draw.
-        methods, level, seed, out, client, progress: As for `jaxfts.backtest`.
+        methods, level, seed, out, client, device, progress: As for `jaxfts.backtest`.
     """
     if not callable(generator):
         raise TypeError(
@@ -38,4 +39,6 @@ def run_study(
         )
     count = checked_replicates(replicates)
     tasks = Replicates(generator, count=count, seed=whole_number("seed", seed, least=0))
-    return forecasting.run(tasks, methods, level=level, out=out, client=client, progress=progress)
+    return forecasting.run(
+        tasks, methods, level=level, out=out, client=client, device=device, progress=progress
+    )
