@@ -134,10 +134,8 @@ def own_loop_cost(data: Curves, model: Model, *, chains: int, seconds: float, ro
     return Cost(each / _LOOP_SWEEPS, compile_seconds, peak_gigabytes())
 
 
-def fit_many_cost(
-    datas: Sequence[Curves], model: Model, *, seconds: float, rounds: int = _ROUNDS
-) -> Cost:
-    return _cost(partial(jaxfts.fit_many, datas, model, progress=False), seconds, rounds)
+def fit_many_cost(datas: Sequence[Curves], model: Model, *, seconds: float) -> Cost:
+    return _cost(partial(jaxfts.fit_many, datas, model, progress=False), seconds, _ROUNDS)
 
 
 def fit_sample(data: Curves, model: Model, *, seconds: float = math.inf, **settings: Any) -> Sample:

@@ -20,6 +20,7 @@ class Plan:
     seconds: the length of one turn of a measurement of speed alone.
     long_run: the run whose memory is measured.
     seasons, points: of the simulated series that is made ten times larger.
+    origins, batched: how many fits are timed beside a loop, and each batched call's settings.
     release_cases, release_seconds: of the comparison with the release; compiling counts.
     forecast_options, warm_runs: of `jaxfts forecast`, in that comparison.
     """
@@ -32,7 +33,8 @@ class Plan:
     long_run: Settings
     seasons: int
     points: int
-    replicates: int
+    origins: int
+    batched: dict[str, Settings]
     places: int
     release_cases: tuple[str, ...]
     release_seconds: float
@@ -65,7 +67,8 @@ FULL = Plan(
     long_run={"chains": 4, "warmup": 5000, "draws": 5000, "thin": 5},
     seasons=34,
     points=52,
-    replicates=100,
+    origins=8,
+    batched={"fit_many": {"chains": 4, "draws": 2000}, "backtest": {"chains": 2, "draws": 1000}},
     places=20,
     release_cases=("texas", "sparse", "short-places"),
     release_seconds=200,
@@ -90,7 +93,8 @@ QUICK = Plan(
     long_run={"chains": 4, "warmup": 50, "draws": 50, "thin": 5},
     seasons=5,
     points=12,
-    replicates=4,
+    origins=4,
+    batched={"fit_many": {"chains": 4, "draws": 100}, "backtest": {"chains": 2, "draws": 100}},
     places=3,
     release_cases=("small",),
     release_seconds=0,

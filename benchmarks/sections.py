@@ -9,6 +9,7 @@ from benchmarks.cases import CASES, for_peers, simulate
 from benchmarks.extensions import extensions
 from benchmarks.figures import Figure, Findings
 from benchmarks.gpu.section import gpu
+from benchmarks.many import many
 from benchmarks.measurements import Cost
 from benchmarks.plans import Plan
 from benchmarks.release.section import release
@@ -95,28 +96,6 @@ def precision(plan: Plan) -> Findings:
     detail = f"{single.seconds:.1f} s against {double.seconds:.1f} s for the same sweeps"
     figure = Figure("speed of float32 over float64", double.seconds / single.seconds, "×", detail)
     return Findings([figure], [samplers.describe(plan, case, "fast, float32", single, double)])
-
-
-def many(plan: Plan) -> Findings:
-    """A loop costs each fit in turn, so one fit is timed and multiplied."""
-    size = {"seasons": plan.seasons, "points": plan.points, "observed": plan.points // 4}
-    datas = [simulate(**size, seed=seed) for seed in range(plan.replicates)]
-    turns = {"seconds": 2 * plan.seconds, "rounds": 3}  # few, since a batch's turn is long
-    single = partial(measure.fit_cost, datas[0], Model(), **turns)
-    job = partial(measure.fit_many_cost, datas, Model(), **turns)
-    batch, *loops = together(
-        [(job, CORES), (single, ONE_CORE), (single, CORES)], at_once=1, cached=True
-    )
-    count, figures = len(datas), []
-    for title, one in zip(("one core", "all cores"), loops, strict=True):
-        name = f"`fit_many` of {count} replicates on all cores, over a loop of `fit` on {title}"
-        detail = (
-            f"{_ms(batch.sweep_seconds)} against {_ms(count * one.sweep_seconds)} a sweep; "
-            f"fixed costs {batch.fixed_seconds:.1f} s against {count * one.fixed_seconds:.1f} s"
-        )
-        ratio = count * one.sweep_seconds / batch.sweep_seconds
-        figures.append(Figure(name, ratio, "×", detail, must=1.5))
-    return Findings(figures)
 
 
 def joint(plan: Plan) -> Findings:
