@@ -191,3 +191,13 @@ def test_the_manual_names_every_flag_and_no_other():
     manual = (Path(__file__).parents[2] / "docs/hubs.md").read_text()
     named = set(re.findall(r"--[a-z][\w-]*", manual))
     assert named == {each for each in flags if each[:2] == "--" and "completion" not in each}
+
+
+@pytest.mark.usefixtures("_no_plots")
+@pytest.mark.parametrize("command", ["forecast --model-id a-b", f"backtest --rounds {ROUND}"])
+def test_the_device_is_named_once_and_is_no_setting_of_a_fit(run, fits, hub, command):
+    name, options = command.split(" ", 1)
+    status, out, _ = run(name, hub, options, "--separate --device cpu")
+    assert (status, len(fits)) == (0, 3)
+    assert len(re.findall(r'Sampling on \d+ CPU cores?: --device "cpu" asks for it', out)) == 1
+    assert not any("device" in call for call in fits)

@@ -12,8 +12,10 @@ import pytest
 
 from jaxfts import backtest
 from jaxfts.compiling import cache
+from jaxfts.sampling import devices
 from jaxfts.studies import load_study
 from jaxfts.studies.engine import dispatch
+from jaxfts.studies.forecasts.forecasters import Plain
 from tests.studies.toys import Batched, climatology, crashes, monthly
 
 dask = pytest.importorskip("dask")
@@ -194,3 +196,15 @@ def test_a_worker_sizes_its_batches_and_keeps_its_own_cache(connect, tmp_path, m
     # The tasks of a batch share its time.
     assert (study.runs["seconds"].nunique(), here.runs["seconds"].nunique()) == (2, 6)
     pd.testing.assert_frame_equal(study.forecasts, here.forecasts, check_exact=True)
+
+
+def test_a_worker_chooses_the_device_or_refuses_an_absent_one(connect, monkeypatch, caplog):
+    monkeypatch.setattr(devices, "find_machine", lambda: devices.Machine({"cpu": [0]}, "cpu", 3))
+    monkeypatch.setattr(Plain, "work", lambda *_: devices.Work(2, 96, False))
+    caplog.set_level("INFO", "jaxfts")
+    with connect() as client:
+        run(climatology, client=client)
+        with pytest.raises(ValueError, match="asks for a GPU"):
+            run(climatology, client=client, device="gpu")
+    said = [line for line in caplog.messages if line.startswith("Sampling")]
+    assert said == ["Sampling on a worker's 3 CPU cores: JAX finds no GPU."]
