@@ -152,3 +152,10 @@ def test_blackjax_and_numpyro_are_imported_only_on_first_use():
         "import jaxfts.sampling.driver; sys.exit(bool({'blackjax', 'numpyro'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_new_sampler_of_a_known_shape_starts_without_tracing(monthly, position, monkeypatch):
+    data, model = monthly
+    monkeypatch.setattr("jaxfts.sampling.kernels.init", lambda *_: pytest.fail("traced"))
+    other = jaxfts.gibbs_sampler(data.replace(values=data.values + 50), model).init(KEY)
+    assert not np.allclose(position["theta"], other.position["theta"])
