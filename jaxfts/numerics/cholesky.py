@@ -20,14 +20,18 @@ Vectors = Float[Array, "batch d"]
 _solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 
 
+def whitened(precision: Float[Array, "d d"], columns: Float[Array, "d C"]) -> tuple[Array, Array]:
+    """The lower triangular L with LL' = Q, and L⁻¹ times the columns."""
+    lower = lax.linalg.cholesky(precision, symmetrize_input=False)
+    return lower, _solve(lower, columns)
+
+
 def draw_by_cholesky(precision: Matrices, linear: Vectors, normal: Vectors) -> Vectors:
     """N(Q⁻¹ℓ, Q⁻¹) from standard normal noise. If Q is indefinite, the result is NaN."""
 
     def draw(precision: Array, linear: Array, normal: Array) -> Array:
-        lower = lax.linalg.cholesky(precision, symmetrize_input=False)
-        return _solve(lower, _solve(lower, linear[:, None]) + normal[:, None], transpose_a=True)[
-            :, 0
-        ]
+        lower, white = whitened(precision, linear[:, None])
+        return _solve(lower, white + normal[:, None], transpose_a=True)[:, 0]
 
     return _each(draw)(precision, linear, normal)
 

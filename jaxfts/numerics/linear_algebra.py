@@ -7,9 +7,16 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfts.compiling.platform import on_gpu
+from jaxfts.numerics.cholesky import draw_by_cholesky, whitened
 from jaxfts.numerics.special import log, rsqrt
 
 _WRITTEN_OUT = 8  # the largest system that a GPU solves entry by entry; the code grows as its cube
+_MOST_ELIMINATED = 16
+
+
+def is_for_library(size: int) -> bool:
+    """Whether a system is for a GPU's library. Elimination takes it five launches a variable."""
+    return on_gpu() and size > _MOST_ELIMINATED
 
 
 def draw_from_precision(
@@ -26,6 +33,13 @@ def draw_from_precision(
     size = linear.shape[-1]
     if on_gpu() and size <= _WRITTEN_OUT:
         return _entry_by_entry(precision, linear, normal)
+    if is_for_library(size):
+        batches = (
+            precision.reshape(-1, size, size),
+            linear.reshape(-1, size),
+            normal.reshape(-1, size),
+        )
+        return draw_by_cholesky(*batches).reshape(linear.shape)
     rows, last = jnp.arange(size)[:, None, None], (jnp.arange(size + 1) == size)[None, :, None]
     table = jnp.concatenate([precision, linear[..., None]], axis=-1)
     table = jnp.moveaxis(table.reshape(-1, size, size + 1), 0, -1)  # the batch last, to vectorise
@@ -73,6 +87,9 @@ def _entry_by_entry(precision: Array, linear: Array, normal: Array) -> Array:
 
 def log_integral(precision: Float[Array, "d d"], linear: Float[Array, " d"]) -> Float[Array, ""]:
     """log ∫ exp(ℓ'x - x'Qx / 2) dx, up to a constant. A fused step cannot call LAPACK."""
+    if is_for_library(len(linear)):
+        lower, white = whitened(precision, linear[:, None])
+        return (white**2).sum() / 2 - log(jnp.diagonal(lower)).sum()
     table = jnp.block([[precision, linear[:, None]], [linear[None], jnp.zeros_like(linear[:1])]])
 
     def eliminate(table: Array, k: Array) -> tuple[Array, Array]:

@@ -1,5 +1,8 @@
 """Matrix products in the forms that XLA handles well: within a CPU fusion, and on a GPU."""
 
+from functools import reduce
+from operator import add
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,6 +13,31 @@ from jaxfts.compiling.platform import on_gpu
 
 # Within a fusion XLA has a tiled product up to these sizes, and beyond them a scalar loop.
 _LONG, _SHORT = 128, 32
+_MOST_SLICES = 8  # more would take too long to compile
+
+
+def summed(values: Array, axis: int) -> Array:
+    """Over a short axis. A GPU adds the slices, since a reduction would end its kernel."""
+    if on_gpu() and values.shape[axis] <= _MOST_SLICES:
+        return reduce(add, jnp.unstack(values, axis=axis))
+    return values.sum(axis=axis)
+
+
+def matrix_product(left: Float[Array, "a b *S"], right: Float[Array, "b c *S"]) -> Array:
+    """Of small matrices, with the batch last."""
+    return summed(left[:, :, None] * right[None], axis=1)
+
+
+def summed_outer(
+    left: Float[Array, "T a S"], right: Float[Array, "T b S"]
+) -> Float[Array, "a b S"]:
+    """A CPU adds the outer products up as it goes, or XLA would store them all first."""
+    if on_gpu():
+        return (left[:, :, None] * right[:, None]).sum(axis=0)
+    zeros = jnp.zeros((left.shape[1], *right.shape[1:]), left.dtype)
+    return lax.scan(
+        lambda total, x: (total + x[0][:, None] * x[1][None], None), zeros, (left, right)
+    )[0]
 
 
 def small_product(left: Float[Array, "*batch b"], right: Float[Array, "b c"]) -> Array:

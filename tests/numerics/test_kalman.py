@@ -2,8 +2,10 @@
 
 import jax
 import numpy as np
+import pytest
 from scipy import linalg, stats
 
+from jaxfts.compiling.platform import targeting
 from jaxfts.numerics.kalman import System, run_filter, smooth
 
 TIMES, SERIES = 7, 2
@@ -16,7 +18,8 @@ def random_system(rng, size):
     return System(transition, variance, rng.normal(size=(TIMES, size, 1)))
 
 
-def test_a_sum_of_systems_with_gaps_and_inputs():
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_a_sum_of_systems_with_gaps_and_inputs(platform):
     rng = np.random.default_rng(0)
     parts = [random_system(rng, size) for size in (2, 1)]
     weight = rng.gamma(2, size=(TIMES, SERIES))
@@ -29,7 +32,7 @@ def test_a_sum_of_systems_with_gaps_and_inputs():
         smoothed = smooth(system, filtered, filtered.errors[:, 0], inputs)
         return filtered, filtered.log_likelihood().sum(), *smoothed
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), targeting(platform):
         filtered, log_likelihood, states, residuals = jax.device_get(jax.jit(run)())
 
     transitions = (x.transition[..., 0] for x in parts)
