@@ -11,9 +11,11 @@ from jaxfts.inference.moves.general import initial_tuning
 from jaxfts.model.blocks.process import Process
 from jaxfts.model.parameters.parameter import Position, Unconstrained
 from jaxfts.model.problem import Problem
-from jaxfts.model.state import Info, State, StepSize
+from jaxfts.model.state import MOST_MOVES, Info, State, StepSize
 
-_WALK_ACCEPTANCE = 0.25
+# A random walk goes furthest if its steps' mean squared length, in standard deviations, is this.
+_BEST_CURVATURE = 5.0
+_MOST_RESHAPING = 3.0  # of the steps' variance in one direction, at one time
 _SMALLEST_LOG_STEP = -12.0
 
 
@@ -33,6 +35,7 @@ def initial_state(position: Position, problem: Problem) -> State:
         shape = [sizes[dim] if isinstance(dim, str) else dim for dim in each.dims]
         tuning[each.name] = jnp.full(shape, np.array(each.first), theta.dtype)
     for stack in Stack.all(problem):
+        tuning["acceptances"] = jnp.zeros(MOST_MOVES, theta.dtype)
         if size := Unconstrained(stack.hyperparameters, position).start.size:
             # The square root of the covariance of the hyperparameters' steps.
             spread = 2 / (stack.rows * theta.shape[1]) ** 0.5
@@ -52,13 +55,33 @@ def adapt(state: State, problem: Problem, info: Info, warmup: Array) -> dict[str
             step = old[name] + 2 * count**-0.6 * (info[move] - target)
             new[name] = jnp.clip(step, _SMALLEST_LOG_STEP, largest)
     for name in (name for name in old if name.endswith("_walk")):
-        new[name] = _reshaped(old[name], info[f"_{name}"], info[name], count)
+        new[name] = _reshaped(old[name], info[f"_{name}"], count)
     new |= {name: info[f"_{name}"] for name in old if name.endswith("_leaps")}
-    return old | {name: jnp.where(state.sweeps < warmup, new[name], old[name]) for name in new}
+    adapts = {name: (state.sweeps < warmup) & ~jnp.isnan(x) for name, x in new.items()}
+    return old | {name: jnp.where(adapts[name], new[name], old[name]) for name in new}
 
 
-def _reshaped(root: Array, normal: Array, acceptance: Array, count: Array) -> Array:
-    """Vihola's robust adaptive Metropolis: stretch or shrink the steps in each direction tried."""
-    gain = jnp.minimum(len(root) * count**-0.6, 1) * (acceptance - _WALK_ACCEPTANCE)
-    stretch = (jnp.sqrt(1 + gain) - 1) / (normal**2).sum(axis=1)
-    return root + root @ ((normal.T * stretch[None]) @ normal)
+def mean_acceptances(info: Info, tuning: dict[str, Array]) -> tuple[Info, dict[str, Array]]:
+    """Each move's mean. The tuning keeps them, to stand for a move while it is not its turn."""
+    moves = {move: acceptance for move, acceptance in info.items() if move[0] != "_"}
+    if "acceptances" not in tuning:
+        return {move: acceptance.mean() for move, acceptance in moves.items()}, tuning
+    means, old = jnp.stack([jnp.nanmean(each) for each in moves.values()]), tuning["acceptances"]
+    means = jnp.where(jnp.isnan(means), old[: len(moves)], means)
+    kept = jnp.pad(means, (0, len(old) - len(moves)))
+    return dict(zip(moves, means, strict=True)), tuning | {"acceptances": kept}
+
+
+def _reshaped(root: Array, tried: Array, count: Array) -> Array:
+    """Stretch or shrink the steps in each direction tried, towards the best curvature along one.
+
+    Each row of ``tried`` is a step's normal variates, and then the curvature along it.
+    """
+    normal, curvature = tried[:, :-1], tried[:, -1]
+    squares, gain = (normal**2).sum(axis=1), jnp.minimum(len(root) * count**-0.6, 1)
+    # A step that leaves the support has no curvature, and was too long.
+    excess = jnp.where(jnp.isfinite(curvature), curvature * len(root) / squares, jnp.inf)
+    excess = jnp.clip(excess / _BEST_CURVATURE, 1 / _MOST_RESHAPING, _MOST_RESHAPING)
+    for direction, stretch in zip(normal, (excess ** (-gain / 2) - 1) / squares, strict=True):
+        root += stretch * (root * direction[None]).sum(axis=1, keepdims=True) * direction[None]
+    return root

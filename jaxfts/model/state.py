@@ -13,6 +13,7 @@ from jaxfts.numerics.record import Record
 # Each move's acceptance probabilities, by name, in the shape of its step size. What goes by a name
 # with a leading underscore is for the adaptation alone.
 Info = dict[str, Array]
+MOST_MOVES = 32  # that one sweep reports
 Arrays = tuple[Array, ...]
 
 

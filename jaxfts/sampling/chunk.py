@@ -20,14 +20,13 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxfts.compiling.platform import targeting
 from jaxfts.model.parameters.parameter import Draws, Position
 from jaxfts.model.problem import Problem, RoughFit
-from jaxfts.model.state import State
+from jaxfts.model.state import MOST_MOVES, State
 from jaxfts.numerics.record import Record
 from jaxfts.random.noise import nth_key
 from jaxfts.random.threefry import GENERATOR
 from jaxfts.sampling import kernels
 
 AXIS = "lanes"
-_MOST_STATS = 32  # room for every move's acceptance probability
 
 
 class Lanes(NamedTuple):
@@ -54,7 +53,7 @@ class Columns(Record):
 
     @property
     def size(self) -> int:
-        return sum(math.prod(shape) for _, shape in self.parameters) + _MOST_STATS
+        return sum(math.prod(shape) for _, shape in self.parameters) + MOST_MOVES
 
     def split(self, records: np.ndarray) -> tuple[Draws, Draws]:
         draws, first = {}, 0
@@ -96,7 +95,7 @@ def advance(
         key = nth_key(jax.random.wrap_key_data(bits, impl=GENERATOR), state.sweeps)
         state, info = kernels.step(key, state, problem, warmup, kernel)
         names[:] = info
-        reported, spare = problem.reported(state.position), np.zeros(_MOST_STATS - len(info), dtype)
+        reported, spare = problem.reported(state.position), np.zeros(MOST_MOVES - len(info), dtype)
         parts = *(reported[name] for name, _ in columns.parameters), *info.values(), spare
         return state, jnp.concatenate([jnp.ravel(x).astype(dtype) for x in parts])
 

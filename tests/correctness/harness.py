@@ -141,6 +141,11 @@ class Step:
         return spy
 
 
+def every_turn(turn, sweeps, move, noise, state):
+    """In place of ``in_turn``, so that a CPU makes every move, and from the noise that is given."""
+    return move(noise, state)
+
+
 def with_element(position, name, index, value):
     values = np.array(position[name])
     values[index] = value

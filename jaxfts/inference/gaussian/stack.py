@@ -28,7 +28,7 @@ class Collapsed(NamedTuple):
     """A state in which a stack's processes and white noises are integrated out.
 
     Their old values are still there, but are no draws from anything. This type keeps them from
-    every step but ``update_stack``, which draws them afresh and so gives a ``State`` back.
+    every step but the stack's own, of which ``update_stack`` gives a ``State`` back.
     """
 
     stale: State
@@ -102,8 +102,8 @@ class Stack(NamedTuple):
 
     def draw(
         self, noise: Noise, state: State, values: Cells, weight: Cells, step: Array | None = None
-    ) -> tuple[Changes, Position]:
-        """Each block's change to a draw from their conditional; and any regression's new scales.
+    ) -> tuple[Changes, State]:
+        """Each block's change to a draw from their conditional; and any regression's new prior.
 
         This is Durbin and Koopman's simulation smoother: the mean, given perturbed data. With a
         ``step`` for each row it is a Crank-Nicolson move, which needs a stack that is not whole.
@@ -127,9 +127,9 @@ class Stack(NamedTuple):
             columns = jnp.hstack([columns, regressors(regressions, position, data, values)])
         filtered = run_filter(system, self.with_noise(position, weight).T, columns, inputs)
 
-        errors, changes, scales = filtered.errors[:, 0], Changes(), Position()
+        errors, changes = filtered.errors[:, 0], Changes()
         if regressions:
-            changes, scales, fitted = regress(noise, state, problem, regressions, filtered)
+            changes, state, fitted = regress(noise, state, problem, regressions, filtered)
             errors -= fitted
         smoothed, residuals = smooth(system, filtered, errors, inputs)
         for each, variance, own in zip(noises, variances, drawn, strict=True):
@@ -142,7 +142,7 @@ class Stack(NamedTuple):
                 block.current(position, problem),
             )
             changes[block.name] = new - (old if self.is_whole else step * old)
-        return changes, scales
+        return changes, state
 
     def shift(self, position: Position, changes: Changes) -> Cells:
         """What those changes add to θ's mean."""

@@ -1,11 +1,15 @@
 """The stacks' moves. Several blocks can explain the same curves, so they are drawn together."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfts.compiling.fusion import fused
+from jaxfts.compiling.platform import on_gpu
 from jaxfts.inference.gaussian.stack import Collapsed, Stack
-from jaxfts.inference.moves.observation import augment
+from jaxfts.inference.moves.observation import augment, draw_theta
+from jaxfts.inference.schedule import BREAKS, VOLATILITY, in_turn
 from jaxfts.model.blocks.cell_terms import linear_predictor
 from jaxfts.model.blocks.gaussian import Marginal, NoiseBlock, StateBlock
 from jaxfts.model.blocks.process import Process
@@ -14,42 +18,74 @@ from jaxfts.model.parameters.parameter import Position, Unconstrained
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State, combine
 from jaxfts.numerics.kalman import run_filter, smooth
+from jaxfts.numerics.products import row_products
 from jaxfts.numerics.special import rsqrt
-from jaxfts.random.metropolis import probability, walk
+from jaxfts.random.metropolis import guided_walk, probability
 from jaxfts.random.noise import Noise
-
-_WALK = 5  # random-walk steps of a stack's hyperparameters in each sweep
 
 
 def update_stacks(noise: Noise, state: State, problem: Problem) -> tuple[State, Info]:
-    """Each stack with its hyperparameters given ω, and the processes' split between the two."""
+    """Given ω: each stack with its hyperparameters, the split between the two, and then θ.
+
+    θ is integrated out until that last step, and none before it reads θ.
+    """
     if not (stacks := Stack.all(problem)):
         return state, {}
     infos, cells = [], augment(noise, state, problem)
     for stack in stacks:
         if stack.is_shared:
             state = split_processes(noise, state, problem)
-        state, info = update_stack(noise, redraw_weights(noise, state, stack, cells), stack, cells)
+        collapsed = Collapsed(state)
+        for turn, move in (BREAKS, redraw_weights), (VOLATILITY, walk_blocks):
+            move = partial(move, stack=stack, cells=cells)
+            collapsed, info = in_turn(turn, state.sweeps, move, noise, collapsed)
+            infos.append(info)
+        state, info = update_stack(noise, collapsed, stack, cells)
         infos.append(info)
-    return state, combine(*infos)
+    return draw_theta(noise, state, problem, cells), combine(*infos)
 
 
-def redraw_weights(noise: Noise, state: State, stack: Stack, cells: Expansion) -> Collapsed:
+def redraw_weights(
+    noise: Noise, collapsed: Collapsed, stack: Stack, cells: Expansion
+) -> tuple[Collapsed, Info]:
+    state = collapsed.stale
     for each in stack.blocks(StateBlock):
         state = each.redraw_weights(noise, state, stack.problem, cells)
-    return Collapsed(state)
+    return Collapsed(state), {}
+
+
+@fused
+def walk_blocks(
+    noise: Noise, collapsed: Collapsed, stack: Stack, cells: Expansion
+) -> tuple[Collapsed, Info]:
+    """Each block's own steps of any further parameters of its prior."""
+    state, problem = collapsed.stale, stack.problem
+    log_likelihood, scales, info = _marginal(state, stack, cells), Position(), Info()
+    for each in stack.blocks(StateBlock):
+        own, moves = each.walk(noise, state.position | scales, problem, log_likelihood)
+        scales, info = scales | own, info | moves
+    return Collapsed(state.moved(scales)), info
 
 
 @fused
 def update_stack(
     noise: Noise, collapsed: Collapsed, stack: Stack, cells: Expansion
 ) -> tuple[State, Info]:
-    """``cells`` is an exactly Gaussian likelihood, so θ shifts along and nothing is refused."""
-    state = collapsed.stale
-    position, problem = state.position, stack.problem
-    weight, slope = cells.weight, cells.slope(linear_predictor(position, problem))
-    part = stack._replace(is_whole=False)
-    values, pooled = part.observations(position, weight, slope)
+    """Its hyperparameters, and then all its blocks. ``cells`` is an exactly Gaussian likelihood."""
+    position = collapsed.stale.position
+    scales, info = _walk(noise, collapsed.stale, stack, _marginal(collapsed.stale, stack, cells))
+    observations = stack.observations(position, cells.weight, _slope(position, stack, cells))
+    changes, state = stack.draw(noise, collapsed.stale.moved(scales), *observations)
+    return state.moved(stack.changed(position, changes)), info
+
+
+def _slope(position: Position, stack: Stack, cells: Expansion) -> Array:
+    return cells.slope(linear_predictor(position, stack.problem))
+
+
+def _marginal(state: State, stack: Stack, cells: Expansion) -> Marginal:
+    position, part = state.position, stack._replace(is_whole=False)
+    values, pooled = part.observations(position, cells.weight, _slope(position, stack, cells))
     held = part.with_noise(position, pooled)
     noise_moves = any(each.hyperparameters() for each in part.blocks(NoiseBlock))
 
@@ -58,20 +94,13 @@ def update_stack(
         weight = part.with_noise(moved.position, pooled) if noise_moves else held
         return run_filter(part.system(moved), weight.T, values.T[:, None]).log_likelihood()
 
-    scales, info = _walk(noise, state, stack, log_likelihood)
-    for each in part.blocks(StateBlock):
-        own, moves = each.walk(noise, position | scales, problem, log_likelihood)
-        scales, info = scales | own, info | moves
-    state = state.moved(scales)
-    changes, scales = stack.draw(noise, state, *stack.observations(position, weight, slope))
-    theta = position["theta"] + cells.follow * stack.shift(position, changes)
-    return state.moved(stack.changed(position, changes) | scales | {"theta": theta}), info
+    return log_likelihood
 
 
 def _walk(
     noise: Noise, state: State, stack: Stack, log_likelihood: Marginal
 ) -> tuple[Position, Info]:
-    """Random-walk steps of the hyperparameters, with the processes and noises integrated out."""
+    """Guided steps of the hyperparameters, with the processes and noises integrated out."""
     if not stack.hyperparameters:
         return {}, {}
     vector = Unconstrained(stack.hyperparameters, state.position)
@@ -79,10 +108,17 @@ def _walk(
     def log_density(free: Array) -> Array:
         return vector.log_prior(free[0]) + log_likelihood(vector.named(free[0])).sum(keepdims=True)
 
-    name, normal = f"{stack.name}_walk", noise.normal((_WALK, vector.start.size))
-    steps = (normal @ state.tuning[name].T)[:, None]
-    free, acceptance = walk(log_density, vector.start[None], steps, noise.uniform((_WALK, 1)))
-    return vector.named(free[0]), {name: acceptance[:, 0], f"_{name}": normal}
+    name, pairs = f"{stack.name}_walk", _pairs(stack)
+    normal, uniform = noise.normal((pairs, vector.start.size)), noise.uniform((2 * pairs, 1))
+    steps = row_products(normal, state.tuning[name])[:, None]
+    free, acceptance, curvature = guided_walk(log_density, vector.start[None], steps, uniform)
+    info = {name: acceptance[:, 0], f"_{name}": jnp.hstack([normal, curvature])}
+    return vector.named(free[0]), info
+
+
+def _pairs(stack: Stack) -> int:
+    """Of steps. A CPU filters one row cheaply, and a GPU tries one pair in one pass."""
+    return 1 if on_gpu() else 4 if stack.rows == 1 else 2
 
 
 @fused

@@ -15,6 +15,7 @@ from jaxfts.model.observation.laplace import Expansion
 from jaxfts.model.observation.likelihood import Likelihood, Logistic
 from jaxfts.model.observation.noise_scale import cell_scales, cell_volatility
 from jaxfts.model.observation.residual import Residual
+from jaxfts.model.parameters.parameter import Position
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import Info, State
 from jaxfts.random import _polya_gamma as polya_gamma
@@ -98,7 +99,7 @@ def update_some_theta(noise: Noise, state: State, problem: Problem) -> State:
     family, position = problem.one(ObservationModel), state.position
     if family.observes_theta:
         return state
-    if not isinstance(jax.eval_shape(family.likelihood, position, problem.data), Logistic):
+    if not has_polya_gamma(position, problem):
         return update_theta(noise, state, problem)
     places, cells = position["theta"].shape
     chosen = (noise.uniform() * _PARTS).astype(jnp.int32)
@@ -141,6 +142,23 @@ def augment(noise: Noise, state: State, problem: Problem) -> Expansion:
     follow = 1 / (1 + omega * cell_scales(position) ** 2)
     score = (exact.successes - exact.failures) / 2
     return Expansion(omega * follow, score * follow, follow, exact.shift, None)
+
+
+@fused
+def draw_theta(noise: Noise, state: State, problem: Problem, cells: Expansion) -> State:
+    """Step 4, from what ``augment`` gave. It leaves θ wherever that holds it."""
+    position, mean = state.position, linear_predictor(state.position, problem)
+    variance = cell_scales(position) ** 2
+    theta = mean + variance * cells.slope(mean)
+    theta += jnp.sqrt(variance * cells.follow) * noise.normal(mean.shape)
+    return state.moved({"theta": jnp.where(cells.follow > 0, theta, position["theta"])})
+
+
+def has_polya_gamma(position: Position, problem: Problem) -> bool:
+    family = problem.one(ObservationModel)
+    return not family.observes_theta and isinstance(
+        jax.eval_shape(family.likelihood, position, problem.data), Logistic
+    )
 
 
 def _walk_theta(noise: Noise, state: State, exact: Likelihood, mean: Array, scale: Array) -> Array:

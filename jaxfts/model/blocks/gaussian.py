@@ -97,6 +97,9 @@ class StateBlock(Block):
 class RegressionBlock(Block):
     """A block whose values, (S, C), are independent coefficients of known columns."""
 
+    # ν, if they are shared t variates, whose precisions are in proportion to their weights ξ.
+    degrees: ClassVar[int | None] = None
+
     def columns(self, position: Position, data: Data) -> Float[Array, "cells C #P"]:
         raise NotImplementedError
 

@@ -7,12 +7,14 @@ earlier revisions, pulled towards those of all places. They are estimated once, 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfts.data.curves import Curves
 from jaxfts.model.blocks.gaussian import NoiseBlock
@@ -49,20 +51,20 @@ class LateReports(ShippedTerm):
     def _components(self, inputs: Inputs) -> list[Component]:
         curves = inputs.curves
         ages = _ages(curves.values, curves.exists)
-        cells = [inputs.cells((ages == age) & np.isfinite(curves.values)) for age in range(AGES)]
-        return [ReportErrors(np.stack(cells, axis=1), *map(snap, _estimate(*_revisions(inputs))))]
+        ranks = inputs.cells(np.where(np.isfinite(curves.values), ages + 1, 0))
+        return [ReportErrors(ranks, *map(snap, _estimate(*_revisions(inputs))))]
 
 
 class ReportErrors(NoiseBlock):
     """White noise in the newest counts alone.
 
     Attributes:
-        cells: one for each place's count of each age, if it has one, (places, ages, cells).
+        ranks: each count's age plus one, and zero in a gap, (places, cells).
         mean, variances: of the errors, (places, ages).
     """
 
     name, is_shared = "report_error", False
-    cells: Any
+    ranks: Any
     mean: Any
     variances: Any
 
@@ -75,11 +77,17 @@ class ReportErrors(NoiseBlock):
     def parameters(self) -> Sequence[Parameter]:
         return [Parameter(self.name, ("place", "age"))]
 
+    @property
+    def cells(self) -> Bool[Array, "P A cells"]:
+        """Where each place's count of each age is, if it has one."""
+        return self.ranks[:, None] == np.arange(1, AGES + 1, dtype=self.ranks.dtype)[None, :, None]
+
     def _by_cell(self, values: Float[Array, "P A"]) -> Float[Array, "P cells"]:
-        return (self.cells * values[..., None]).sum(axis=1)
+        parts = (jnp.where(self.ranks == age + 1, values[:, age, None], 0) for age in range(AGES))
+        return reduce(add, parts)
 
     def _by_age(self, values: Float[Array, "P cells"]) -> Float[Array, "P A"]:
-        return (self.cells * values[:, None]).sum(axis=2)
+        return jnp.where(self.cells, values[:, None], 0).sum(axis=2)
 
     def share(self, position: Position, data: Data) -> Float[Array, "P cells"]:
         return self._by_cell(position[self.name])

@@ -5,10 +5,10 @@ Each explanation bends the whole trend its own way, so they are compared with it
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxfts.compiling.fusion import fused
+from jaxfts.compiling.fusion import fused, stored
 from jaxfts.inference.gaussian.stack import Stack
 from jaxfts.model.blocks.cell_terms import Cells, linear_predictor
 from jaxfts.model.blocks.process import Process
@@ -16,6 +16,7 @@ from jaxfts.model.observation.laplace import Expansion
 from jaxfts.model.problem import Problem
 from jaxfts.model.state import State
 from jaxfts.numerics.kalman import run_filter
+from jaxfts.numerics.products import summed_outer
 from jaxfts.numerics.recursion import previous
 from jaxfts.numerics.special import log, log1p
 from jaxfts.random.noise import Noise
@@ -37,7 +38,7 @@ def explain_break(
 ) -> State:
     """At one cell of each row, draw the rough trend's ξ and which cells of a run have an effect.
 
-    ``cells`` is an exactly Gaussian likelihood. The stack's values must be drawn afresh next.
+    ``cells`` is an exactly Gaussian likelihood. The stack's values and θ must be drawn afresh.
     """
     stack, position, data = (
         Stack(problem, rough.is_shared, is_whole=False),
@@ -52,18 +53,20 @@ def explain_break(
 
     slope = cells.slope(linear_predictor(position, problem))
     values, weight = stack.observations(position, cells.weight, slope)
-    first = _choose(noise, _abruptness(values, weight) * data.active_cells[None])
+    first = _choose(noise, _chances(values, weight) * data.active_cells[None])
     lag = jnp.arange(values.shape[1], dtype=jnp.int32)[None] - first[:, None]
     run = lag[None] == np.arange(_RUN, dtype=np.int32)[:, None, None]
 
     # In a stack without them, the run's effects and the jump are regressors.
     bare = with_values(jnp.where(run.any(axis=0), 0, old), jnp.where(run[0], jnp.inf, tails))
     (phi,), variance = rough.transition(position, data)
-    decay = jnp.where(lag < 0, 0, jnp.exp(jnp.maximum(lag, 0) * log(phi[:, -1:])))
-    columns = jnp.concatenate([run, decay[None], values[None]]).transpose(2, 0, 1)
+    decay = jnp.where(lag.T < 0, 0, jnp.exp(jnp.maximum(lag.T, 0) * log(phi[:, -1:].T)))
+    columns = jnp.hstack(
+        [run.transpose(2, 0, 1), *(x[:, None] for x in stored(lambda: (decay, values.T)))]
+    )
     weight = stack.with_noise(bare.position, weight)
     errors, precision, _ = run_filter(stack.system(bare), weight.T, columns)
-    gram = ((errors[:, :-1] * precision[:, None])[:, :, None] * errors[:, None]).sum(axis=0)
+    gram = summed_outer(errors[:, :-1] * precision[:, None], errors)
 
     present, variance = (jnp.where(run[0], x, 0).sum(axis=1) for x in (log(tails), variance))
     ladder = _LEAST + (present - _LEAST)[None] % _SPACING
@@ -80,15 +83,22 @@ def explain_break(
     moves = run & (on_ladder & jnp.isfinite(densities).all(axis=1))[None, :, None]
     new = jnp.where(moves.any(axis=0), (run & (jnp.stack(bits) == 1)[..., None]).any(axis=0), old)
     tails = jnp.where(moves[0], jnp.exp(ladder[0] + _SPACING * rung)[:, None], tails)
-    theta = position["theta"] + cells.follow * (new - old)
-    return with_values(new, tails).moved({"theta": theta})
+    return with_values(new, tails)
 
 
-def _abruptness(values: Cells, weight: Cells) -> Cells:
-    """Each squared change over its usual size. It is never zero, so any cell may be chosen."""
-    before = previous(weight, axis=1)
+def _chances(values: Cells, weight: Cells) -> Cells:
+    """Half goes to a row's newest cells, on which its forecast turns, and half to all its cells.
+
+    Each half goes by the squared change from the last report, over its usual size. A break often
+    lies just after a gap. No chance is zero, so any cell may be chosen.
+    """
+    time = jnp.arange(values.shape[1], dtype=jnp.int32)[None]
+    reported = lax.cummax(jnp.where(weight > 0, time, 0), axis=1)
+    earlier, before = (jnp.take_along_axis(x, previous(reported, 1), 1) for x in (values, weight))
     precision = weight * before / (weight + before + weight * before * _USUAL_CHANGE**2 + 1e-9)
-    return (values - previous(values, axis=1)) ** 2 * precision + 1e-9
+    squares = (values - earlier) ** 2 * precision + 1e-9
+    newest = jnp.where((time <= reported[:, -1:]) & (time > reported[:, -1:] - _RUN), squares, 0)
+    return squares / squares.sum(axis=1)[:, None] + newest / newest.sum(axis=1)[:, None]
 
 
 def _choose(noise: Noise, weights: Float[Array, "S choices"]) -> Int[Array, " S"]:

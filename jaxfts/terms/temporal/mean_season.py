@@ -48,9 +48,9 @@ class MeanSeason(ShippedTerm):
 
 
 class Bends(CellRegression):
-    """A regression on each knot's bend. ν is one."""
+    """A regression on each knot's bend."""
 
-    name, is_shared = "bend", True
+    name, is_shared, degrees = "bend", True, 1
     shapes: Any  # what a bend of one at each knot adds to the curve, (points, knots)
     centre: Any  # of log σ, in its default prior
     prior: Prior  # of σ
