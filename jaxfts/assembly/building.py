@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxfts.assembly.parts import describe_part, family_class
-from jaxfts.assembly.specification import Model
+from jaxfts.assembly.specification import Model, applied_terms, drops_season
 from jaxfts.data.curves import Curves
 from jaxfts.model import Family, Term
 from jaxfts.model.blocks.cell_terms import CellTerm
@@ -26,6 +27,7 @@ from jaxfts.model.user.code import Code
 from jaxfts.model.user.component import Replacement, UserComponent
 from jaxfts.model.user.description import Absent
 from jaxfts.model.user.term import GeneralTerm
+from jaxfts.terms.seasonal.zero import zero_season
 from jaxfts.terms.shipped import ShippedTerm
 
 _SEASONS_STEP = 4
@@ -50,7 +52,8 @@ def scaling_for(curves: Curves, model: Model) -> Scaling:
         rows = curves.predictors.reshape(-1, curves.predictors.shape[-1])
         centre, scale = rows.mean(axis=0), rows.std(axis=0)
     origin = family.origin(by_place(linked)).reshape(places)
-    return Scaling(level, root_scale, centre, scale, family.uses_exposure, origin=origin)
+    rest: dict[str, Any] = {"origin": origin, "drops_season": drops_season(model, curves)}
+    return Scaling(level, root_scale, centre, scale, family.uses_exposure, **rest)
 
 
 def inputs_for(curves: Curves, model: Model, scaling: Scaling, seasons: int = 0) -> Inputs:
@@ -92,7 +95,10 @@ def assemble(
         "trials": inputs.cells(np.asarray(curves.trials)) if family.uses_trials else None,
         "active": np.arange(inputs.padding + len(curves.seasons)) >= inputs.padding,
     }
-    found = (each for term in model.terms_for(curves) for each in components_of(term, inputs))
+    terms = applied_terms(model, curves, scaling.drops_season)
+    found = [each for term in terms for each in components_of(term, inputs)]
+    if scaling.drops_season:
+        found += zero_season(inputs)
     components = family, Residual.of(inputs), *sorted(found, key=lambda each: each.goes_last)
     arrays, components = jax.tree.map(lambda x: np.asarray(x, precision), (arrays, components))
     gaps = np.argsort(~inputs.cells(np.isnan(curves.values)), axis=None, kind="stable")

@@ -12,7 +12,14 @@ from jaxfts.assembly.building import (
     scaling_for,
 )
 from jaxfts.assembly.parts import family_class
-from jaxfts.assembly.specification import Model, family_name, given_parts, has_term, is_preset
+from jaxfts.assembly.specification import (
+    Model,
+    applied_terms,
+    family_name,
+    given_parts,
+    has_term,
+    is_preset,
+)
 from jaxfts.data.curves import Curves
 from jaxfts.model import Term
 from jaxfts.model.inputs.scaling import Scaling
@@ -23,6 +30,7 @@ from jaxfts.model.problem import Component, Problem
 from jaxfts.model.user.component import Replacement, UserComponent
 from jaxfts.model.user.description import Absent, name_of
 from jaxfts.model.user.priors import naming
+from jaxfts.terms.seasonal.zero import zero_season
 
 _MIN_SEASONS = 3  # with fewer, a mean, a variance and a persistence cannot be told apart
 _MIN_SEASONS_WITH_TREND = 2  # the forecast then rests on the trend, and hardly on those
@@ -47,7 +55,7 @@ def check_fittable(data: Curves, model: Model, precision: str = "float64") -> No
             part.refuse()
     check_family(data, model)
     seen = np.isfinite(data.values)
-    for term in model.terms_for(data):
+    for term in applied_terms(model, data, drops_season=False):  # a preset needs its history anyway
         if isinstance(term, terms.Seasonal):
             _check_history(data, term, has_term(model, terms.Trend))
     if not seen.any() or (data.integer and not data.values[seen].any()):
@@ -108,6 +116,8 @@ def _check_names(data: Curves, model: Model, scaling: Scaling) -> None:
     owners += [
         (name_of(x), each) for x in model.terms_for(data) for each in components_of(x, inputs)
     ]
+    if scaling.drops_season:
+        owners += [("the seasonal term", each) for each in zero_season(inputs)]
     taken = {"place", "season", "point", "cell"}.union(*(each.sizes() for _, each in owners))
     # The user's come last, so that an error names the class that the user can change.
     for owner, each in sorted(owners, key=lambda pair: isinstance(pair[1], UserComponent)):

@@ -23,6 +23,10 @@ from jaxfts.terms.shipped import ShippedTerm, changed_fields, shown_setting
 _SURVEILLANCE = "trend", "outliers", "late_reports"
 _SWITCHES = *_SURVEILLANCE, "stochastic_volatility"
 _SEASONAL = "factors", "basis", "ar_order", "carry_over", "drift"  # the arguments of that term
+_SEASONAL_PRIORS = (
+    *("phi", "nu", "phi_season", "phi_a", "phi_b", "nu_min", "nu_max", "season_spread"),
+    *("shrinkage_shape", "shrinkage_rate", "effect_scale"),
+)
 # What may be fixed, and the values between which it must lie.
 _FIXABLE = {"r": (0, math.inf), "sigma_eps": (0, math.inf), "phi": (-1, 1), "nu": (0, math.inf)}
 # Stored studies know a model without these fields, so each is written only if not the default.
@@ -52,7 +56,8 @@ class Model:
             True, its effects are held near zero in mid-season with under ten seasons of history;
             with "always", they never are.
         trend: whether to add a local trend. With under ten seasons of history it varies about one
-            mean season, and the default basis is three harmonics; with more, its memory is short.
+            mean season, and there are seasonal shapes only for predictors or if an argument asks
+            for them, by default three harmonics. With more history, its memory is short.
         outliers: whether a count may be an outlier, which says nothing of its neighbours.
         late_reports: whether to allow for revisions of the newest counts, as the data's
             ``releases`` show them. Without releases it does nothing.
@@ -124,8 +129,7 @@ class Model:
 
     def terms_for(self, data: Curves) -> list[Term]:
         """The terms that play a part in a fit to these data. As ``terms``, they give that fit."""
-        listed = listed_terms(self, has_long_history(data))
-        return [each for each in listed if not isinstance(each, ShippedTerm) or each._applies(data)]
+        return applied_terms(self, data, drops_season(self, data))
 
     def __repr__(self) -> str:
         """The arguments that are not the defaults, and then the terms."""
@@ -134,7 +138,7 @@ class Model:
             f"{k}={shown_setting(x)}" for k, x in given.items() if k not in ("terms", "_terms")
         ]
         lines = [f"Model({', '.join(shown)})", f"  family: {family_name(self)}"]
-        short, long = (listed_terms(self, is_long) for is_long in (False, True))
+        short, long = listed_terms(self, False, _can_drop_season(self)), listed_terms(self, True)
         lists = {f"terms, with under {LONG_HISTORY} earlier seasons": short}
         lists[f"terms, with {LONG_HISTORY} or more"] = long
         for title, own in ({"terms": long} if short == long else lists).items():
@@ -151,7 +155,25 @@ class Model:
         return hash(to_json(self))
 
 
-def listed_terms(model: Model, has_long_history: bool) -> list[Term]:
+def applied_terms(model: Model, data: Curves, drops_season: bool) -> list[Term]:
+    listed = listed_terms(model, has_long_history(data), drops_season)
+    return [each for each in listed if not isinstance(each, ShippedTerm) or each._applies(data)]
+
+
+def drops_season(model: Model, data: Curves) -> bool:
+    """Whether a new fit's trend and mean season take the seasonal term's place."""
+    return _can_drop_season(model) and data.predictors is None and not has_long_history(data)
+
+
+def _can_drop_season(model: Model) -> bool:
+    """Not if anything was asked of that term: an argument, a prior or a fixed value."""
+    priors = model.priors.distributions.priors() if model.priors.distributions else ()
+    asked = *changed_fields(model), *changed_fields(model.priors), *priors, *(model.fixed or ())
+    has_own = any(isinstance(each, shipped.Seasonal) for each in model._terms)
+    return model.trend and not has_own and {*_SEASONAL, *_SEASONAL_PRIORS}.isdisjoint(asked)
+
+
+def listed_terms(model: Model, has_long_history: bool, drops_season: bool = False) -> list[Term]:
     """All the terms, whether or not the data call for them. These are the presets.
 
     With a short history a trend takes all that does not repeat, and no shapes are learned. With a
@@ -164,7 +186,7 @@ def listed_terms(model: Model, has_long_history: bool) -> list[Term]:
         if trend_leads and seasonal.basis is None:
             seasonal = replace(seasonal, basis="harmonics")
         preset = [
-            (seasonal, True),
+            (shipped.Harmonics() if drops_season else seasonal, True),
             (shipped.StochasticVolatility(), model.stochastic_volatility),
             (shipped.Covariates(), True),
             (shipped.Trend(short=not trend_leads), model.trend),
@@ -174,7 +196,9 @@ def listed_terms(model: Model, has_long_history: bool) -> list[Term]:
             (shipped.LateReports(), model.late_reports),
         ]
         listed = [term for term, is_on in preset if is_on] + list(model._terms)
-    has_level = any(isinstance(each, shipped.Seasonal | shipped.Level) for each in listed)
+    has_level = any(
+        isinstance(x, shipped.Seasonal | shipped.Harmonics | shipped.Level) for x in listed
+    )
     return listed if has_level else [shipped.Level(), *listed]
 
 

@@ -25,6 +25,7 @@ from jaxfts.results.chain_statistics import nested_limit, nested_rhat, rhat_and_
 from jaxfts.results.forecasts.moments import Moments, moments
 from jaxfts.results.posterior import Posterior
 from jaxfts.sampling.run import Settings
+from jaxfts.terms.seasonal.weights.series import Series
 from jaxfts.terms.temporal.trend_parts import VOLATILITY, TrendPart
 
 # The limits that Vehtari et al. (2021) recommend.
@@ -226,7 +227,7 @@ def _forecast_quantities(
     if len(places) > 1:
         points = _spaced(anywhere, each)
         yield "total", labelled(forecast.total(points), points)
-    if forecast.steps and "basis" in forecast.posterior.draws:
+    if forecast.steps and forecast.posterior.problem.all(Series):
         points = _spaced(anywhere, MIN_POINTS_PER_CURVE)
         yield "spread", labelled(forecast.spread(points), points)
         if len(places) > 1:

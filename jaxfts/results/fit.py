@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxfts.assembly import Model
-from jaxfts.assembly.specification import family_name
+from jaxfts.assembly.specification import applied_terms, family_name
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
 from jaxfts.results import arviz_compat, diagnostics, labels, storage
@@ -306,7 +306,9 @@ class Fit:
     def __repr__(self) -> str:
         chains, draws = next(iter(self._run.draws.values())).shape[:2]
         unfinished = f" of {self.settings.draws}" if draws < self.settings.draws else ""
-        terms = ", ".join(map(repr, self.model.terms_for(self.data)))
+        terms = ", ".join(
+            map(repr, applied_terms(self.model, self.data, self._run.scaling.drops_season))
+        )
         family = family_name(self.model)
         return f"<Fit: {family}, {chains} chains of {draws}{unfinished} draws; terms: {terms}>"
 

@@ -25,8 +25,8 @@ from jaxfts.results import labels, migrations
 from jaxfts.sampling.run import Run, Settings
 
 # Raise this with any change that an earlier release would misread, and keep reading the old ones.
-# Format 3 describes terms, families and priors in its model. A file with none is written as format
-# 2.
+# Format 3 describes terms, families and priors in its model, and says if a preset has no seasonal
+# term. A file that needs neither is written as format 2.
 FORMAT_VERSION = 3
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -52,8 +52,9 @@ def save_run(run: Run, path: str | os.PathLike[str]) -> None:
         "position": labels.as_dataset(run.position, labels.schema_of(run), ("chain",)),
         "workspace": _unlabelled(run.tuning),
     }
+    is_plain = specification.is_preset(run.model) and not run.scaling.drops_season
     attributes = {
-        "jaxfts_format": 2 if specification.is_preset(run.model) else FORMAT_VERSION,
+        "jaxfts_format": 2 if is_plain else FORMAT_VERSION,
         "jaxfts_version": __version__,
         "model": specification.to_json(run.model),
         "settings": json.dumps(asdict(run.settings), default=np.generic.item),

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxfts.assembly import Model
 from jaxfts.assembly.building import assemble
-from jaxfts.assembly.specification import family_name
+from jaxfts.assembly.specification import applied_terms, family_name
 from jaxfts.data.curves import Curves
 from jaxfts.model.parameters.parameter import Draws
 from jaxfts.model.problem import Problem
@@ -111,4 +111,5 @@ def _check_alike(run: Run, old: Schema, new: Schema, curves: Curves, model: Mode
 
 
 def _basis(model: Model, curves: Curves) -> Any:
-    return next((x.basis for x in model.terms_for(curves) if isinstance(x, Seasonal)), None)
+    terms = applied_terms(model, curves, drops_season=False)
+    return next((x.basis for x in terms if isinstance(x, Seasonal)), None)

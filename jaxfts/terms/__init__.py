@@ -1,6 +1,7 @@
 """The terms of θ's mean, for ``Model(terms=[...])`` and ``Model.add``."""
 
 from jaxfts.terms.regression.covariates import Covariates
+from jaxfts.terms.regression.harmonics import Harmonics
 from jaxfts.terms.regression.level import Level
 from jaxfts.terms.seasonal.term import Seasonal
 from jaxfts.terms.sparse.late_reports import LateReports
@@ -14,6 +15,7 @@ from jaxfts.terms.temporal.trend import Trend
 __all__ = [
     "Covariates",
     "DayOfWeek",
+    "Harmonics",
     "LateReports",
     "Level",
     "MeanSeason",

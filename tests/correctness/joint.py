@@ -127,6 +127,7 @@ class Case:
     stochastic_volatility: bool = False
     added: tuple[jaxfts.Term, ...] = ()
     is_seasonal: bool = True  # or else the added terms are all that it has
+    sweeps: int = 0  # made before; from ``FIRST_SWEEPS`` on, some moves take turns
 
     def __str__(self):
         name = f"{self.family}-{self.places}places-{self.predictors}predictors-{self.basis}"
@@ -137,7 +138,9 @@ class Case:
         name += "-no_season" * (not self.is_seasonal) + "-own_priors" * bool(
             self.priors.distributions
         )
-        name += "-stochastic_volatility" * self.stochastic_volatility
+        name += "-stochastic_volatility" * self.stochastic_volatility + "-in_turn" * bool(
+            self.sweeps
+        )
         return name + "-default_priors" * (self.priors == jaxfts.Priors())
 
     def job(self, **settings):
@@ -498,7 +501,7 @@ def check(case, kernel, *, lanes=3000, rounds=24, seed=0):
     for turn in range(rounds):
         given = Lanes(problems(job, joint), keys)
         tuning["anchor"] = job.problem.one(ObservationModel).guess_theta(given.problem.data)
-        state = State(positions(job, joint), tuning, np.full(lanes, turn, np.int32))
+        state = State(positions(job, joint), tuning, np.full(lanes, case.sweeps + turn, np.int32))
         with jax.enable_x64(True), fusing(options is not None):
             state = jax.device_get(step(given, state, np.ones(1, np.int32), np.int32(0)).state)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))

@@ -16,6 +16,7 @@ from jaxfts.assembly.parts import FAMILIES
 from jaxfts.inference import sweep
 from jaxfts.inference.moves import general, own
 from jaxfts.inference.moves.family import move_family
+from jaxfts.inference.schedule import FIRST_SWEEPS
 from jaxfts.model.parameters.priors import HalfCauchy
 from jaxfts.random import sphere
 from jaxfts.terms.seasonal.moves import coefficients
@@ -117,6 +118,13 @@ DECLARED = Case(
     outside.Logistic(), 2, padding=1, seasons=3, factors=2, added=(*BLOCKS, outside.Jitter())
 )
 NO_SEASON = Case(places=2, seasons=2, is_seasonal=False, added=(terms.Trend(), terms.Outliers()))
+# The surveillance preset with a short history, once its moves take turns.
+PRESET = replace(
+    NO_SEASON,
+    added=(*NO_SEASON.added, terms.Harmonics(), terms.MeanSeason(), terms.Shocks()),
+    padding=1,
+    sweeps=FIRST_SWEEPS,
+)
 OWN_PRIORS = {
     "r": dist.Gamma(3.0, 0.5),
     "sigma_eps": dist.HalfNormal(0.3),
@@ -132,6 +140,10 @@ WITH_OUTSIDE += [
     slow("fast", replace(DECLARED, basis="harmonic", terms=("trend",), added=BLOCKS[:2])),
     slow("fast", replace(OUTSIDE, added=(outside.Ramps(shared=False), outside.Jitter()))),
     slow("fast", NO_SEASON),
+    slow("fast", PRESET),
+    slow("fast", replace(PRESET, places=1, seasons=3)),
+    slow("fast", replace(PRESET, platform="gpu")),
+    slow("fast", replace(SURVEILLANCE, sweeps=FIRST_SWEEPS)),
     slow(
         "paper",
         replace(NO_SEASON, family=OUTSIDE.family, added=(terms.MeanSeason(), *OUTSIDE.added)),
@@ -151,8 +163,8 @@ def test_sweep_keeps_the_joint_distribution(kernel, case):
 
 @pytest.mark.thorough
 def test_the_surveillance_sweep_keeps_the_joint_distribution():
-    """With a sixth of the work, since this sweep is the dearest."""
-    assert_kept(*check(SURVEILLANCE, "fast", lanes=1000, rounds=12))
+    """With a fifth of the work, since this sweep is the dearest."""
+    assert_kept(*check(PRESET, "fast", lanes=1000, rounds=16))
 
 
 @pytest.mark.thorough

@@ -12,6 +12,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import linalg, special, stats
 
+from jaxfts import Model
 from jaxfts.inference import sweep
 from jaxfts.inference.gaussian import directions as covariates
 from jaxfts.inference.gaussian import regression
@@ -24,11 +25,15 @@ from jaxfts.model.blocks.gaussian import RegressionBlock
 from jaxfts.model.blocks.process import Process
 from jaxfts.model.density import log_joint
 from jaxfts.model.parameters.supports import Interval, Positive
+from jaxfts.model.state import State
 from jaxfts.numerics.kalman import Filtered
 from jaxfts.random.noise import Noise
+from jaxfts.sampling.job import Job
+from jaxfts.sampling.run import Settings
+from jaxfts.terms.regression.harmonics import Harmonics, PlaceHarmonics
 from jaxfts.terms.sparse.late_reports import ReportErrors
 from jaxfts.terms.sparse.outliers import OutlierEffect
-from jaxfts.terms.temporal import mean_season, trend_volatility
+from jaxfts.terms.temporal import breaks, mean_season, trend_volatility
 from tests.correctness.cases import (
     TOLERANCE,
     assert_close,
@@ -39,7 +44,7 @@ from tests.correctness.cases import (
     float64,  # noqa: F401
     named,
 )
-from tests.correctness.harness import ACCEPT, REFUSE, Step, spy_on_slice, with_element
+from tests.correctness.harness import ACCEPT, REFUSE, Step, every_turn, spy_on_slice, with_element
 from tests.correctness.test_conditionals import assert_slice, polya_gamma_spy, update_of
 from tests.correctness.test_moves import (
     OUTER,
@@ -181,6 +186,19 @@ def test_tail_weights_and_the_bends_scale(name):
         assert_close(out.tail_weights[term.name], standard.sum(axis=0) / rate)
 
 
+def test_the_shared_harmonics():
+    """They are affine in their noise, their density falls as its does, and θ's mean stays."""
+    data, rng = named("surveillance").curves.replace(covariates=None), np.random.default_rng(0)
+    problem, gaps = Job.new(data, Model(terms=[Harmonics()]), Settings()).problem, []
+    start = {k: rng.random(problem.shape(x)) for k, x in problem.parameters().items()}
+    for normal in rng.normal(size=(5, 3)):
+        noise, state = Noise(float, {"normal": normal}), State(start, {}, 0)
+        moved = problem.one(PlaceHarmonics).update(noise, state, problem)[0].position
+        assert_close(linear_predictor(moved, problem), linear_predictor(start, problem))
+        gaps.append(compiled(log_joint)(moved, problem) + normal @ normal / 2)
+    assert_constant(gaps)
+
+
 @every_case
 def test_volatility(name):
     """Two slice steps, and then a Gaussian proposal along a line: v falls as each log σ rises."""
@@ -243,30 +261,105 @@ def test_the_likelihood_given_omega(name):
         assert_close(target(theta + cells.follow * shift, shift) - target(theta, 0), gain.sum())
 
 
+@cases("surveillance", slow=[ONE])
+def test_theta_given_omega(name):
+    """It is affine in its noise, and its density falls as the noise's does."""
+    case = named(name)
+
+    def draw(noise, state, problem):
+        cells = observation.augment(noise, state, problem)
+        return observation.draw_theta(noise, state, problem, cells)
+
+    step, start, gaps = Step(case, draw, polya_gamma_spy()), case.state.position, []
+    for normal in np.random.default_rng(0).normal(size=(4, *start["theta"].shape)):
+        out = step(None, {"draw_theta.normal": normal})
+        ((h, z, omega),), live = out.seen["draw"], case.live("theta")
+        tilt = z + out.position["theta"] - start["theta"]
+        extra = case.problem.data.observed * (h * np.log(np.cosh(tilt / 2)) - omega * tilt**2 / 2)
+        gaps.append(case.log_joint(out.position) + extra.sum() + (live * normal**2).sum() / 2)
+    assert_constant(gaps)
+
+
+def with_theta(state, moved, problem, cells):
+    """The stacks' steps leave θ behind, to be drawn afresh. Here it follows its mean instead."""
+    shift = linear_predictor(moved.position, problem) - linear_predictor(state.position, problem)
+    return moved.moved({"theta": state.position["theta"] + cells.follow * shift})
+
+
+def stack_step(case, is_shared):
+    """Any Gaussian likelihood will do, so it is given the Laplace approximation."""
+
+    def update(noise, state, problem):
+        if "bend" in state.tuning:  # in place of the case's own ξ
+            state = state.weighted({"bend": state.tuning["bend"]})
+        stack, cells = Stack(problem, is_shared), own_moves.approximate(state, problem).cells
+        collapsed, _ = stack_steps.walk_blocks(noise, Collapsed(state), stack, cells)
+        moved, info = stack_steps.update_stack(noise, collapsed, stack, cells)
+        return with_theta(state, moved, problem, cells), info
+
+    return Step(case, update)
+
+
+def whole_stack(dense, is_shared):
+    means = ["place_mean"] if "place_mean" in dense.start and not is_shared else ["mu", "bend"]
+    rest = [*means, "season_effect" if is_shared else "beta"]
+    state = dense.trend(is_shared, dense.follow)
+    return [*state, *(x for key in rest for x in dense.directions(key, dense.follow))]
+
+
 @every_case
 def test_a_stack(name):
-    """The hyperparameters walk with the trend integrated out. Then the whole stack is drawn.
-
-    Any Gaussian likelihood will do, so it is given the Laplace approximation.
-    """
+    """The hyperparameters walk with the trend integrated out. Then the whole stack is drawn."""
     dense = dense_of(name)
-    follow, several = dense.follow, "place_mean" in dense.start
-    for is_shared in (False, True)[: 1 + several]:
-
-        def update(noise, state, problem, is_shared=is_shared):
-            cells = own_moves.approximate(state, problem).cells
-            return stack_steps.update_stack(
-                noise, Collapsed(state), Stack(problem, is_shared), cells
-            )
-
-        step, state = Step(dense.case, update), dense.trend(is_shared, follow)
-        refused = dict.fromkeys(step.names("uniform"), REFUSE)
-        means = ["place_mean"] if several and not is_shared else ["mu", "bend"]
-        rest = [*means, "season_effect" if is_shared else "beta"]
-        directions = [*state, *(x for key in rest for x in dense.directions(key, follow))]
+    for is_shared in (False, True)[: 1 + ("place_mean" in dense.start)]:
+        step, state = stack_step(dense.case, is_shared), dense.trend(is_shared, dense.follow)
+        refused, directions = (
+            dict.fromkeys(step.names("uniform"), REFUSE),
+            whole_stack(dense, is_shared),
+        )
         assert_collapsed_walks(step, dense, state, directions, "shared_" * is_shared, refused)
         normals = [x for x in step.names("normal") if x.replace("normal", "uniform") not in refused]
         assert_close(dense.memory(step, refused, directions, normals), 0)
+
+
+@cases("surveillance", slow=[ONE])
+def test_the_bends_weights(name):
+    """Each ξ is judged by the dense marginal likelihood, given those already taken."""
+    dense = dense_of(name)
+    is_shared, offer, decide = (
+        "place_mean" in dense.start,
+        *(f"redraw_tails.uniform{x}" for x in ("", 2)),
+    )
+    step, directions = stack_step(dense.case, is_shared), np.array(whole_stack(dense, is_shared))
+    mode, precision = dense.gaussian(dense.start, directions)
+    loadings, centres = (
+        np.array([dense.named(x)["bend"] for x in directions]),
+        dense.named(mode)["bend"],
+    )
+    old, new = dense.case.state.tail_weights["bend"], np.exp(14 * step.noise(offer) - 12)
+    refused = {key: REFUSE for key in step.names("uniform") if key != offer}
+
+    def log_density(tails):
+        """Of log ξ, which is the mean of the change of the bends' prior, up to a constant."""
+        change = (tails - old) / dense.start["sigma_bend"] ** 2
+        linear, matrix = loadings @ (change * centres), precision + loadings * change @ loadings.T
+        density = linear @ np.linalg.solve(matrix, linear) - change @ centres**2
+        density = (density - np.linalg.slogdet(matrix)[1]) / 2
+        return density + (stats.gamma.logpdf(tails, 0.5, scale=2) + 1.5 * np.log(tails)).sum()
+
+    uniforms, tails, ratios = np.full(len(old), REFUSE), old, []
+    for knot in range(len(old)):
+        offered = with_element({"": tails}, "", knot, new[knot])[""]
+        ratios.append(log_density(offered) - log_density(tails))
+        for factor, expected in (1 + 1e-6, tails), (1 - 1e-6, offered):
+            uniforms[knot] = factor * np.exp(min(ratios[-1], 0))
+            out = step(None, refused | {decide: uniforms})
+            assert_close(np.log(out.tail_weights["bend"] / expected), 0)
+        tails = offered
+    assert min(ratios) < 0
+    assert_same(out.position, step(None, refused, bend=tails).position)  # the draw uses the new ξ
+    outside = step(None, refused | {decide: 1e-300}, bend=np.full_like(old, 8.0))
+    assert (outside.tail_weights["bend"] == 8).all()  # no offer could lead back there
 
 
 def assert_collapsed_walks(step, dense, state, whole, prefix, refused):
@@ -296,12 +389,14 @@ def assert_collapsed_walks(step, dense, state, whole, prefix, refused):
     def held(x):
         return x | {key: start[key] for key in others}
 
-    between = start
-    for uniform in refused:
+    between, walks = start, [each for each in refused if "tails" not in each]
+    for uniform in walks:
         normal = uniform.replace("uniform", "normal")
 
         def reverse(site, before, after, alone, whole, normal=normal):
-            return {normal: -step.noise(normal)}, 0
+            """The second of a guided pair is reversed already, since the first is refused."""
+            is_second = normal == "_walk.normal" and site[0] % 2
+            return {normal: step.noise(normal) * (1 if is_second else -1)}, 0
 
         sites = list(np.ndindex(step.noise(uniform).shape))
         assert_walk(
@@ -316,7 +411,9 @@ def assert_collapsed_walks(step, dense, state, whole, prefix, refused):
         between = held(step(between, refused | {uniform: 0.3}).position)
 
     # Each goes on from where the last ended, and so does the draw.
-    assert_same(step(None, dict.fromkeys(refused, 0.3)).position, step(between, refused).position)
+    assert_same(
+        step(None, refused | dict.fromkeys(walks, 0.3)).position, step(between, refused).position
+    )
 
 
 @pytest.mark.parametrize("fault", ["the draw fails", "the start is singular", None])
@@ -333,13 +430,14 @@ def test_the_bends_and_their_scale_move_together_or_not_at_all(fault):
     if fault == "the start is singular":
         precision[-1] = -1.1 * prior[-1]
     # Each step lowers the scale, which makes the system regular, and is accepted if it can be.
-    blocks = {"normal": np.full(99, -0.5), "uniform": np.zeros(99)}
+    blocks = {"normal": np.full(99, -0.5), "uniform": np.full(99, 1e-9)}
     filtered = Filtered(errors, precision, None)
-    changes, scales, _ = compiled(
+    changes, moved, _ = compiled(
         lambda x: regression.regress(Noise(float, x), state, case.problem, terms, filtered)
     )(blocks)
-    changes["sigma_bend"] = scales["sigma_bend"] - state.position["sigma_bend"]
-    assert {bool(changes[name].any()) for name in ("sigma_bend", "bend", "mu")} == {fault is None}
+    changes["sigma_bend"] = moved.position["sigma_bend"] - state.position["sigma_bend"]
+    changes["weights"] = moved.tail_weights["bend"] - state.tail_weights["bend"]
+    assert {bool(each.any()) for each in changes.values()} == {fault is None}
 
 
 @cases("surveillance", slow=[LONG, GAUSSIAN])
@@ -474,11 +572,20 @@ def test_a_break(name):
 
         def explain(noise, state, problem, is_shared=bool(prefix)):
             cells = own_moves.approximate(state, problem).cells
-            return stack_steps.redraw_weights(noise, state, Stack(problem, is_shared), cells).stale
+            stack = Stack(problem, is_shared)
+            return stack_steps.redraw_weights(noise, Collapsed(state), stack, cells)[0].stale
 
         step = Step(dense.case, explain)
         for share in 0.05, 0.5, 0.999:
             assert_explained(step, dense, prefix, effect, share)
+
+
+def test_a_break_is_sought_after_a_gap_and_in_the_newest_cells():
+    values = np.r_[np.zeros(20), np.full(20, 3.0)] + 0.01 * np.cos(np.arange(40))
+    weight = np.r_[np.ones(15), np.zeros(5), np.ones(15), np.zeros(5)] * 100
+    chances = np.asarray(breaks._chances(values[None] * (weight > 0), weight[None]))[0] / 2
+    assert chances.min() > 0
+    assert_close([chances[20], chances[31:35].sum()], 0.5, 1e-3)
 
 
 def test_no_other_step_can_read_what_a_break_leaves_stale():
@@ -486,7 +593,8 @@ def test_no_other_step_can_read_what_a_break_leaves_stale():
 
     def break_then_split(state):
         noise, cells = Noise(float, {}), own_moves.approximate(state, case.problem).cells
-        left = stack_steps.redraw_weights(noise, state, Stack(case.problem, is_shared=False), cells)
+        stack = Stack(case.problem, is_shared=False)
+        left, _ = stack_steps.redraw_weights(noise, Collapsed(state), stack, cells)
         return stack_steps.split_processes(noise, left, case.problem)
 
     with pytest.raises(AttributeError, match="'Collapsed' object has no attribute 'position'"):
@@ -521,12 +629,10 @@ def assert_explained(step, dense, prefix, effect, share):
     for *pattern, rung in likely:
         end, chance = ends[*pattern, rung], chances[*pattern, rung]
         for out in run(end - chance + TOLERANCE), run(end - TOLERANCE):
-            sizes, mean = np.atleast_2d(out.position[effect]), dense.mean(out.position)
+            sizes = np.atleast_2d(out.position[effect])
             assert (sizes[span] != 0).tolist() == pattern[: span.sum()]
             assert_close(sizes[row, ~span[row]], np.atleast_2d(start[effect])[row, ~span[row]])
             assert_close(np.log(out.tail_weights[rough][row, first]), ladder[rung])
-            shift = dense.follow * (mean - dense.mean(start))
-            assert_close(out.position["theta"] - start["theta"], shift)
 
 
 def explanations(dense, prefix, effect, span, ladder):
@@ -570,26 +676,31 @@ def explanations(dense, prefix, effect, span, ladder):
 def test_the_steps_are_chained(monkeypatch):
     """Each gets the state, and any approximation, that the one before it left."""
     case, calls = named("surveillance"), []
+    own = ["redraw_weights", "walk_blocks", "update_stack"]
     steps = {
-        stack_steps: ["redraw_weights", "update_stack", "split_processes"],
+        stack_steps: [*own, "split_processes", "draw_theta"],
         sweep: ["move_own", "move_processes", "move_regressions"],
     }
 
     def record(name):
-        def spy(noise, state, _, *laplace):
+        def spy(noise, state, problem=None, *laplace, **_):
             laplace = () if name in steps[stack_steps] else laplace
+            state = state.stale if name in own else state
             left = state.replace(), *(object() for _ in laplace)
             calls.append((name, (state, *laplace), left))
-            return left[0] if name in ("redraw_weights", "split_processes") else (*left, {})
+            if name in own[:2]:
+                return Collapsed(*left), {}
+            return left[0] if name in ("split_processes", "draw_theta") else (*left, {})
 
         return spy
 
     monkeypatch.setattr(sweep, "approximate", lambda state, problem: None)
     monkeypatch.setattr(stack_steps, "augment", lambda noise, state, problem: None)
+    monkeypatch.setattr(stack_steps, "in_turn", every_turn)
     for module, names in steps.items():
         for name in names:
             monkeypatch.setattr(module, name, record(name))
-    stacks = [*steps[stack_steps], "redraw_weights", "update_stack"]
+    stacks = [*own, "split_processes", *own, "draw_theta"]
     runs = (stack_steps.update_stacks, stacks), (sweep.move_terms, steps[sweep])
     for run, expected in runs:
         calls.clear()

@@ -13,6 +13,8 @@ from jaxfts import Model, families, structure, terms
 from jaxfts.assembly.specification import from_json, to_json
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings
+from jaxfts.terms.seasonal.shapes.known import KnownBasis
+from jaxfts.terms.seasonal.zero import ZeroWeights
 from tests import outside
 
 
@@ -33,7 +35,7 @@ def test_every_shipped_term_and_family_is_one_of_the_public_kind():
 @pytest.mark.parametrize(
     ("seasons", "expected"),
     [
-        (10, "[Seasonal(basis='harmonics'), Trend(), MeanSeason(), Outliers()]"),
+        (10, "[Harmonics(), Trend(), MeanSeason(), Outliers()]"),
         (11, "[Seasonal(), Trend(short=True), Outliers()]"),
     ],
 )
@@ -43,7 +45,33 @@ def test_a_preset_is_the_list_that_it_prints(seasons, expected):
     assert repr(listed) == expected
     assert expected in repr(model)
     ours, theirs = (problem_of(each, data) for each in (model, Model(terms=listed)))
-    assert repr(ours) == repr(theirs)
+    constants = KnownBasis | ZeroWeights  # a preset with no seasonal term keeps that term's names
+    assert repr([x for x in ours.components if not isinstance(x, constants)]) == repr(
+        list(theirs.components)
+    )
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [
+        {"basis": "harmonics"},
+        {"factors": 5},
+        {"ar_order": 2},
+        {"carry_over": "always"},
+        {"fixed": {"phi": 0.5}},
+        {"priors": jaxfts.Priors(nu_min=4)},
+        {"priors": {"nu": dist.Uniform(3, 9)}},
+    ],
+)
+def test_the_preset_has_a_seasonal_term_only_if_something_asks_for_it(asked):
+    def has_season(data, **options):
+        listed = Model.surveillance(**options).terms_for(data)
+        return any(isinstance(each, terms.Seasonal) for each in listed)
+
+    data = counts(2, 4)
+    assert has_season(data, **asked)
+    assert has_season(data.replace(predictors=np.arange(4.0)[:, None]))
+    assert not has_season(data, fixed={"r": 9}, priors=jaxfts.Priors(trend_scale=1))
 
 
 def test_a_model_and_a_fit_say_what_they_hold(london_fit):

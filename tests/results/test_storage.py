@@ -102,6 +102,50 @@ def test_a_fit_with_a_users_terms_and_prior_still_opens():
     assert medians[0] > 2 * medians[4]
 
 
+def test_a_stored_surveillance_fit_keeps_its_seasonal_term(tmp_path):
+    """Version 0.2.0 wrote this file, and gave these numbers."""
+    jaxfts.load(STORED / "surveillance-v2.nc").save(tmp_path / "again.nc")
+    for fit in map(jaxfts.load, (STORED / "surveillance-v2.nc", tmp_path / "again.nc")):
+        assert fit.model == jaxfts.Model.surveillance()
+        assert "terms: Seasonal(basis='harmonics'), Trend()" in repr(fit)
+        log_mean = fit.forecast().log_mean.mean(("chain", "draw"))[:, 0]
+        np.testing.assert_allclose(log_mean, [5.229148047474029, 4.49167978125198])
+        np.testing.assert_allclose(fit.expected_counts()["mean"][0, 0, 3], 40.96098741257347)
+
+
+def test_the_surveillance_preset_keeps_every_released_name():
+    old, new = (jaxfts.load(STORED / f"surveillance-v{version}.nc") for version in (2, 3))
+    assert "terms: Harmonics(), Trend()" in repr(new)
+    for name, draws in old.posterior.items():
+        assert new.posterior[name].sizes == draws.sizes
+    assert not new.posterior["beta"].any()
+    xr.testing.assert_identical(new.basis_functions()["mean"], old.basis_functions()["mean"])
+    assert not new.coefficients()["band_upper"].any()
+    assert not new.season_effects()["band_upper"].any()
+    # With the trend it adds up to the curve, whose first points are in the forecast.
+    draws = new.posterior.isel(season=-1, point=3).mean(("chain", "draw"))
+    trend = sum(draws[f"{x}{part}"] for x in ("", "shared_") for part in ("smooth", "rough"))
+    np.testing.assert_allclose(
+        new.intercept_function()["mean"][:, 3] + trend,
+        new.forecast().log_mean.mean(("chain", "draw"))[:, 0],
+        atol=1e-5,
+    )
+    assert np.isfinite(new.diagnostics(2).query("judged")["r_hat"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")
+def test_a_stored_surveillance_fit_goes_on_as_it_was_or_starts_a_new_one(tmp_path):
+    old, model = jaxfts.load(path := STORED / "surveillance-v2.nc"), jaxfts.Model.surveillance()
+    (checkpoint := tmp_path / "checkpoint.nc").write_bytes(path.read_bytes())
+    options = {"chains": 2, "warmup": 200, "draws": 15, "progress": False}
+    longer = jaxfts.fit(old.data, model, checkpoint=checkpoint, **options)
+    xr.testing.assert_identical(longer.posterior.isel(draw=slice(10)), old.posterior)
+    assert longer.posterior["beta"][:, -1].all()
+    warm = jaxfts.fit(old.data, model, start=old, **options)
+    assert not warm.posterior["beta"].any()
+
+
 def test_format_1s_latent_scales_are_migrated():
     with xr.open_datatree(STORED / "places-v1.nc", engine="h5netcdf") as tree:
         old = {name: each.values for name, each in tree["sampler_state"].data_vars.items()}

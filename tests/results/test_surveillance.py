@@ -110,6 +110,13 @@ def test_the_plot_marks_outliers_and_revisions(fit):
     assert labels >= {"probable outlier", "count, once revised"}
 
 
+@pytest.mark.parametrize("what", ["basis", "seasons", "trace"])
+def test_the_plots_of_a_seasonal_term_are_still_drawn(fit, what):
+    (figure := fit.plot(what, place="Gap")).canvas.draw()
+    plt.close(figure)
+    assert figure.axes
+
+
 def test_a_saved_fit_goes_on_and_forecasts_the_same(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = jaxfts.load(tmp_path / "fit.nc")

@@ -22,6 +22,7 @@ class Scaling:
     uses_exposure: whether log E is part of the offset.
     carry_over: the number of the carry-over's definition, which a saved fit keeps.
     origin: the mean that the normal family subtracts, () or (places,). Zero for the others.
+    drops_season: whether the preset does without its seasonal term, which a saved fit keeps too.
     """
 
     level: np.ndarray
@@ -31,6 +32,7 @@ class Scaling:
     uses_exposure: bool
     carry_over: int = 2
     origin: np.ndarray = field(default_factory=lambda: np.zeros(()))
+    drops_season: bool = False
 
     def offset(self, exposure: np.ndarray) -> np.ndarray:
         """What is added to μ(τ), for exposure of any shape that leads with the places, if any."""
@@ -42,7 +44,8 @@ class Scaling:
         return snap((predictors - self.predictor_centre) / self.predictor_scale)
 
     def to_json(self) -> str:
-        names = (each.name for each in fields(self) if each.name != "origin" or self.origin.any())
+        optional = {"origin": self.origin.any(), "drops_season": self.drops_season}
+        names = (each.name for each in fields(self) if optional.get(each.name, True))
         return json.dumps({name: np.asarray(getattr(self, name)).tolist() for name in names})
 
     @classmethod

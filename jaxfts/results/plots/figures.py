@@ -82,7 +82,7 @@ def plot(posterior: Posterior, what: str, place: str | None, season: Any, level:
             data,
             parts(posterior, 0 if place is None else posterior.data._place_index(place), level),
         ),
-        "trace": lambda: trace_figure(data, posterior.draws),
+        "trace": lambda: trace_figure(data, posterior.draws.drop_vars(posterior.problem.fixed())),
     }
     if what not in figures:
         raise ValueError(f"there is no plot {what!r}: choose from {', '.join(figures)}")
@@ -229,7 +229,7 @@ def trace_figure(data: Curves, draws: xr.Dataset) -> Figure:
     traces += [
         (name, f"{name}[{factor}]", draws[name].sel(factor=factor))
         for name in TRACED_BY_FACTOR
-        if "basis" in draws
+        if name in draws
         for factor in draws["factor"].values
     ]
     figure, panels = _panels(len(traces), height=1.5)

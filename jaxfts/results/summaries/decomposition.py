@@ -17,6 +17,7 @@ from jaxfts.results.posterior import Posterior
 from jaxfts.results.summaries import bands
 from jaxfts.results.summaries.cells import Surface
 from jaxfts.results.summaries.curves import basis_at
+from jaxfts.terms.regression.harmonics import HarmonicRegression
 from jaxfts.terms.regression.level import Levels
 from jaxfts.terms.temporal.mean_season import Bends
 
@@ -26,16 +27,14 @@ def intercept_function(
 ) -> xr.Dataset:
     """With the constant that centres the data, and with any mean season."""
     basis, summaries = basis_at(posterior, points), []
-    shared = sum(
-        Surface(posterior, points).share(term, 0, 0, np.ones(basis.sizes["point"], bool))
-        for term in posterior.problem.all(Bends)
-    )
+    surface, everywhere = Surface(posterior, points), np.ones(basis.sizes["point"], bool)
+    kinds = Bends, HarmonicRegression, Levels
+    steady = [each for kind in kinds for each in posterior.problem.all(kind)]
     for index in _places(posterior, place):
         curve = _curve(basis, _intercept(posterior, index))
         constant = np.ravel(posterior.scaling.level)[index]
-        if posterior.problem.all(Levels):
-            constant = constant + posterior.arrays["level"][:, :, index, None]
-        summaries.append(bands.summarise(curve + constant + shared, "point", level, interval))
+        others = sum(surface.share(each, index, 0, everywhere) for each in steady)
+        summaries.append(bands.summarise(curve + constant + others, "point", level, interval))
     return _by_place(posterior, summaries, place)
 
 

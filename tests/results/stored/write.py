@@ -39,10 +39,15 @@ models["own"] = jaxfts.Model(
     priors={"r": dist.Gamma(4.0, 0.1)},
 )
 
-for name, curves in {"fit": data, "places": places, "own": data}.items():
+models["surveillance"] = jaxfts.Model.surveillance()
+short = jaxfts.Curves(grown, places=["East", "West"]).until(4, observed=3)
+
+for name, curves in {"fit": data, "places": places, "own": data, "surveillance": short}.items():
     if (path := Path(__file__).with_name(f"{name}-v{FORMAT_VERSION}.nc")).exists():
         continue
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxfts.ConvergenceWarning)
-        fit = jaxfts.fit(curves, models[name], chains=2, warmup=200, draws=20)
+        fit = jaxfts.fit(
+            curves, models[name], chains=2, warmup=200, draws=10 if curves is short else 20
+        )
     fit.save(path)
