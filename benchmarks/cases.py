@@ -1,9 +1,15 @@
 """The data sets that are measured. Each case is a function that returns its data and model."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from benchmarks.peers import problem
 from jaxfts import Curves, Model, Priors, datasets
+
+if TYPE_CHECKING:
+    from jaxfts.benchmarking.peers import problem
 
 _PERSISTENCE = 0.5  # φ of the simulated coefficients
 _SPREADS = np.array([0.4, 0.6, 0.2])  # of the level, the amplitude and the phase, across seasons
@@ -81,6 +87,8 @@ def small() -> tuple[Curves, Model]:
 
 def for_peers(data: Curves, model: Model) -> problem.Problem:
     """A case as plain arrays and numbers."""
+    from jaxfts.benchmarking.peers import problem  # the release, which runs this file, lacks it
+
     last_report = np.flatnonzero(np.isfinite(data.values[-1])).max(initial=-1)
     points = np.flatnonzero(data.exists[-1])
     priors = problem.Priors(*(getattr(model.priors, name) for name in problem.Priors._fields))

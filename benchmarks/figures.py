@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-AGREES, DISAGREES, UNTOLD = "agrees", "DISAGREES", "too few draws to tell"
 UNJUDGED = "not judged: keeps its order of the factors"
 
 
@@ -47,14 +46,15 @@ class Figure:
 
 @dataclass(frozen=True)
 class SamplerRow:
-    """One sampler on one case; ``effective`` is from ``mixing.effective_draws``."""
+    """One sampler on one case. ``effective`` has ESS by quantity, and the forecast's R-hat."""
 
     case: str
     sampler: str
     chains: int
-    sweeps: int
+    draws: int  # kept from each chain
     seconds: float
     compile_seconds: float
+    gigabytes: float
     effective: dict[str, Any]
     agreement: str = ""
     gap: float | None = None

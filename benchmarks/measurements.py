@@ -6,39 +6,25 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 import jaxfts
-from benchmarks.mixing import PARAMETERS
-from benchmarks.peers.problem import Problem, collect
 from benchmarks.workers import on_the_clock, peak_gigabytes
 from jaxfts import Curves, Model
+from jaxfts.benchmarking.peers.problem import Problem
 from jaxfts.results.arviz_compat import arviz
 
 _ROUNDS = 5
 _SHORTEST = {"warmup": 4, "draws": 4, "thin": 1}
 # One draw cannot be diagnosed, which spares such a call most of its fixed costs.
 _BARE = {"warmup": 4, "draws": 1}
-_WARMUP_SHARE = 1 / 6  # the paper's: 5,000 sweeps of 30,000
-_BUDGETED_DRAWS = 2000
 _NUMPY_WARMUP = 200
 _LOOP_SWEEPS = 50
 _TEXAS_DISPERSION = 11.5  # the posterior median of r
 _POLYA_GAMMA_COPIES = 4  # one call draws what a sweep of four chains does
-
-
-@dataclass(frozen=True)
-class Sample:
-    """A sampler's draws, (chain, draw, ...), and what they cost."""
-
-    draws: dict[str, np.ndarray]
-    seconds: float  # warm-up included, compilation not
-    compile_seconds: float
-    sweeps: int  # after warm-up, over all chains
 
 
 @dataclass(frozen=True)
@@ -56,13 +42,6 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
         warnings.simplefilter("ignore", jaxfts.ConvergenceWarning)
         start = time.perf_counter()
         return call(), time.perf_counter() - start
-
-
-def _compile_seconds(call: Callable[..., Any]) -> float:
-    """What the first of two shortest calls takes more than the second."""
-    arviz()  # an import, which is no part of compilation
-    cold, warm = (timed(lambda: call(**_SHORTEST))[1] for _ in range(2))
-    return cold - warm
 
 
 def _bare_seconds(call: Callable[..., Any], extra_sweeps: int = 0) -> float:
@@ -138,43 +117,14 @@ def fit_many_cost(datas: Sequence[Curves], model: Model, *, seconds: float) -> C
     return _cost(partial(jaxfts.fit_many, datas, model, progress=False), seconds, _ROUNDS)
 
 
-def fit_sample(data: Curves, model: Model, *, seconds: float = math.inf, **settings: Any) -> Sample:
-    """Run ``jaxfts.fit``; a finite ``seconds`` replaces the run's length by one that fills it."""
-    call = partial(jaxfts.fit, data, model, progress=False, **settings)
-    compile_seconds = _compile_seconds(call)
-    length = {}
-    if math.isfinite(seconds):
-        sweeps = seconds * _sweep_rate(call, seconds / 20)[0]
-        thin = max(1, round(sweeps * (1 - _WARMUP_SHARE) / _BUDGETED_DRAWS))
-        length = {"warmup": round(sweeps * _WARMUP_SHARE), "draws": _BUDGETED_DRAWS, "thin": thin}
-    fit, elapsed = timed(lambda: call(**length))
-    done = fit.settings
-    return Sample(draws_of(fit), elapsed, compile_seconds, done.chains * done.draws * done.thin)
-
-
-def draws_of(fit: "jaxfts.Fit") -> dict[str, np.ndarray]:
-    parameters = {name: fit.posterior[name].values for name in PARAMETERS}
-    return {**parameters, "log_mean": fit.forecast().log_mean.values}
-
-
 def fit_memory(data: Curves, model: Model, **settings: Any) -> float:
     """The peak gigabytes of a process that compiles, fits and forecasts."""
     timed(lambda: jaxfts.fit(data, model, progress=False, **settings).forecast())
     return peak_gigabytes()
 
 
-def peer_chain(
-    peer: str, problem: Problem, seed: int, *, warmup: int, **length: Any
-) -> tuple[dict[str, np.ndarray], float]:
-    """One chain of a module of ``benchmarks.peers``, and the seconds it took to set up."""
-    module = import_module(f"benchmarks.peers.{peer}")
-    chain, compile_seconds = timed(lambda: module.chain(problem, seed, warmup))
-    with on_the_clock():
-        return collect(chain, warmup=warmup, **length), compile_seconds
-
-
 def numpy_sweep_seconds(problem: Problem, *, seconds: float) -> float:
-    from benchmarks.peers.numpy_sampler import chain
+    from jaxfts.benchmarking.peers.numpy_sampler import chain
 
     sweeps, batch = chain(problem, seed=0), 50
     with on_the_clock():

@@ -1,13 +1,17 @@
 """How long each measurement runs. Slow samplers get a time, so that the whole has a bound.
 
-A peer's ``draws`` are shared among its chains, one to a core.
+A peer's ``draws`` are those of each of its chains, one to a core.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
+from benchmarks.workers import CORES
+
+USED = CORES[:4]  # by each sampler: our default fit has four chains
+_CHAINS = len(USED)
 Settings = dict[str, Any]
-_UNLIMITED = 10**9
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,26 +46,27 @@ class Plan:
     warm_runs: int
 
 
-def _budgets(paper: float, numpy: float, nuts_draws: int) -> dict[str, Settings]:
+def _budgets(paper_thin: int, numpy_seconds: float) -> dict[str, Settings]:
+    # A length, not a time, so that a slow machine gets a verdict too. Warm-up is then about the
+    # same share of the run as it is for us.
+    nuts = {"draws": 1000}
     return {
-        "fast": {},  # the defaults, as a user gets them
-        "paper": {"seconds": paper},
-        "NumPy": {"warmup": 2000, "draws": _UNLIMITED, "thin": 5, "seconds": numpy},
-        # A length, not a time, so that a slow machine gets a verdict too.
-        "NUTS": {"warmup": 200, "draws": nuts_draws},
-    }
+        "jaxfts": {},  # the defaults, as a user gets them
+        "paper": {"kernel": "paper", "warmup": 400 * paper_thin, "thin": paper_thin},
+        "numpy": {"seconds": numpy_seconds},
+    } | dict.fromkeys(("numpyro", "nutpie", "stan"), nuts)
 
 
 FULL = Plan(
     headline="texas",
     samplers={
-        "texas": _budgets(paper=25, numpy=70, nuts_draws=1000),
-        "london": _budgets(paper=6, numpy=10, nuts_draws=1000),
-        "low-counts": _budgets(paper=6, numpy=10, nuts_draws=1000),
+        "texas": _budgets(paper_thin=9, numpy_seconds=60),
+        "london": _budgets(paper_thin=3, numpy_seconds=20),
+        "low-counts": _budgets(paper_thin=3, numpy_seconds=20),
     },
     # With six factors the published sweep stays in the order that it starts in, so it samples a
     # part of the posterior. NumPy's chains start in one order, and so even R-hat cannot show that.
-    unjudged=("paper", "NumPy"),
+    unjudged=("paper", "numpy"),
     least_ess=300,
     seconds=1.0,
     long_run={"chains": 4, "warmup": 5000, "draws": 5000, "thin": 5},
@@ -81,10 +86,10 @@ QUICK = Plan(
     headline="small",
     samplers={
         "small": {
-            "fast": {"warmup": 300, "draws": 1000, "thin": 1},
-            "paper": {"warmup": 1000, "draws": 1000, "thin": 4},
-            "NumPy": {"warmup": 500, "draws": 2000, "thin": 12},
-            "NUTS": {"warmup": 200, "draws": 800},
+            "jaxfts": {"warmup": 300, "draws": 1000, "thin": 1},
+            "paper": {"kernel": "paper", "warmup": 1000, "draws": 1000, "thin": 4},
+            "numpy": {"warmup": 500, "draws": math.ceil(2000 / _CHAINS), "thin": 12},
+            "numpyro": {"warmup": 200, "draws": math.ceil(800 / _CHAINS)},
         }
     },
     unjudged=(),

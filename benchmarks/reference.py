@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.cases import CASES, for_peers
-from benchmarks.mixing import Quantiles, compared
-from benchmarks.peers import nuts
-from benchmarks.peers.problem import collect
+from benchmarks.cases import CASES
+from jaxfts.benchmarking.agreement import Quantiles, compared
+from jaxfts.benchmarking.measurement import stacked
+from jaxfts.benchmarking.peers.numpyro_sampler import prepare
+from jaxfts.benchmarking.posing import problem_for
 from jaxfts.files import atomic_path
 from jaxfts.results.arviz_compat import ess, rhat
 
@@ -23,16 +24,13 @@ ACCEPTANCE = 0.9  # shorter steps than the benchmark's, so that no trajectory di
 
 
 def long_run(case: str) -> dict[str, np.ndarray]:
-    problem = for_peers(*CASES[case]())
-    chains = [
-        collect(nuts.chain(problem, seed, WARMUP, ACCEPTANCE), warmup=WARMUP, draws=DRAWS)
-        for seed in range(CHAINS)
-    ]
-    return {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
+    problem = problem_for(*CASES[case]())
+    chains = [prepare(problem, seed, WARMUP, ACCEPTANCE)(np.inf, DRAWS) for seed in range(CHAINS)]
+    return stacked(chains)
 
 
 def summary(draws: dict[str, np.ndarray]) -> dict[str, Any]:
-    """``values`` and ``errors`` are ``mixing.Quantiles``, of the quantities in ``compared``."""
+    """``values`` and ``errors`` are ``agreement.Quantiles``, of the quantities in ``compared``."""
     values, position = compared(draws), draws["position"]
     quantiles = Quantiles.of(values)
     return {

@@ -1,25 +1,17 @@
 """The benchmark's tables and plot."""
 
-import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure as Canvas
 
 from benchmarks.figures import Figure, Findings, SamplerRow
-from benchmarks.mixing import RELIABLE_ESS
+from jaxfts.benchmarking.agreement import RELIABLE_ESS
+from jaxfts.benchmarking.plot import number
 
 _QUANTITIES = {"forecast": "Forecast", "r": "Dispersion r", "slowest": "Slowest parameter"}
-_COLOURS = {"fast": "#0072B2", "paper": "#56B4E9", "NumPy": "#999999", "NUTS": "#E69F00"}
-
-
-def number(value: float) -> str:
-    """Three significant digits or a whole number, never with an exponent."""
-    if not math.isfinite(value) or value == 0:
-        return f"{value:g}"
-    decimals = max(0, 2 - math.floor(math.log10(abs(value))))
-    text = f"{value:,.{decimals}f}"
-    return text.rstrip("0").rstrip(".") if decimals else text
+_COLOURS = {"jaxfts": "#0072B2", "paper": "#56B4E9", "numpy": "#999999"}
+_COLOURS |= {"numpyro": "#E69F00", "nutpie": "#009E73", "stan": "#CC79A7"}
 
 
 def markdown(findings: Findings, setting: str) -> str:
@@ -28,8 +20,15 @@ def markdown(findings: Findings, setting: str) -> str:
         header = ["measure", "result", "must", "aim", "verdict", "detail"]
         parts.append(_table(header, map(_figure_cells, findings.figures)))
     if findings.samplers:
-        header = ["case", "sampler", "sweeps", "time, s", "compile, s", "forecast ESS", "R-hat"]
-        header += ["forecast ESS/s", "r ESS/s", "slowest ESS/s", "agreement"]
+        header = ["case", "sampler", "draws", "time, s", "compile, s", "memory, GB"]
+        header += [
+            "forecast ESS",
+            "R-hat",
+            "forecast ESS/s",
+            "r ESS/s",
+            "slowest ESS/s",
+            "agreement",
+        ]
         parts.append(_table(header, map(_sampler_cells, findings.samplers)))
         parts.append(f"~ marks a rate that rests on an ESS below {RELIABLE_ESS}, and so is rough.")
     return "\n\n".join(parts + findings.notes) + "\n"
@@ -59,9 +58,10 @@ def _sampler_cells(row: SamplerRow) -> list[str]:
     return [
         row.case,
         row.sampler,
-        f"{row.chains} × {row.sweeps // row.chains:,}",
+        f"{row.chains} × {row.draws:,}",
         f"{row.seconds:.1f}",
         f"{row.compile_seconds:.1f}",
+        f"{row.gigabytes:.2f}",
         number(row.effective["forecast"]),
         f"{row.effective['rhat']:.2f}",
         _rate(row, "forecast"),
@@ -72,10 +72,9 @@ def _sampler_cells(row: SamplerRow) -> list[str]:
 
 
 def _agreement(row: SamplerRow) -> str:
-    if row.gap is None:
-        return row.agreement
+    gap = "" if row.gap is None else f" ({row.gap:.1f} s.e., limit {row.limit:.1f})"
     divergences = "" if row.divergences is None else f"; {row.divergences} divergences"
-    return f"{row.agreement} ({row.gap:.1f} s.e., limit {row.limit:.1f}{divergences})"
+    return row.agreement + gap + divergences
 
 
 def plot(rows: Sequence[SamplerRow], setting: str, path: Path) -> None:

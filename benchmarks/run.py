@@ -7,27 +7,36 @@ import sys
 import time
 from dataclasses import asdict, replace
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from benchmarks import measurements, report
-from benchmarks.figures import DISAGREES, UNTOLD, Findings
+from benchmarks.figures import Findings
 from benchmarks.plans import FULL, QUICK
 from benchmarks.sections import sections
 from benchmarks.workers import CAN_PIN, CORES, alone
+from jaxfts.benchmarking.table import DISAGREES, UNTOLD
 from jaxfts.files import atomic_path
 
-FORMAT = 2
+FORMAT = 3
 PACKAGES = ("jax", "numpy", "scipy", "numpyro", "polyagamma", "arviz")
+OPTIONAL_PACKAGES = ("nutpie", "cmdstanpy")
 # Every other section is mostly compilation, however small its data.
-QUICK_SECTIONS = ("small", "polya-gamma")
+QUICK_SECTIONS = ("peers", "polya-gamma")
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Returns 1 if two samplers disagree, or have too few draws to tell. A missed target is 0."""
     parser = _parser()
     options = parser.parse_args(arguments)
-    available = sections(QUICK if options.quick else FULL)
+    plan = QUICK if options.quick else FULL
+    for kind, known in ("cases", plan.samplers), ("samplers", plan.samplers[plan.headline]):
+        if unknown := [name for name in getattr(options, kind) if name not in known]:
+            parser.error(f"--{kind} has {unknown[0]!r}; choose from {', '.join(known)}")
+    if options.cases or options.samplers:
+        options.only = [*(options.only or ()), "peers"]
+    available = sections(plan, options.out.resolve() / "runs", options.cases, options.samplers)
     chosen = options.only or (QUICK_SECTIONS if options.quick else list(available))
     if unknown := [name for name in chosen if name not in available]:
         parser.error(f"no section {unknown[0]!r}; choose from {', '.join(available)}")
@@ -39,7 +48,7 @@ def main(arguments: list[str] | None = None) -> int:
         if any(stored.get(key) != results[key] for key in ("format", "quick", "machine")):
             parser.error(f"{path} is from another mode, machine or versions; give a new --out")
         results = stored
-    options.out.mkdir(parents=True, exist_ok=True)
+    _write(path, json.dumps(results, indent=1))  # so that a kept run's machine is known
 
     done = results["sections"]
     for name in available:
@@ -73,6 +82,11 @@ def _parser() -> argparse.ArgumentParser:
         metavar="SECTION",
         help=f"run these, even if done before: {', '.join(sections(FULL))}",
     )
+    some = {"nargs": "+", "default": [], "metavar": "NAME"}
+    parser.add_argument("--cases", help="run the section peers, on only these cases", **some)
+    parser.add_argument(
+        "--samplers", help="run the section peers, with only these, even if kept before", **some
+    )
     return parser
 
 
@@ -83,7 +97,8 @@ def machine() -> dict[str, Any]:
         "pinned": CAN_PIN,
         "devices": alone(measurements.devices),
         "versions": {"Python": platform.python_version()}
-        | {name: version(name) for name in PACKAGES},
+        | {name: version(name) for name in PACKAGES}
+        | {name: version(name) for name in OPTIONAL_PACKAGES if find_spec(name)},
     }
 
 
@@ -109,7 +124,7 @@ def _publish(findings: Findings, setting: str, folder: Path) -> None:
     text = report.markdown(findings, setting)
     _write(folder / "results.md", text)
     print(text)
-    if any(row.sampler == "fast" for row in findings.samplers):
+    if any(row.sampler == "jaxfts" for row in findings.samplers):
         with atomic_path(folder / "results.png") as path:
             report.plot(findings.samplers, setting, path)
 

@@ -1,97 +1,145 @@
-"""Four samplers side by side on one case, each with all the cores in turn."""
+"""Our sampler beside its peers, through the code of `jaxfts bench`.
 
-import math
+Each run is kept in a file of its own, so that any one of them can be made again alone.
+"""
+
+import sys
+import time
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks.cases import CASES, for_peers
-from benchmarks.figures import AGREES, DISAGREES, UNJUDGED, UNTOLD, Figure, Findings, SamplerRow
-from benchmarks.measurements import Sample, fit_sample, peer_chain
-from benchmarks.mixing import MIXED_RHAT, RELIABLE_ESS, compared, disagreement, effective_draws
-from benchmarks.peers.problem import Problem
-from benchmarks.plans import Plan, Settings
-from benchmarks.workers import CORES, alone, together
+from benchmarks.cases import CASES
+from benchmarks.figures import UNJUDGED, Figure, Findings, SamplerRow
+from benchmarks.plans import USED, Plan
+from jaxfts.benchmarking import ours, shipped
+from jaxfts.benchmarking.agreement import RELIABLE_ESS
+from jaxfts.benchmarking.measurement import Measurement
+from jaxfts.benchmarking.peers.problem import REPORTED
+from jaxfts.benchmarking.posing import problem_for
+from jaxfts.benchmarking.processes import SamplerError
+from jaxfts.benchmarking.table import UNTOLD, row_of
+from jaxfts.files import atomic_path
+from jaxfts.results.arviz_compat import ess
 
-_PEERS = {"NumPy": "numpy_sampler", "NUTS": "nuts"}
-
-
-@cache
-def sample(plan: Plan, case: str, sampler: str) -> Sample:
-    data, model = CASES[case]()
-    settings = plan.samplers[case][sampler]
-    if sampler in _PEERS:
-        return _peer_sample(_PEERS[sampler], for_peers(data, model), settings)
-    # The cases run before the other sections, so this fills the cache and compiles cold.
-    return alone(partial(fit_sample, data, model, kernel=sampler, **settings), cached=True)
+_TARGETS = {"texas": 30, "london": 10, "low-counts": 10}  # over the fastest peer
 
 
-def _peer_sample(peer: str, problem: Problem, settings: Settings) -> Sample:
-    """A chain on each core, cut to one length and charged only for the draws that are kept."""
-    settings = settings | {"draws": math.ceil(settings["draws"] / len(CORES))}
-    jobs = [
-        (partial(peer_chain, peer, problem, seed, **settings), [core])
-        for seed, core in enumerate(CORES)
-    ]
-    chains, compile_seconds = zip(*together(jobs), strict=True)
-    length = min(len(chain["r"]) for chain in chains)
-    draws = {name: np.stack([chain[name][:length] for chain in chains]) for name in chains[0]}
-    sweeps = len(chains) * length * settings.get("thin", 1)
-    return Sample(draws, float(draws["elapsed"][:, -1].mean()), max(compile_seconds), sweeps)
+def compare(
+    plan: Plan, folder: Path, cases: Sequence[str] = (), again: Sequence[str] = ()
+) -> Findings:
+    """Make the runs of these cases that are not kept yet, and report on all that are kept.
+
+    Given ``again``, only those samplers run, whether or not they are kept.
+    """
+    figures, rows, notes = [], [], []
+    for case, samplers in plan.samplers.items():
+        files = {name: folder / f"{case}-{name}.npz" for name in samplers}
+        for name, file in files.items():
+            is_due = name in again or (not file.exists() and (not again or name == ours.NAME))
+            if is_due and case in (cases or plan.samplers):
+                notes += _run(plan, case, name, file)
+        kept = {name: _load(file) for name, file in files.items() if file.exists()}
+        if ours.NAME in kept:
+            own = {x: describe(plan, case, x, each, kept[ours.NAME]) for x, each in kept.items()}
+            figures += _figures(plan, case, own)
+            rows += own.values()
+    return Findings(figures, rows, list(dict.fromkeys(notes)))
 
 
-def describe(plan: Plan, case: str, name: str, result: Sample, reference: Sample) -> SamplerRow:
-    """A sampler's row, with its r, σ_ε, ν and forecast checked against those of ``reference``."""
-    effective = effective_draws(result.draws)
-    chains = len(result.draws["r"])
-    row = SamplerRow(
-        case, name, chains, result.sweeps, result.seconds, result.compile_seconds, effective
-    )
-    if result is reference:
-        return row
+def _run(plan: Plan, case: str, name: str, file: Path) -> list[str]:
+    """Measure and keep one run, or else say why not."""
+    (data, model), settings = CASES[case](), plan.samplers[case][name]
+    began = time.perf_counter()
+    file.unlink(missing_ok=True)
+    if name not in shipped.PACKAGES:
+        found = ours.measure(data, model, USED, **settings)
+    elif cure := shipped.lacking(name):
+        return [f"{name} is not installed: {cure}."]
+    else:
+        try:
+            found = shipped.measure(name, problem_for(data, model), USED, file.parent, **settings)
+        except SamplerError as error:
+            return [f"{name} failed on {case}: {error}."]
+    with atomic_path(file) as staged:
+        np.savez(staged, costs=list(vars(found).values())[1:], **found.draws)
+    print(f"{case}, {name}: {time.perf_counter() - began:.0f} s", file=sys.stderr)
+    return []
+
+
+def _load(file: Path) -> Measurement:
+    with np.load(file) as stored:
+        return Measurement(
+            {x: stored[x] for x in stored if x != "costs"}, *stored["costs"].tolist()
+        )
+
+
+def describe(
+    plan: Plan, case: str, name: str, found: Measurement, reference: Measurement
+) -> SamplerRow:
+    row = row_of(found, reference)
+    verdict = {"agreement": row.get("agreement", "")}
     if name in plan.unjudged:
-        return replace(row, agreement=UNJUDGED)
-    gap, limit = disagreement(compared(reference.draws), compared(result.draws))
-    verdict = AGREES if gap < limit else DISAGREES
-    for side in (effective, effective_draws(reference.draws)):
-        if not (side["forecast"] >= plan.least_ess and side["rhat"] < MIXED_RHAT):
-            verdict = UNTOLD
-    divergences = int(result.draws["diverging"].sum()) if "diverging" in result.draws else None
-    return replace(row, agreement=verdict, gap=gap, limit=limit, divergences=divergences)
+        verdict = {"agreement": UNJUDGED}
+    elif "gap" in row:
+        verdict |= {"gap": row["gap"], "limit": row["gap_limit"]}
+        if min(row["ess"], row_of(reference, reference)["ess"]) < plan.least_ess:
+            verdict["agreement"] = UNTOLD
+    return SamplerRow(
+        case,
+        name,
+        *(row[x] for x in ("chains", "draws", "seconds", "compile_seconds", "peak_memory_gb")),
+        effective={"forecast": row["ess"], "rhat": row["rhat"]} | _of_parameters(found.draws),
+        divergences=int(row["divergences"]) if "divergences" in row else None,
+        **verdict,
+    )
 
 
-def compare(plan: Plan, case: str) -> Findings:
-    samples = {name: sample(plan, case, name) for name in plan.samplers[case]}
-    rows = {
-        name: describe(plan, case, name, each, samples["fast"]) for name, each in samples.items()
+def _of_parameters(draws: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The bulk ESS of r, and the least of any parameter."""
+    least = {}
+    for name in (name for name in REPORTED if name != "log_mean"):
+        # The sign of μ_k is not identified, and only jaxfts aligns it.
+        values = np.abs(draws[name]) if name == "mu" else draws[name]
+        for index, value in enumerate(np.ravel(ess(values)), 1):
+            least[f"{name}[{index}]" if values.ndim > 2 else name] = float(value)
+    slowest = min(least, key=least.__getitem__)
+    return {"r": least["r"], "slowest": least[slowest], "slowest_name": slowest}
+
+
+def _figures(plan: Plan, case: str, rows: dict[str, SamplerRow]) -> list[Figure]:
+    own, measure = rows[ours.NAME], f"{case}: effective forecast draws a second"
+    ratios = {
+        name: _ratio(f"{measure}, over {name}", own, row, "forecast", row.seconds / own.seconds)
+        for name, row in rows.items()
+        if name in shipped.PACKAGES
     }
-    fast = rows["fast"]
-    over = f"{case}: effective forecast draws a second, fast kernel over"
-    figures = [
-        _ratio(f"{over} NumPy", fast, rows["NumPy"], "forecast", "seconds", must=300, aim=1000),
-        _ratio(f"{over} NUTS", fast, rows["NUTS"], "forecast", "seconds", must=50, aim=300),
-    ]
+    figures = [Figure(measure, own.rate("forecast"), ""), *ratios.values()]
+    if ratios:
+        fastest = min(ratios, key=lambda name: ratios[name].value)
+        title = f"{measure}, over the fastest peer ({fastest}, of {len(ratios)})"
+        figures.append(replace(ratios[fastest], measure=title, must=_TARGETS.get(case)))
     if case != plan.headline:
-        figures = [replace(figure, must=None, aim=None) for figure in figures]
-        return Findings(figures, list(rows.values()))
-    of_r = f"{case}: ESS of r per sweep, fast kernel over paper kernel"
-    figures = [
-        Figure(f"{case}: effective forecast draws a second", fast.rate("forecast"), ""),
-        *figures,
-        _ratio(of_r, fast, rows["paper"], "r", "sweeps", must=20, aim=100),
-        Figure("cold compile", fast.compile_seconds, " s", must=15, aim=5, at_most=True),
-    ]
-    return Findings(figures, list(rows.values()))
+        return figures
+    if "paper" in rows:
+        sweeps = {
+            name: rows[name].chains * rows[name].draws * plan.samplers[case][name].get("thin", 1)
+            for name in ("paper", ours.NAME)
+        }
+        title = f"{case}: ESS of r per sweep, fast kernel over paper kernel"
+        of_r = _ratio(title, own, rows["paper"], "r", sweeps["paper"] / sweeps[ours.NAME])
+        figures.append(replace(of_r, must=20, aim=100))
+    compiling = Figure("cold compile", own.compile_seconds, " s", must=15, aim=5, at_most=True)
+    return [*figures, compiling]
 
 
-def _ratio(
-    measure: str, fast: SamplerRow, slow: SamplerRow, quantity: str, per: str, must: int, aim: int
-) -> Figure:
-    """ESS per second or sweep, over a slower sampler's. A rough ESS must not flatter the ratio."""
-    ours, theirs = (row.effective[quantity] / getattr(row, per) for row in (fast, slow))
-    figure = Figure(measure, ours / theirs, "×", must=must, aim=aim)
-    counted = slow.effective[quantity]
+def _ratio(measure: str, own: SamplerRow, other: SamplerRow, quantity: str, cost: float) -> Figure:
+    """Our ESS over that of a run with this many times the cost. A rough one must not flatter us."""
+    counted = other.effective[quantity]
+    figure = Figure(measure, cost * own.effective[quantity] / counted, "×")
     if counted >= RELIABLE_ESS:
         return figure
     cautious = figure.value * counted / RELIABLE_ESS

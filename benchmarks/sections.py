@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from benchmarks import measurements as measure
 from benchmarks import samplers
-from benchmarks.cases import CASES, for_peers, simulate
+from benchmarks.cases import CASES, simulate
 from benchmarks.extensions import extensions
 from benchmarks.figures import Figure, Findings
 from benchmarks.gpu.section import gpu
 from benchmarks.many import many
 from benchmarks.measurements import Cost
-from benchmarks.plans import Plan
+from benchmarks.plans import USED, Plan
 from benchmarks.release.section import release
 from benchmarks.workers import CAN_PIN, CORES, alone, in_turn, together
 from jaxfts import Model
+from jaxfts.benchmarking.ours import NAME
+from jaxfts.benchmarking.ours import measure as measure_fit
+from jaxfts.benchmarking.posing import problem_for
 
 CHAINS = 4
 GROWTH = 10
@@ -26,7 +30,7 @@ def sweeps(plan: Plan) -> Findings:
     job = partial(
         measure.fit_cost, data, model, kernel="paper", chains=CHAINS, seconds=plan.seconds
     )
-    numpy = partial(measure.numpy_sweep_seconds, for_peers(data, model), seconds=plan.seconds)
+    numpy = partial(measure.numpy_sweep_seconds, problem_for(data, model), seconds=plan.seconds)
     cost, theirs = together([(job, ONE_CORE), (numpy, ONE_CORE)], at_once=1, cached=True)
     ours = cost.sweep_seconds / CHAINS
     name = "sweeps a second, paper kernel over NumPy, one core"
@@ -90,12 +94,11 @@ def memory(plan: Plan) -> Findings:
 
 def precision(plan: Plan) -> Findings:
     case = plan.headline
-    double = samplers.sample(plan, case, "fast")
-    settings = plan.samplers[case]["fast"]
-    single = alone(partial(measure.fit_sample, *CASES[case](), precision="float32", **settings))
+    run = partial(measure_fit, *CASES[case](), USED, **plan.samplers[case][NAME])
+    double, single = run(), run(precision="float32")
     detail = f"{single.seconds:.1f} s against {double.seconds:.1f} s for the same sweeps"
     figure = Figure("speed of float32 over float64", double.seconds / single.seconds, "×", detail)
-    return Findings([figure], [samplers.describe(plan, case, "fast, float32", single, double)])
+    return Findings([figure], [samplers.describe(plan, case, "jaxfts, float32", single, double)])
 
 
 def joint(plan: Plan) -> Findings:
@@ -111,11 +114,12 @@ def joint(plan: Plan) -> Findings:
     return Findings([Figure(name, ours / separate, "×", detail, must=1.5, aim=1, at_most=True)])
 
 
-def sections(plan: Plan) -> dict[str, Callable[[], Findings]]:
-    cases = {case: partial(samplers.compare, plan, case) for case in plan.samplers}
+def sections(plan: Plan, *choices: Any) -> dict[str, Callable[[], Findings]]:
+    """``choices`` are the other arguments of ``samplers.compare``."""
+    peers = {"peers": partial(samplers.compare, plan, *choices)}
     rest = (sweeps, polya_gamma, cores, scaling, memory, precision, many, joint)
     rest += extensions, release, gpu
-    return cases | {each.__name__.replace("_", "-"): partial(each, plan) for each in rest}
+    return peers | {each.__name__.replace("_", "-"): partial(each, plan) for each in rest}
 
 
 def _ms(seconds: float) -> str:

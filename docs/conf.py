@@ -37,7 +37,11 @@ toc_object_entries_show_parents = "hide"
 # Results that users are given, and do not make. Their constructors are private.
 RESULTS = ("Fit", "Forecast", "Study", "ParameterStudy", "Calibration")
 UNEXPORTED_RESULTS = {
-    jaxfts: ["results.forecasts.peak.Peak", "interop.density.LogDensity"],
+    jaxfts: [
+        "results.forecasts.peak.Peak",
+        "interop.density.LogDensity",
+        "benchmarking.comparison.Benchmark",
+    ],
     hubs: ["submission.forecasting.Submission", "replay.comparison.Comparison"],
 }
 

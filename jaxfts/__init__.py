@@ -11,6 +11,7 @@ from jaxfts._version import __version__ as __version__
 if TYPE_CHECKING:
     from jaxfts import datasets, families, hubs, random, structure, studies, terms
     from jaxfts.assembly import Model
+    from jaxfts.benchmarking.comparison import benchmark
     from jaxfts.compiling.cache import enable_compilation_cache
     from jaxfts.data.curves import Curves
     from jaxfts.data.reader import read_counts
@@ -36,6 +37,7 @@ __all__ = [
     "SamplingError",
     "Term",
     "backtest",
+    "benchmark",
     "datasets",
     "enable_compilation_cache",
     "families",
@@ -66,6 +68,7 @@ _HOMES = {
     "SamplingError": "sampling.run",
     "Term": "model",
     "backtest": "studies.forecasts.backtesting",
+    "benchmark": "benchmarking.comparison",
     "enable_compilation_cache": "compiling.cache",
     "fit": "fitting",
     "fit_many": "fitting",

@@ -8,14 +8,16 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from benchmarks import run, samplers, workers
-from benchmarks.cases import for_peers, small
-from benchmarks.figures import AGREES, DISAGREES, UNJUDGED, UNTOLD, Figure, Findings
-from benchmarks.measurements import Sample, peer_chain
-from benchmarks.mixing import PARAMETERS, disagreement
+from benchmarks import measurements, run, samplers, workers
+from benchmarks.cases import small
+from benchmarks.figures import UNJUDGED, Figure, Findings
 from benchmarks.plans import FULL, QUICK
 from benchmarks.release import archive, ratios, section, side
 from benchmarks.sections import sections
+from jaxfts.benchmarking.measurement import Measurement
+from jaxfts.benchmarking.peers.problem import REPORTED
+from jaxfts.benchmarking.posing import problem_for
+from jaxfts.benchmarking.table import AGREES, DISAGREES, UNTOLD
 
 pytestmark = pytest.mark.thorough
 
@@ -27,48 +29,46 @@ def chains(seed, correlation=0.0):
 
 
 def sample(values, seconds=1.0):
-    draws = dict.fromkeys(PARAMETERS, values[..., 0]) | {"log_mean": values}
-    return Sample(draws, seconds, compile_seconds=1.0, sweeps=values[..., 0].size)
-
-
-def test_agreement_allows_for_autocorrelation():
-    """Ten comparisons at 0.1% each: a false-alarm rate of 1%."""
-    for seed in range(10):
-        gap, limit = disagreement(chains(seed), chains(100 + seed, correlation=0.9))
-        assert gap < limit
-
-
-@pytest.mark.parametrize(
-    ("other", "expected"),
-    [
-        (chains(1), AGREES),
-        (chains(1) + np.array([0, 0.25, 0]), DISAGREES),
-        (chains(1) * 1.3, DISAGREES),
-        (chains(1, correlation=0.995), UNTOLD),
-    ],
-)
-def test_a_shift_or_a_wrong_spread_is_a_disagreement(other, expected):
-    row = samplers.describe(FULL, "case", "NUTS", sample(other), sample(chains(0)))
-    assert row.agreement == expected
+    draws = dict.fromkeys(REPORTED, values[..., 0]) | {"log_mean": values}
+    return Measurement(draws, seconds, 1.0, 0.5, 0.5)
 
 
 def test_no_verdict_rests_on_a_poor_reference_or_on_a_sampler_that_keeps_its_order():
     good, poor = sample(chains(0)), sample(chains(1, correlation=0.995))
-    assert samplers.describe(FULL, "case", "NUTS", good, poor).agreement == UNTOLD
-    assert samplers.describe(FULL, "case", "NumPy", sample(chains(1)), good).agreement == UNJUDGED
+    assert samplers.describe(FULL, "case", "numpyro", good, poor).agreement == UNTOLD
+    assert samplers.describe(FULL, "case", "numpy", sample(chains(1)), good).agreement == UNJUDGED
 
 
-def test_a_ratio_over_a_rough_ess_meets_no_target_on_that_alone(monkeypatch):
+def test_runs_are_kept_and_the_target_is_over_the_fastest_peer(monkeypatch, tmp_path):
     results = {
-        "fast": sample(chains(0)),
-        "paper": sample(chains(1)),
-        "NumPy": sample(chains(2, correlation=0.995), seconds=4),
-        "NUTS": sample(chains(3), seconds=100),
+        "numpy": sample(chains(2, correlation=0.995), seconds=0.3),
+        "numpyro": sample(chains(3), seconds=1000),
+        "nutpie": sample(chains(4), seconds=500),
     }
-    monkeypatch.setattr(samplers, "sample", lambda plan, case, name: results[name])
-    _, over_numpy, over_nuts, of_r, _ = samplers.compare(FULL, "texas").figures
-    assert over_numpy.value > over_numpy.must > over_numpy.cautious
-    assert (over_numpy.verdict, over_nuts.verdict, of_r.verdict) == ("unsettled", "met", "missed")
+    calls = []
+
+    def measure(name, *_, **__):
+        calls.append(name)
+        return results[name]
+
+    monkeypatch.setitem(samplers.CASES, "texas", samplers.CASES["small"])
+    monkeypatch.setattr(samplers.ours, "measure", lambda *_, **__: sample(chains(0)))
+    monkeypatch.setattr(samplers.shipped, "measure", measure)
+    monkeypatch.setattr(samplers.shipped, "lacking", {"stan": "get it"}.get)
+
+    def over_fastest(*again):
+        found = samplers.compare(FULL, tmp_path, ["texas"], again)
+        assert found.notes == ["stan is not installed: get it."] * (not again)
+        return next(each for each in found.figures if "fastest" in each.measure)
+
+    rough = over_fastest()
+    assert "(numpy, of 3)" in rough.measure
+    assert rough.value > rough.must > rough.cautious
+    assert rough.verdict == "unsettled"
+    results["nutpie"] = sample(chains(4), seconds=10)
+    assert over_fastest() == rough
+    assert over_fastest("nutpie").verdict == "missed"
+    assert calls == ["numpy", "numpyro", "nutpie", "nutpie"]
 
 
 @pytest.mark.parametrize(("value", "verdict"), [(4, "aim met"), (15, "met"), (16, "missed")])
@@ -119,13 +119,13 @@ def test_an_interrupted_run_resumes_and_only_agreement_passes(
         if calls == ["first", "second"]:
             raise KeyboardInterrupt
         fast = sample(chains(0))
-        pairs = ("fast", fast), ("NUTS", sample(other))
+        pairs = ("jaxfts", fast), ("numpyro", sample(other))
         return Findings([], [samplers.describe(FULL, name, *pair, fast) for pair in pairs])
 
     machine = {"processor": "CPU", "cores": 2, "pinned": True, "devices": ["cpu"], "versions": {}}
     monkeypatch.setattr(run, "machine", lambda: machine)
     stand_ins = {name: partial(stand_in, name) for name in ("first", "second")}
-    monkeypatch.setattr(run, "sections", lambda plan: stand_ins)
+    monkeypatch.setattr(run, "sections", lambda *_: stand_ins)
     with pytest.raises(KeyboardInterrupt):
         run.main(["--out", str(tmp_path)])
     assert run.main(["--out", str(tmp_path)]) == 1
@@ -155,8 +155,7 @@ def test_a_worker_is_pinned():
 @pytest.mark.usefixtures("own_environment")
 def test_a_failed_worker_releases_the_others():
     pytest.importorskip("polyagamma")
-    problem = for_peers(*small())
-    waits = partial(peer_chain, "numpy_sampler", problem, 0, warmup=0, draws=1)
+    waits = partial(measurements.numpy_sweep_seconds, problem_for(*small()), seconds=0)
     jobs = waits, partial(int, "no number")
     with pytest.raises(ValueError, match="no number"):
         workers.together([(job, workers.CORES) for job in jobs])
@@ -169,5 +168,5 @@ def test_every_section_runs_and_the_samplers_agree(tmp_path):
     pytest.importorskip("polyagamma")
     assert run.main(["--quick", "--out", str(tmp_path), "--only", *sections(QUICK)]) == 0
     done = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))["sections"]
-    assert [row["agreement"] for row in done["small"]["samplers"]] == ["", AGREES, AGREES, AGREES]
+    assert [row["agreement"] for row in done["peers"]["samplers"]] == ["", AGREES, AGREES, AGREES]
     assert all(np.isfinite(each["value"]) for part in done.values() for each in part["figures"])

@@ -64,6 +64,7 @@ def test_the_first_command_converges_on_london_and_is_fused(installed):
     print("JAX", version, "on Python", python[0])
     assert Path(file).is_relative_to(installed.folder)
     assert Path(file).with_name("py.typed").exists()
+    assert (Path(file).parent / "benchmarking" / "peers" / "nb_fts.stan").exists()
 
     (command,) = re.findall(r"\$\(BIN\)/(jaxfts .*)", (ROOT / "Makefile").read_text())
     cold, warm = (installed.run(*command.split()) for _ in range(2))

@@ -18,6 +18,7 @@ LAYERS = [
     "__init__",
     "cli",
     "hubs",
+    "benchmarking",
     "studies",
     "fitting",
     "results",

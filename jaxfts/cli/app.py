@@ -21,7 +21,7 @@ app = typer.Typer(
 app.command(epilog=forecast.EXAMPLES)(expand_groups(forecast.forecast))
 app.command(epilog=backtest.EXAMPLES)(expand_groups(backtest.backtest))
 app.command(epilog=backtest.STUDY_EXAMPLES)(expand_groups(backtest.study))
-app.command(epilog=bench.EXAMPLES)(bench.bench)
+app.command(epilog=bench.EXAMPLES)(expand_groups(bench.bench))
 app.add_typer(hub.app, name="hub")
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxfts
-from benchmarks.mixing import disagreement
+from jaxfts.benchmarking.agreement import disagreement
 from jaxfts.compiling import fusion, program, switch
 
 ROOT = Path(__file__).parents[2]

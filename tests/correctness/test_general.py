@@ -10,8 +10,8 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import jaxfts
-from benchmarks.measurements import draws_of
-from benchmarks.mixing import compared, disagreement
+from jaxfts.benchmarking.agreement import compared, disagreement
+from jaxfts.benchmarking.ours import draws_of
 from jaxfts.inference.adaptation import initial_state
 from jaxfts.inference.moves import general
 from jaxfts.inference.moves.family import move_family, with_family_held

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfts
-from benchmarks.measurements import draws_of
-from benchmarks.mixing import disagreement
+from jaxfts.benchmarking.agreement import disagreement
+from jaxfts.benchmarking.ours import draws_of
 from jaxfts.fitting import iter_fits
 
 pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")]

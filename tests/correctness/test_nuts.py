@@ -5,18 +5,19 @@ quantiles of r, σ_ε, ν and the forecast's log mean, with a false-alarm rate o
 It has two factors and tamed priors, so that the published sweep mixes; test_reference.py has six.
 """
 
+import math
 from dataclasses import replace
 
 import pytest
 
 import jaxfts
-from benchmarks.cases import for_peers, small
-from benchmarks.measurements import draws_of
-from benchmarks.mixing import compared, disagreement
-from benchmarks.peers.problem import collect
+from benchmarks.cases import small
+from jaxfts.benchmarking.agreement import compared, disagreement
+from jaxfts.benchmarking.ours import draws_of
+from jaxfts.benchmarking.peers.numpyro_sampler import prepare
+from jaxfts.benchmarking.posing import problem_for
 from jaxfts.results.arviz_compat import ess
 
-nuts = pytest.importorskip("benchmarks.peers.nuts", reason="needs the benchmark extra")
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")]
 
 # With this many on each side, a median that is off by 0.15 in probability is caught.
@@ -33,8 +34,7 @@ def gibbs(kernel, **priors):
 
 @pytest.fixture(scope="module")
 def reference():
-    chain = nuts.chain(for_peers(*small()), seed=0, warmup=400, acceptance=0.9)
-    draws = collect(chain, warmup=400, draws=2000)
+    draws = prepare(problem_for(*small()), seed=0, warmup=400, acceptance=0.9)(math.inf, 2000)
     assert draws["diverging"].mean() < 0.01
     values = compared({name: value[None] for name, value in draws.items()})
     assert ess(values).min() > LEAST_ESS

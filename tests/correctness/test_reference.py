@@ -17,8 +17,8 @@ import pytest
 
 import jaxfts
 from benchmarks.cases import CASES
-from benchmarks.measurements import draws_of
-from benchmarks.mixing import Quantiles, compared, disagreement
+from jaxfts.benchmarking.agreement import Quantiles, compared, disagreement
+from jaxfts.benchmarking.ours import draws_of
 from jaxfts.results.arviz_compat import ess, rhat
 
 pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::jaxfts.ConvergenceWarning")]

@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import log_density
 
 import jaxfts
-from benchmarks.mixing import disagreement
+from jaxfts.benchmarking.agreement import disagreement
 from jaxfts.results.arviz_compat import ess
 from tests.correctness.cases import TERMS, inputs_for
 from tests.results.test_storage import assert_same_run

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxfts
-from benchmarks.mixing import disagreement
+from jaxfts.benchmarking.agreement import disagreement
 from jaxfts.inference import sweep
 from jaxfts.results import arviz_compat
 from jaxfts.results.diagnostics import nested_rhat

@@ -11,8 +11,8 @@ from jax.extend.core import jaxprs_in_params
 from scipy import stats
 
 import jaxfts
-from benchmarks.measurements import draws_of
-from benchmarks.mixing import disagreement
+from jaxfts.benchmarking.agreement import disagreement
+from jaxfts.benchmarking.ours import draws_of
 from jaxfts.families.negative_binomial import LearnedDispersion
 from jaxfts.sampling import kernels
 from jaxfts.sampling.chunk import Lanes, advance, start_lanes

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxfts
-from benchmarks.measurements import draws_of
-from benchmarks.mixing import disagreement
+from jaxfts.benchmarking.agreement import disagreement
+from jaxfts.benchmarking.ours import draws_of
 from jaxfts.sampling import driver, groups, layout
 from jaxfts.sampling.job import Job
 from jaxfts.sampling.run import Settings

@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from scipy.special import gammaln
 
-from benchmarks.peers.problem import Priors
+from jaxfts.benchmarking.peers.problem import Priors
 
 # Nodes in log a. The integrand is smooth and dies at both ends, so a plain sum is exact to 1e-6.
 _LOG_SHAPES = np.linspace(-7, 4, 80)

@@ -1,13 +1,14 @@
-"""What draws, shaped (chain, draw, ...), are worth, and whether two samplers agree."""
+"""Whether two samplers' draws, shaped (chain, draw, ...), agree within Monte Carlo error."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from jaxfts.results.arviz_compat import ess, rhat
+from jaxfts.results.arviz_compat import ess
 
-PARAMETERS = ("r", "sigma_eps", "nu", "mu", "phi", "sigma_eta")
+SCALARS = "r", "sigma_eps", "nu"  # those that do not depend on how the factors are numbered
 RELIABLE_ESS = 100  # below this, an estimate of ESS or of Monte Carlo error is itself rough
 MIXED_RHAT = 1.05  # above this, a sampler's chains disagree among themselves
 FALSE_ALARM_RATE = 1e-3  # of one comparison of two samplers, over all its quantities
@@ -26,27 +27,9 @@ class Quantiles(NamedTuple):
         return cls(values, _errors(draws, values))
 
 
-def effective_draws(draws: dict[str, np.ndarray]) -> dict[str, Any]:
-    """The least bulk ESS of the forecast, of r and of any parameter, and the forecast's R-hat."""
-    least = {}
-    for name in PARAMETERS:
-        # The sign of μ_k is not identified, and only jaxfts aligns it.
-        values = np.abs(draws[name]) if name == "mu" else draws[name]
-        for index, value in enumerate(np.ravel(ess(values)), 1):
-            least[f"{name}[{index}]" if values.ndim > 2 else name] = float(value)
-    slowest = min(least, key=least.__getitem__)
-    return {
-        "forecast": float(ess(draws["log_mean"]).min()),
-        "r": least["r"],
-        "slowest": least[slowest],
-        "slowest_name": slowest,
-        "rhat": float(rhat(draws["log_mean"]).max()),
-    }
-
-
-def compared(draws: dict[str, np.ndarray]) -> np.ndarray:
-    """r, σ_ε, ν and then the forecast's log mean at each point: none depends on the labels."""
-    return np.dstack([draws[name] for name in ("r", "sigma_eps", "nu", "log_mean")])
+def compared(draws: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Those of r, σ_ε and ν that it has, and then the forecast's log mean at each point."""
+    return np.dstack([draws[name] for name in (*SCALARS, "log_mean") if name in draws])
 
 
 def disagreement(reference: np.ndarray | Quantiles, other: np.ndarray) -> tuple[float, float]:

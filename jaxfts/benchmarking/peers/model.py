@@ -12,10 +12,6 @@ posterior is nearly round, and each map's Jacobian is added to the density.
   conditionals. That is centred where the counts are informative and non-centred where not.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cache, partial
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,24 +19,12 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
-from numpyro.infer.hmc import HMCState, hmc
-from numpyro.infer.util import constrain_fn, potential_energy
 
-from benchmarks.peers import orders
-from benchmarks.peers.problem import Draw, Priors, Problem
+from jaxfts.benchmarking.peers import orders
+from jaxfts.benchmarking.peers.guide import Guide
+from jaxfts.benchmarking.peers.problem import Priors, Problem
 
-REPORTED = ("r", "sigma_eps", "nu", "mu", "phi", "sigma_eta", "log_mean", "position")
-_START_VARIANCE = 0.1  # a guess at 1/r + σ_ε², for the start and the frame's coordinates
 _LEAST_TIGHTNESS = 8  # for each spline; below 4 the Jacobian draws X towards singular matrices
-
-
-class Guide(NamedTuple):
-    """Rough estimates that fix the coordinates. Any values give the same posterior."""
-
-    frame: np.ndarray  # (L, K)
-    information: np.ndarray  # the data's precision for an entry of each column, (K,)
-    rates: np.ndarray  # log rates with no gaps, (n, m)
-    count_variance: np.ndarray  # what Poisson noise adds to each log rate's variance
 
 
 def free(name: str, *shape: int) -> Array:
@@ -52,6 +36,7 @@ def model(problem: Problem, guide: Guide) -> None:
     priors, factors = problem.priors, problem.factors
     r, noise_scale = dispersion_and_noise(priors)
     basis = problem.splines.basis @ orthonormal_frame(problem, guide)
+    numpyro.deterministic("basis", basis)
     nu = numpyro.sample("nu", dist.Uniform(priors.nu_min, priors.nu_max))
     unit_phi = numpyro.sample("unit_phi", dist.Beta(priors.phi_a, priors.phi_b).expand([factors]))
     phi = numpyro.deterministic("phi", 2 * unit_phi - 1)
@@ -79,7 +64,7 @@ def model(problem: Problem, guide: Guide) -> None:
         "cells", *curves.shape
     )
     numpyro.factor("noise", (jnp.log(spread) - standard**2 / 2).sum())
-    theta = problem.offset + curves + noise_scale * standard
+    theta = numpyro.deterministic("theta", problem.offset + curves + noise_scale * standard)
     numpyro.factor("counts", log_likelihood(problem, r, theta))
 
 
@@ -177,7 +162,7 @@ def coefficients(
     linear = ((weights * guide.rates) @ basis + prior_precision * mu).T
     beta, log_determinant = unwhiten(precision, linear, free("seasons", factors, seasons))
     numpyro.factor("whitening", -log_determinant.sum() / 2)
-    return beta.T
+    return numpyro.deterministic("beta", beta.T)
 
 
 def unwhiten(precision: Array, linear: Array, white: Array) -> tuple[Array, Array]:
@@ -202,74 +187,3 @@ def log_likelihood(problem: Problem, r: Array, theta: Array) -> Array:
     cells = counts * theta - (counts + r) * jnp.log(r + jnp.exp(theta))
     normaliser = times @ gammaln(values + r) + times.sum() * (r * jnp.log(r) - gammaln(r))
     return (cells * problem.observed).sum() + normaliser
-
-
-def guide_and_start(problem: Problem, rng: np.random.Generator) -> tuple[Guide, dict]:
-    frame, beta = problem.start(rng)
-    rates = problem.log_rates()
-    # e^θ lies between the smooth fit and the count.
-    smooth = np.exp(problem.offset + beta @ (problem.splines.basis @ frame).T)
-    count_variance = 2 / (smooth + np.exp(problem.offset + rates))
-    weight = np.mean(1 / (_START_VARIANCE + count_variance))
-    guide = Guide(frame, weight * (beta**2).sum(axis=0), rates, count_variance)
-    start = {  # in NumPyro's unconstrained coordinates
-        "ridge": np.array([np.log(_START_VARIANCE), 0.0]),
-        "frame": np.zeros(frame.shape),
-        "smoothing": np.zeros(problem.factors),
-        "nu": np.zeros(()),
-        "unit_phi": np.zeros(problem.factors),
-        "log_scales": np.log([(beta**2).mean(axis=0), beta.var(axis=0)]) / 2,
-        "means": rng.normal(size=problem.factors),
-        "seasons": rng.normal(size=beta.T.shape),
-        "cells": rng.normal(size=rates.shape),
-    }
-    return guide, start
-
-
-def chain(problem: Problem, seed: int, warmup: int, acceptance: float = 0.8) -> Iterator[Draw]:
-    """Compile now, and return endless draws, of which the first ``warmup`` adapt."""
-    guide, start = guide_and_start(problem, np.random.default_rng(seed))
-    begin, advance = _kernel(problem, warmup, acceptance)
-    with jax.enable_x64():
-        guide = jax.device_put(guide)
-        first = begin(jax.random.key(seed), start, guide)
-        step = advance.lower(first, guide).compile()
-
-    def draws(state: HMCState) -> Iterator[Draw]:
-        while True:
-            with jax.enable_x64():
-                state, draw = step(state, guide)
-            yield jax.device_get(draw)
-
-    return draws(first)
-
-
-@cache
-def _kernel(problem: Problem, warmup: int, acceptance: float) -> tuple[Callable, Callable]:
-    """The guide is an argument, so that a problem's chains share one compilation."""
-    posterior = partial(model, problem)
-    init, sample = hmc(
-        potential_fn_gen=lambda guide: partial(potential_energy, posterior, (guide,), {})
-    )
-
-    def begin(key: Array, start: dict, guide: Guide) -> HMCState:
-        return init(start, warmup, target_accept_prob=acceptance, model_args=(guide,), rng_key=key)
-
-    def advance(state: HMCState, guide: Guide) -> tuple[HMCState, Draw]:
-        moved = sample(state, (guide,))
-        values = constrain_fn(posterior, (guide,), {}, moved.z, return_deterministic=True)
-        draw = {name: values[name] for name in REPORTED}
-        return moved, {**draw, "diverging": moved.diverging, "leapfrogs": moved.num_steps}
-
-    options = _compiler_options()
-    return jax.jit(begin, compiler_options=options), jax.jit(advance, compiler_options=options)
-
-
-def _compiler_options() -> dict[str, bool]:
-    """XLA's older CPU code generator, where it exists: as fast, in half the compile time."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(jnp.negative, compiler_options=options)(0)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options

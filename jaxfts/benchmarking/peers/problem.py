@@ -1,18 +1,22 @@
 """What a peer is given, and how its draws are collected."""
 
-import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.peers.splines import Splines, thin_plate
+from jaxfts.benchmarking.peers.splines import Splines, thin_plate
 
 Draw = dict[str, np.ndarray | float]
+# Draws along the first axis. ``elapsed`` is the time at which each was ready, warm-up included.
+Chain = dict[str, np.ndarray]
+# It runs one chain for some seconds, or until it has some draws, whichever comes first.
+Sampler = Callable[[float, int], Chain]
+
+REPORTED = ("r", "sigma_eps", "nu", "mu", "phi", "sigma_eta", "log_mean")
 
 _FILLING_ROUNDS = 20
 _START_JITTER = 0.1  # sets chains apart without moving them out of the data's reach
@@ -58,6 +62,15 @@ class Problem:
     def observed(self) -> np.ndarray:
         return np.isfinite(self.counts)
 
+    def as_data(self) -> dict[str, Any]:
+        """Plain numbers and lists, by the names in nb_fts.stan. Indices start at one."""
+        (n, m), (basis, penalty) = self.counts.shape, self.splines
+        data = {"n": n, "m": m, "L": len(penalty), "K": self.factors} | self.priors._asdict()
+        data |= {"counts": np.nan_to_num(self.counts).astype(int), "observed": 1 * self.observed}
+        data |= {"log_offset": self.offset, "splines": basis, "penalty": penalty}
+        data |= {"n_targets": len(self.targets), "targets": self.targets + 1}
+        return {name: np.asarray(value).tolist() for name, value in data.items()}
+
     def log_rates(self) -> np.ndarray:
         """log(Z + ½) less the offset, with gaps filled from the two leading components."""
         raw = np.log(self.counts + 0.5) - self.offset
@@ -76,16 +89,22 @@ class Problem:
 
 
 def collect(
-    chain: Iterator[Draw], *, warmup: int, draws: int, thin: int = 1, seconds: float = math.inf
-) -> dict[str, np.ndarray]:
-    """Stack the draws after warm-up, stopping early once ``seconds`` are spent after warm-up.
-
-    ``elapsed`` is the time at which each draw was ready, warm-up included.
-    """
+    chain: Iterator[Draw], seconds: float, draws: int, *, warmup: int, thin: int = 1
+) -> Chain:
+    """Stack the draws after warm-up, until there are ``draws`` or the ``seconds`` are spent."""
     start = time.perf_counter()
     kept: list[Draw] = []
-    for draw in islice(chain, warmup + thin - 1, warmup + thin * draws, thin):
-        kept.append({**draw, "elapsed": time.perf_counter() - start})
-        if kept[-1]["elapsed"] - kept[0]["elapsed"] > seconds:
+    for sweep, draw in enumerate(chain, 1 - warmup):
+        elapsed = time.perf_counter() - start
+        if sweep > 0 and sweep % thin == 0:
+            kept.append({**draw, "elapsed": elapsed})
+        if len(kept) == draws or elapsed > seconds:
             break
-    return {name: np.array([draw[name] for draw in kept]) for name in kept[0]}
+    return {name: np.array([each[name] for each in kept]) for name in (*draw, "elapsed")}
+
+
+def after_warmup(chain: Chain, warmup: int, seconds: float) -> Chain:
+    """For a NUTS that times only the whole run: each draw's share is that of its leapfrog steps."""
+    work = chain["leapfrogs"].cumsum()
+    timed = chain | {"elapsed": seconds * work / work.max(initial=1)}
+    return {name: values[warmup:] for name, values in timed.items()}

@@ -7,6 +7,7 @@ statistics. The basis step carries the correction that makes it exact.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -14,8 +15,8 @@ from polyagamma import random_polyagamma
 from scipy.linalg.lapack import dpbtrf, dposv, dtbtrs
 from scipy.special import gammaln
 
-from benchmarks.peers.problem import Draw, Priors, Problem
-from benchmarks.peers.slice import slice_draw, slice_positive
+from jaxfts.benchmarking.peers.problem import Draw, Priors, Problem, Sampler, collect
+from jaxfts.benchmarking.peers.slice import slice_draw, slice_positive
 
 
 @dataclass
@@ -50,8 +51,13 @@ class State:
     eta_process: GammaProcess
 
 
-def chain(problem: Problem, seed: int, warmup: int = 0) -> Iterator[Draw]:
-    """Endless draws. Nothing adapts, so ``warmup`` changes nothing."""
+def prepare(problem: Problem, seed: int, warmup: int = 2000, thin: int = 5) -> Sampler:
+    """Sweeps are so correlated that thinning loses nothing, and it saves memory."""
+    return partial(collect, chain(problem, seed), warmup=warmup, thin=thin)
+
+
+def chain(problem: Problem, seed: int) -> Iterator[Draw]:
+    """Endless draws."""
     rng = np.random.default_rng(seed)
     state, missing = initial_state(rng, problem), ~problem.observed
     repeats = np.unique(problem.counts[~missing], return_counts=True)

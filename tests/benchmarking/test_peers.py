@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from benchmarks import peers
-from benchmarks.cases import for_peers, small
-from benchmarks.peers import orders
-from benchmarks.peers.splines import thin_plate
+from benchmarks.cases import small
+from jaxfts.benchmarking import peers
+from jaxfts.benchmarking.peers import orders
+from jaxfts.benchmarking.peers.splines import thin_plate
+from jaxfts.benchmarking.posing import problem_for
 from jaxfts.numerics.splines import ThinPlate
 
 
@@ -25,7 +26,7 @@ def test_a_peer_imports_nothing_that_leads_to_the_library(path):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for name in (prefix + alias.name for alias in node.names):
                 ours = name.startswith(("jaxfts", "benchmarks", "tests", "importlib"))
-                assert not ours or name.startswith("benchmarks.peers.")
+                assert not ours or name.startswith("jaxfts.benchmarking.peers.")
 
 
 @pytest.mark.parametrize(
@@ -44,7 +45,7 @@ def test_the_splines_have_the_span_and_the_penalty_of_the_librarys(points):
 
 
 def test_each_order_has_the_prior_of_its_increments():
-    priors = for_peers(*small()).priors
+    priors = problem_for(*small()).priors
     hyperprior = stats.gamma(priors.shrinkage_shape, scale=1 / priors.shrinkage_rate)
     log_precisions = np.random.default_rng(0).normal(0, 1.5, (2, 3))
 

@@ -1,0 +1,1 @@
+"""Other samplers beside ours, on one posterior. Workers import this, so it imports nothing."""
