@@ -12,6 +12,7 @@ from benchmarks.workers import CORES
 USED = CORES[:4]  # by each sampler: our default fit has four chains
 _CHAINS = len(USED)
 Settings = dict[str, Any]
+_CAUTIOUS = {"acceptance": 0.8, "depth": 10}  # for NUTS as an oracle
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ QUICK = Plan(
             "jaxfts": {"warmup": 300, "draws": 1000, "thin": 1},
             "paper": {"kernel": "paper", "warmup": 1000, "draws": 1000, "thin": 4},
             "numpy": {"warmup": 500, "draws": math.ceil(2000 / _CHAINS), "thin": 12},
-            "numpyro": {"warmup": 200, "draws": math.ceil(800 / _CHAINS)},
+            "numpyro": {"warmup": 200, "draws": math.ceil(800 / _CHAINS)} | _CAUTIOUS,
         }
     },
     unjudged=(),

@@ -20,13 +20,13 @@ from jaxfts.results.arviz_compat import ess, rhat
 
 REFERENCE_CASES = ("texas", "london", "low-counts")
 CHAINS, WARMUP, DRAWS = 3, 300, 1500
-ACCEPTANCE = 0.9  # shorter steps than the benchmark's, so that no trajectory diverges
+ACCEPTANCE, DEPTH = 0.9, 10  # shorter steps than the benchmark's, so that no trajectory diverges
 
 
 def long_run(case: str) -> dict[str, np.ndarray]:
     problem = problem_for(*CASES[case]())
-    chains = [prepare(problem, seed, WARMUP, ACCEPTANCE)(np.inf, DRAWS) for seed in range(CHAINS)]
-    return stacked(chains)
+    samplers = (prepare(problem, seed, WARMUP, ACCEPTANCE, DEPTH) for seed in range(CHAINS))
+    return stacked([sample(np.inf, DRAWS) for sample in samplers])
 
 
 def summary(draws: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxfts.results.arviz_compat import ess
+from jaxfts.results.chain_statistics import rhat_and_ess
 
 SCALARS = "r", "sigma_eps", "nu"  # those that do not depend on how the factors are numbered
 RELIABLE_ESS = 100  # below this, an estimate of ESS or of Monte Carlo error is itself rough
@@ -46,5 +46,9 @@ def disagreement(reference: np.ndarray | Quantiles, other: np.ndarray) -> tuple[
 
 def _errors(draws: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     # A chain that never crosses a cut says nothing of how slowly it would, hence the bulk ESS.
-    effective = np.fmin(ess(draws[..., None] <= cuts), ess(draws)[..., None])
+    effective = np.fmin(_ess(draws[..., None] <= cuts), _ess(draws)[..., None])
     return np.sqrt(LEVELS * (1 - LEVELS) / effective)
+
+
+def _ess(draws: np.ndarray) -> np.ndarray:
+    return rhat_and_ess(draws.reshape(*draws.shape[:2], -1))[1].reshape(draws.shape[2:])

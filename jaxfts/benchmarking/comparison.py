@@ -18,6 +18,7 @@ from jaxfts.assembly.checks import check_fittable
 from jaxfts.benchmarking import ours, own_file, own_function, posing, processes, shipped
 from jaxfts.benchmarking.measurement import Measurement
 from jaxfts.benchmarking.table import FAILED, MISSING, Row, row_of, table_of
+from jaxfts.compiling import cache
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
 from jaxfts.results.forecasts.seasons import upcoming
@@ -85,10 +86,11 @@ def benchmark(
     checked = Settings(**{name: x for name, x in settings.items() if name in vars(Settings)})
     check_fittable(data, model, checked.precision)
     named = _named(peers)
-    with TemporaryDirectory(prefix="jaxfts-bench-") as folder:
+    with TemporaryDirectory(prefix="jaxfts-bench-") as scratch:
+        folder = cache.folder or Path(scratch)
         # Whatever can be refused is refused before anything runs.
         runs = {
-            name: _run_of(peer, data, model, used, Path(folder), seconds=seconds, seed=seed)
+            name: _run_of(peer, data, model, used, folder, seconds=seconds, seed=seed)
             for name, peer in named.items()
         }
         _log.info("Running %s.", ours.NAME)

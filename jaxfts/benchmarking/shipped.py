@@ -3,8 +3,11 @@
 Their workers import this file, so it imports no JAX, which would count in their memory.
 """
 
+import hashlib
 import json
+import logging
 import math
+import platform
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,6 +21,7 @@ import numpy as np
 from jaxfts.benchmarking import processes
 from jaxfts.benchmarking.measurement import LEAST_DRAWS, Measurement, stacked
 from jaxfts.benchmarking.peers.problem import Chain, Problem
+from jaxfts.files import atomic_path
 
 PACKAGES = {"numpy": "polyagamma", "numpyro": "numpyro", "nutpie": "nutpie", "stan": "cmdstanpy"}
 # Threads only slow BLAS down on matrices this small.
@@ -26,7 +30,7 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _VARIABLES = ONE_THREAD | {"JAX_PLATFORMS": "cpu", "JAX_CPU_ENABLE_ASYNC_DISPATCH": "false"}
 _GET_CMDSTAN = "`conda install -c conda-forge cmdstan` or `install_cmdstan`"
 _MOST_DRAWS_A_SECOND = 200  # it bounds the memory, and only tiny data reach it
-_MOST_COMPILE_SECONDS = 1200
+_MOST_COMPILE_SECONDS = 3600
 
 
 def lacking(peer: str) -> str | None:
@@ -55,7 +59,7 @@ def measure(
     """Each chain runs for ``seconds``, warm-up included, or until it has ``draws``.
 
     The chains are cut to one length, and charged only for the draws that are kept. Stan's program
-    is built in ``folder``, unless it is there already.
+    is built within ``folder``, unless it is there already.
     """
     build = {"seconds": 0.0, "gigabytes": 0.0}
     if peer == "stan":
@@ -89,12 +93,15 @@ def _prepare(
 
 
 def built_stan(folder: Path, cores: Sequence[int]) -> dict[str, Any]:
-    """Stan's executable, with the time and memory that building it took."""
+    """Stan's executable, with the time and memory that building it took on this machine."""
     from jaxfts.benchmarking.peers import stan_sampler
 
-    record, source = folder / "build.json", stan_sampler.PROGRAM.read_text(encoding="utf-8")
-    if record.exists() and (built := json.loads(record.read_bytes()))["source"] == source:
-        return built
+    key = [stan_sampler.PROGRAM.read_bytes(), Path(stan_sampler.__file__).read_bytes()]
+    key += [repr((import_module("cmdstanpy").cmdstan_path(), platform.node())).encode()]
+    folder = folder / f"stan-{hashlib.sha256(b''.join(key)).hexdigest()[:16]}"
+    if (record := folder / "build.json").exists():
+        return json.loads(record.read_bytes())
+    logging.getLogger("jaxfts").info("Compiling the Stan program, which takes some minutes.")
 
     def build() -> dict[str, Any]:
         began = time.perf_counter()
@@ -102,6 +109,7 @@ def built_stan(folder: Path, cores: Sequence[int]) -> dict[str, Any]:
 
     folder.mkdir(parents=True, exist_ok=True)
     (built,), peak, _ = processes.run([(lambda: build, cores)], limit=_MOST_COMPILE_SECONDS)
-    built |= {"gigabytes": peak, "source": source}
-    record.write_text(json.dumps(built), encoding="utf-8")
+    built["gigabytes"] = peak
+    with atomic_path(record) as staged:
+        staged.write_text(json.dumps(built), encoding="utf-8")
     return built

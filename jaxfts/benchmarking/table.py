@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxfts.benchmarking import agreement
 from jaxfts.benchmarking.measurement import Measurement
-from jaxfts.results.arviz_compat import ess, rhat
+from jaxfts.results.chain_statistics import rhat_and_ess
 
 CONVERGED, UNCONVERGED, DIVERGENT = "converged", "unconverged", "divergent"
 FAILED, MISSING = "failed", "not installed"
@@ -65,7 +65,8 @@ def _mixing(found: Measurement) -> Row:
     values = found.draws["log_mean"]
     if not np.ptp(values, axis=1).all():
         return {"ess": 1.0, "rhat": np.inf}
-    return {"ess": float(ess(values).min()), "rhat": float(rhat(values).max())}
+    rhat, ess = rhat_and_ess(values)
+    return {"ess": float(ess.min()), "rhat": float(rhat.max())}
 
 
 def _has_mixed(row: Row) -> bool:

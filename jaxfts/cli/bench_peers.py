@@ -1,7 +1,6 @@
 """The work of `jaxfts bench FILE --peers`: read, compare, write, report."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +32,7 @@ def run(table: TableOptions, options: ModelOptions, out: Path, arguments: dict[s
     model, data = options.build(), table.read()
     inputs = [table.file, table.exposure, *arguments.get("peers", ())]
     preparation.check_folder(out, (_TABLE, _PLOT, _PROBLEM), inputs)
-    os.environ.setdefault("MPLBACKEND", "Agg")
+    preparation.configure_process()  # its cache keeps Stan's program, and serves no other sampler
 
     result = benchmark(data, model, **arguments)
     with atomic_folder(out, ".jaxfts-bench-files") as folder:

@@ -21,4 +21,5 @@ def known_reference(chains, monkeypatch, tmp_path):
     """In an empty folder, with a jaxfts whose forecast of London is standard normal, in 2 s."""
     found = Measurement({"log_mean": chains(0, points=40)}, 2.0, 10.0, 0.5, 0.4)
     monkeypatch.setattr(ours, "measure", lambda *_, **__: found)
+    monkeypatch.setattr("jaxfts.compiling.cache.enable_compilation_cache", lambda: None)
     monkeypatch.chdir(tmp_path)

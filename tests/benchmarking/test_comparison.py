@@ -14,7 +14,7 @@ import pytest
 
 import jaxfts
 from benchmarks.cases import simulate, small
-from jaxfts.benchmarking import processes, shipped
+from jaxfts.benchmarking import own_function, processes, shipped
 from jaxfts.benchmarking.posing import problem_for
 from jaxfts.cli import main
 
@@ -62,18 +62,30 @@ def test_the_command_reports_every_sampler_whatever_became_of_the_others(monkeyp
     assert json.loads(Path("bench/problem.json").read_bytes())["targets"] == list(range(14, 54))
 
 
-@with_reference
-def test_a_function_need_not_be_importable_and_its_faults_are_named():
-    def returning(values):
-        return lambda data, model, seconds, seed: {"log_mean": values}
+def run_own(returned):
+    function = lambda seconds, seed: returned  # noqa: E731  (no process could import it)
+    cores = processes.available_cores()
+    return own_function.measure(function, (), cores, points=2, seconds=1, seed=0)
 
-    good = np.random.default_rng(1).normal(size=(1, 500, POINTS))
-    peers = {"good": returning(good), "flat": returning(good[0])}
-    peers["nan"] = returning(np.where(np.arange(500)[:, None] == 6, np.nan, good))
-    table = jaxfts.benchmark(LONDON, peers=peers).table.set_index("sampler")
-    assert table.loc["good", "draws"] == 500
-    assert "(chain, draw, 40), not (500, 40)" in table.loc["flat", "note"]
-    assert "not a finite number in draw 7 of chain 1" in table.loc["nan", "note"]
+
+def test_a_function_need_not_be_importable():
+    values = np.arange(20.0).reshape(1, 10, 2)
+    found = run_own({"log_mean": values, "compile_seconds": 7, "seconds": 3})
+    np.testing.assert_array_equal(found.draws["log_mean"], values)
+    assert (found.seconds, found.compile_seconds) == (3, 7)
+
+
+@pytest.mark.parametrize(
+    ("returned", "message"),
+    [
+        (None, "must return a dict"),
+        ({"log_mean": np.zeros((10, 2))}, r"\(chain, draw, 2\), not \(10, 2\)"),
+        ({"log_mean": np.full((1, 10, 2), np.nan)}, "not a finite number in draw 1 of chain 1"),
+    ],
+)
+def test_a_functions_faults_are_named(returned, message):
+    with pytest.raises(processes.SamplerError, match=message):
+        run_own(returned)
 
 
 @with_reference
@@ -181,6 +193,7 @@ def test_a_crash_or_an_overrun_leaves_no_process(job, limit, message):
 def test_a_real_run_from_a_table(tmp_path, monkeypatch):
     """Its last season is complete. It ends by the clock, so only its form is checked."""
     pytest.importorskip("polyagamma")
+    monkeypatch.setattr("jaxfts.compiling.cache.enable_compilation_cache", lambda: None)
     monkeypatch.chdir(tmp_path)
     counts = small()[0].values[:-1].ravel()
     dates = pd.date_range("2001-01-01", periods=len(counts), freq="MS")

@@ -5,7 +5,9 @@ Stan's tests take minutes to compile it, and are skipped without CmdStan:
     pytest -m slow tests/benchmarking
 """
 
+import os
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -40,8 +42,8 @@ def near(start, rng, names, scale):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """Stan's program is built here, once."""
-    return tmp_path_factory.mktemp("stan")
+    """Stan's program is built here once, and kept if the tests have a cache."""
+    return Path(os.environ.get("JAXFTS_CACHE_DIR") or tmp_path_factory.mktemp("stan"))
 
 
 @pytest.mark.thorough

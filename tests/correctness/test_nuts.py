@@ -34,7 +34,8 @@ def gibbs(kernel, **priors):
 
 @pytest.fixture(scope="module")
 def reference():
-    draws = prepare(problem_for(*small()), seed=0, warmup=400, acceptance=0.9)(math.inf, 2000)
+    sample = prepare(problem_for(*small()), seed=0, warmup=400, acceptance=0.9, depth=10)
+    draws = sample(math.inf, 2000)
     assert draws["diverging"].mean() < 0.01
     values = compared({name: value[None] for name, value in draws.items()})
     assert ess(values).min() > LEAST_ESS

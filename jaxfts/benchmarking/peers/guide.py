@@ -1,11 +1,15 @@
-"""The coordinates that the three NUTS peers share, and where a chain starts in them."""
+"""What the three NUTS peers share: their coordinates, their start and their settings."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxfts.benchmarking.peers.problem import Problem
 
+# The coordinates are nearly round from the start, so there is little to adapt, and long steps do.
+# With the cap of ``tree_depth``, these about double the speed of the libraries' defaults.
+WARMUP, ACCEPTANCE = 150, 0.7
 _START_VARIANCE = 0.1  # a guess at 1/r + σ_ε², for the start and the frame's coordinates
 
 
@@ -16,6 +20,11 @@ class Guide(NamedTuple):
     information: np.ndarray  # the data's precision for an entry of each column, (K,)
     rates: np.ndarray  # log rates with no gaps, (n, m)
     count_variance: np.ndarray  # what Poisson noise adds to each log rate's variance
+
+
+def tree_depth(problem: Problem) -> int:
+    """31 steps cross Texas's posterior, and their number grows as the fourth root of the cells."""
+    return 5 + max(0, math.floor(math.log(problem.counts.size / 500, 16)))
 
 
 def guide_and_start(problem: Problem, rng: np.random.Generator) -> tuple[Guide, dict]:

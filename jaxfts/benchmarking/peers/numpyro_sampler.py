@@ -8,12 +8,19 @@ import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from jaxfts.benchmarking.peers.guide import guide_and_start
+from jaxfts.benchmarking.peers.guide import ACCEPTANCE, WARMUP, guide_and_start, tree_depth
 from jaxfts.benchmarking.peers.model import model
 from jaxfts.benchmarking.peers.problem import REPORTED, Draw, Problem, Sampler, collect
 
 
-def prepare(problem: Problem, seed: int, warmup: int = 200, acceptance: float = 0.8) -> Sampler:
+def prepare(
+    problem: Problem,
+    seed: int,
+    warmup: int = WARMUP,
+    acceptance: float = ACCEPTANCE,
+    depth: int = 0,
+) -> Sampler:
+    """``depth`` replaces the cap on a tree's depth."""
     guide, start = guide_and_start(problem, np.random.default_rng(seed))
     init, sample = hmc(partial(potential_energy, model, (problem, guide), {}))
 
@@ -24,7 +31,8 @@ def prepare(problem: Problem, seed: int, warmup: int = 200, acceptance: float = 
         return moved, {**draw, "diverging": moved.diverging, "leapfrogs": moved.num_steps}
 
     with jax.enable_x64():
-        begin = jax.jit(partial(init, num_warmup=warmup, target_accept_prob=acceptance))
+        tuning = {"target_accept_prob": acceptance, "max_tree_depth": depth or tree_depth(problem)}
+        begin = jax.jit(partial(init, num_warmup=warmup, **tuning))
         first = begin(start, rng_key=jax.random.key(seed))
         step = jax.jit(advance).lower(first).compile()
 

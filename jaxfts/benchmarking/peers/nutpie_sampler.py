@@ -18,13 +18,14 @@ from jax.flatten_util import ravel_pytree
 from numpyro.infer.util import constrain_fn, potential_energy
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from jaxfts.benchmarking.peers.guide import guide_and_start
+from jaxfts.benchmarking.peers.guide import ACCEPTANCE, WARMUP, guide_and_start, tree_depth
 from jaxfts.benchmarking.peers.model import model
 from jaxfts.benchmarking.peers.problem import REPORTED, Chain, Problem, Sampler, after_warmup
 
 
-def prepare(problem: Problem, seed: int, warmup: int = 150, **settings: Any) -> Sampler:
+def prepare(problem: Problem, seed: int, warmup: int = WARMUP, **settings: Any) -> Sampler:
     """``settings`` are those of ``nutpie.sample``."""
+    settings = {"target_accept": ACCEPTANCE, "maxdepth": tree_depth(problem)} | settings
     compiled = _compiled(problem, seed)
 
     def sample(seconds: float, draws: int) -> Chain:

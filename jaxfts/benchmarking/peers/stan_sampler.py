@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxfts.benchmarking.peers.guide import Guide, guide_and_start
+from jaxfts.benchmarking.peers.guide import ACCEPTANCE, WARMUP, Guide, guide_and_start, tree_depth
 from jaxfts.benchmarking.peers.problem import REPORTED, Chain, Problem, Sampler, after_warmup
 
 PROGRAM = Path(__file__).with_name("nb_fts.stan")
@@ -27,7 +27,7 @@ _COLUMNS |= {"diverging": "divergent__", "leapfrogs": "n_leapfrog__"}
 def build(folder: Path) -> str:
     """Compile the program in this folder, for this processor, and return the executable."""
     # Eigen aligns its arrays by the instruction set, so CmdStan's own main.o would not match.
-    main = shutil.copy(Path(cmdstanpy.cmdstan_path(), "src", "cmdstan", "main.cpp"), folder)
+    main = shutil.copy2(Path(cmdstanpy.cmdstan_path(), "src", "cmdstan", "main.cpp"), folder)
     options = {"CMDSTAN_MAIN": Path(main).as_posix(), "PRECOMPILED_HEADERS": "false"}
     options["STAN_NO_RANGE_CHECKS"] = "true"
     if platform.machine() == "x86_64":  # on Windows, where it is AMD64, the flag is known to crash
@@ -37,9 +37,10 @@ def build(folder: Path) -> str:
 
 
 def prepare(
-    problem: Problem, seed: int, executable: str, warmup: int = 200, **settings: Any
+    problem: Problem, seed: int, executable: str, warmup: int = WARMUP, **settings: Any
 ) -> Sampler:
     """``settings`` are those of ``CmdStanModel.sample``."""
+    settings = {"adapt_delta": ACCEPTANCE, "max_treedepth": tree_depth(problem)} | settings
     guide, start = guide_and_start(problem, np.random.default_rng(seed))
     program, data = cmdstanpy.CmdStanModel(exe_file=executable), data_for(problem, guide)
 
@@ -69,7 +70,7 @@ def prepare(
 
 def data_for(problem: Problem, guide: Guide) -> dict[str, Any]:
     distinct, repeats = np.unique(problem.counts[problem.observed], return_counts=True)
-    orders = list(permutations(range(1, problem.factors + 1)))
+    orders = np.array(list(permutations(range(1, problem.factors + 1))))
     data = problem.as_data() | {f"guide_{name}": x for name, x in guide._asdict().items()}
     data |= {"n_distinct": len(distinct), "distinct_counts": distinct, "repeats": repeats}
     return data | {"n_orders": len(orders), "orders": orders}
