@@ -21,7 +21,6 @@ from jaxfts.benchmarking.table import FAILED, MISSING, Row, row_of, table_of
 from jaxfts.compiling import cache
 from jaxfts.data.curves import Curves
 from jaxfts.data.validation import whole_number
-from jaxfts.results.forecasts.seasons import upcoming
 from jaxfts.sampling.run import Settings
 from jaxfts.studies.speed import machine
 
@@ -122,8 +121,7 @@ def _run_of(
         return shipped.lacking(peer) or partial(
             shipped.measure, peer, problem, cores, folder, **budget
         )
-    ahead = upcoming(data, 1)[0].ahead
-    points = len(ahead) * int(ahead.any(axis=0).sum())
+    points = posing.forecast_points(data)
     if not callable(peer):
         peer = os.fspath(peer)
         if Path(peer).is_file() and not peer.endswith(".py"):

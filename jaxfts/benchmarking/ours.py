@@ -16,6 +16,7 @@ from jaxfts.benchmarking.peers.problem import REPORTED
 from jaxfts.benchmarking.shipped import ONE_THREAD
 from jaxfts.data.curves import Curves
 from jaxfts.fitting import fit
+from jaxfts.results.arviz_compat import arviz
 from jaxfts.results.diagnostics import ConvergenceWarning
 from jaxfts.results.fit import Fit
 
@@ -42,11 +43,10 @@ def _prepare(data: Curves, model: Model, settings: dict[str, Any]) -> Callable[[
 
     def timed(**changes: Any) -> tuple[Fit, float]:
         began = time.perf_counter()
-        result = fit(data, model, **settings | changes | {"progress": False})
+        result = fit(data, model, progress=False, **settings | changes)
         return result, time.perf_counter() - began
 
-    import arviz  # noqa: F401  (a fit this short needs it, and an import is no part of compiling)
-
+    arviz()  # a fit this short imports it, which is no part of compiling
     cold, warm = (timed(**_SHORTEST)[1] for _ in range(2))
 
     def sample() -> Measurement:

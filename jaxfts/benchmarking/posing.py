@@ -1,4 +1,4 @@
-"""From data and a model to the plain arrays that the shipped peers take, if they can."""
+"""What the peers are asked: the points to forecast, and the model as plain arrays."""
 
 from dataclasses import replace
 
@@ -33,6 +33,12 @@ def problem_for(data: Curves, model: Model) -> Problem:
     priors = Priors(*(getattr(model.priors, name) for name in Priors._fields))
     factors = model.factors or min(_DEFAULT_FACTORS, len(thin_plate(data.points).penalty) - 1)
     return Problem(counts, exposure, data.points, np.flatnonzero(season.ahead), priors, factors)
+
+
+def forecast_points(data: Curves) -> int:
+    """How many values a draw of the forecast's log mean has, over all the places."""
+    ahead = upcoming(data, 1)[0].ahead
+    return len(ahead) * int(ahead.any(axis=0).sum())
 
 
 def obstacle_to(data: Curves, model: Model) -> str | None:

@@ -14,8 +14,8 @@ import pytest
 
 import jaxfts
 from benchmarks.cases import simulate, small
-from jaxfts.benchmarking import own_function, processes, shipped
-from jaxfts.benchmarking.posing import problem_for
+from jaxfts.benchmarking import ours, own_function, processes, shipped
+from jaxfts.benchmarking.posing import forecast_points, problem_for
 from jaxfts.cli import main
 
 LONDON = jaxfts.datasets.london_measles()
@@ -162,6 +162,10 @@ def test_a_complete_season_is_followed_by_one_to_forecast():
     assert problem.counts.shape == LONDON.values.shape
     assert not problem.observed[-1].any()
     assert problem.targets.tolist() == np.flatnonzero(LONDON.exists[-1]).tolist()
+
+
+def test_a_users_sampler_is_asked_for_the_points_that_we_forecast(places_fit):
+    assert ours.draws_of(places_fit)["log_mean"].shape[2] == forecast_points(places_fit.data)
 
 
 def test_memory_is_that_of_the_job_and_of_what_it_starts():

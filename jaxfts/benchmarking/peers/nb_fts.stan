@@ -207,11 +207,11 @@ model {
   mu ~ normal(0, sigma_mu);
   vector[K] first_share = sqrt(1 - square(phi));
   matrix[n, K] path = diag_post_multiply(beta - rep_matrix(mu', n), inv(sigma_eta));
-  matrix[n, K] innovations = path;
-  innovations[1] = path[1] .* first_share';
-  innovations[2:n] = path[2:n] - diag_post_multiply(path[1:n - 1], phi);
-  target += n * K * (lgamma((nu + 1) / 2) - lgamma(nu / 2) - log(nu) / 2)
-            - (nu + 1) / 2 * sum(log(1 + square(innovations) * inv(nu)))
+  // A copy of path would share its values under --O1, so the first season is kept apart.
+  row_vector[K] initial = path[1] .* first_share';
+  matrix[n - 1, K] innovations = path[2:n] - diag_post_multiply(path[1:n - 1], phi);
+  real spread = sum(log(1 + square(initial) * inv(nu))) + sum(log(1 + square(innovations) * inv(nu)));
+  target += n * K * (lgamma((nu + 1) / 2) - lgamma(nu / 2) - log(nu) / 2) - (nu + 1) / 2 * spread
             + sum(log(first_share)) - n * sum(log(sigma_eta));
 
   // Each cell's noise is centred where its count is informative, and non-centred where not.

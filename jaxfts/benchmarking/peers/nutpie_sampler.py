@@ -24,7 +24,10 @@ from jaxfts.benchmarking.peers.problem import REPORTED, Chain, Problem, Sampler,
 
 
 def prepare(problem: Problem, seed: int, warmup: int = WARMUP, **settings: Any) -> Sampler:
-    """``settings`` are those of ``nutpie.sample``."""
+    """``settings`` are those of ``nutpie.sample``.
+
+    The mass matrix is diagonal. On London the low-rank one diverges often, and is far slower.
+    """
     settings = {"target_accept": ACCEPTANCE, "maxdepth": tree_depth(problem)} | settings
     compiled = _compiled(problem, seed)
 
