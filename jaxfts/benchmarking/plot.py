@@ -15,6 +15,7 @@ _PANELS = {
     "peak_memory_gb": "Peak memory (GB)",
 }
 _OURS, _OTHER, _WRONG = "#0072B2", "#666666", "#D55E00"
+_KEY = "Speed includes warm-up; memory includes compiling. Hollow: unconverged or divergent."
 _LONGEST_NAME = 30
 
 
@@ -52,11 +53,11 @@ def plot_comparison(table: pd.DataFrame, caption: str) -> Figure:
     panels[0].set(xscale="log", xlim=(speeds.min() / 4, speeds.max() * 5))
     panels[0].xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
     panels[0].xaxis.set_minor_formatter(NullFormatter())
-    panels[0].grid(axis="y", color="0.92")
+    panels[0].grid(axis="x", color="0.92")
     labels = [_label(row.sampler, row.status, row.agreement) for row in table.itertuples()]
     panels[0].set_yticks(range(len(table)), labels, parse_math=False)
     panels[0].set_ylim(len(table) - 0.5, -0.5)
-    note = f"Warm-up included, compiling not. Hollow: unconverged or divergent.\n{caption}"
+    note = f"{_KEY}\n{caption}"
     figure.supxlabel(note, fontsize="small", color="0.3", parse_math=False)
     return legible(figure)
 

@@ -1,6 +1,5 @@
 """Stan's NUTS on nb_fts.stan, through CmdStanPy."""
 
-import io
 import math
 import platform
 import shutil
@@ -13,7 +12,6 @@ from typing import Any
 
 import cmdstanpy
 import numpy as np
-import pandas as pd
 from scipy.special import expit
 
 from jaxfts.benchmarking.peers.guide import ACCEPTANCE, WARMUP, Guide, guide_and_start, tree_depth
@@ -62,8 +60,7 @@ def prepare(
                     **settings,
                 )
             taken = time.perf_counter() - began
-            text = next(Path(folder).glob("*.csv")).read_text()
-        return after_warmup(_read(text), warmup, taken)
+            return after_warmup(_read(next(Path(folder).glob("*.csv"))), warmup, taken)
 
     return sample
 
@@ -85,11 +82,13 @@ def constrained(problem: Problem, free: dict[str, np.ndarray]) -> dict[str, Any]
     }
 
 
-def _read(text: str) -> Chain:
+def _read(path: Path) -> Chain:
     """A run that was stopped may end within a line, and CmdStanPy does not read such a file."""
-    lines = io.StringIO(text[: text.rfind("\n")])
-    table = pd.read_csv(lines, comment="#", usecols=lambda x: x.split(".")[0] in _COLUMNS.values())
-    return {
-        name: (table[column] if column in table else table.filter(regex=rf"^{column}\.")).to_numpy()
-        for name, column in _COLUMNS.items()
-    }
+    with path.open() as file:
+        lines = (line for line in file if line.endswith("\n") and not line.startswith("#"))
+        header = np.array(next(lines).strip().split(","))
+        names = np.char.partition(header, ".")[:, 0]
+        used = np.flatnonzero(np.isin(names, list(_COLUMNS.values())))
+        table = np.loadtxt(lines, delimiter=",", usecols=used.tolist(), ndmin=2)
+    chain = {name: table[:, names[used] == column] for name, column in _COLUMNS.items()}
+    return {name: x[:, 0] if _COLUMNS[name] in header else x for name, x in chain.items()}
