@@ -1,15 +1,8 @@
 """The data sets that are measured. Each case is a function that returns its data and model."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxfts import Curves, Model, Priors, datasets
-
-if TYPE_CHECKING:
-    from jaxfts.benchmarking.peers import problem
 
 _PERSISTENCE = 0.5  # φ of the simulated coefficients
 _SPREADS = np.array([0.4, 0.6, 0.2])  # of the level, the amplitude and the phase, across seasons
@@ -83,18 +76,6 @@ def small() -> tuple[Curves, Model]:
     # is cut. A shape that can be almost straight is a funnel, in which NUTS is no oracle.
     priors = Priors(dispersion_scale=100, dispersion_max=15, roughness_floor=1)
     return data, Model(factors=2, priors=priors)
-
-
-def for_peers(data: Curves, model: Model) -> problem.Problem:
-    """A case as plain arrays and numbers."""
-    from jaxfts.benchmarking.peers import problem  # the release, which runs this file, lacks it
-
-    last_report = np.flatnonzero(np.isfinite(data.values[-1])).max(initial=-1)
-    points = np.flatnonzero(data.exists[-1])
-    priors = problem.Priors(*(getattr(model.priors, name) for name in problem.Priors._fields))
-    return problem.Problem(
-        data.values, data.exposure, data.points, points[points > last_report], priors, model.factors
-    )
 
 
 CASES = {

@@ -13,6 +13,7 @@ from benchmarks.gpu.section import gpu
 from benchmarks.many import many
 from benchmarks.measurements import Cost
 from benchmarks.plans import USED, Plan
+from benchmarks.release import real
 from benchmarks.release.section import release
 from benchmarks.workers import CAN_PIN, CORES, alone, in_turn, together
 from jaxfts import Model
@@ -119,7 +120,8 @@ def sections(plan: Plan, *choices: Any) -> dict[str, Callable[[], Findings]]:
     peers = {"peers": partial(samplers.compare, plan, *choices)}
     rest = (sweeps, polya_gamma, cores, scaling, memory, precision, many, joint)
     rest += extensions, release, gpu
-    return peers | {each.__name__.replace("_", "-"): partial(each, plan) for each in rest}
+    named = {each.__name__.replace("_", "-"): partial(each, plan) for each in rest}
+    return peers | named | {name: partial(real.compare, name) for name in real.CASES}
 
 
 def _ms(seconds: float) -> str:

@@ -8,10 +8,11 @@ import numpy as np
 from jax import lax
 
 import jaxfts
-from benchmarks.cases import CASES, for_peers
+from benchmarks.cases import CASES
 from benchmarks.release.ratios import Score
 from benchmarks.release.side import started
 from benchmarks.workers import alone
+from jaxfts.benchmarking.posing import problem_for
 from jaxfts.compiling.platform import targeting
 from jaxfts.results.arviz_compat import ess
 
@@ -42,7 +43,7 @@ def _log_means(case: str) -> np.ndarray:
     data, model = CASES[case]()
     sampler, ahead = (
         jaxfts.gibbs_sampler(data, model, warmup=WARMUP),
-        for_peers(data, model).targets,
+        problem_for(data, model).targets,
     )
 
     def sweep(state, key):

@@ -25,7 +25,7 @@ def gpu(plan: Plan) -> Findings:
         f"joint model, float32, {GPUS} GPUs": Request("places", CHAINS, "float32", True, gpus=GPUS),
         f"{case}, float64": Request(case, CHAINS, "float64", True),
         "joint model, paper kernel, float64": Request("places", CHAINS, "float64", True, "paper"),
-        "surveillance model, float64": Request("surveillance", CHAINS, "float64", True),
+        "surveillance model, float32": Request("surveillance", CHAINS, "float32", True),
     }
     with unpacked() as release, ThreadPoolExecutor(len(CORES)) as pool:
         if release is None:
@@ -75,8 +75,9 @@ def _chunk_figures(title: str, request: Request, counts: Counts) -> list[Figure]
     loop = "the loop over sweeps adds one at each turn"
     sizes = f"{counts.memory / 1e9:.2f} GB against {counts.estimate / 1e9:.2f} GB on a GPU"
     share, none = counts.memory / counts.estimate, {"must": 0, "aim": 0, "at_most": True}
+    most = 3000 if request.case == "surveillance" else None
     figures = [
-        Figure(f"{name}: launches a sweep", sweep.launches, "", traffic),
+        Figure(f"{name}: launches a sweep", sweep.launches, "", traffic, most, at_most=True),
         Figure(f"{name}: round trips within a sweep", sweep.round_trips, "", loop, **none),
         Figure(f"{name}: memory over the driver's estimate", share, "×", sizes, 1, at_most=True),
     ]

@@ -1,7 +1,7 @@
 """The figures of the comparison, from pairs of fits: the working tree's and the release's."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,18 +39,23 @@ def log_ratio(measure: Callable[[Sequence[Score]], float], pairs: Pairs) -> tupl
     return of(pairs), float(np.std(without) * np.sqrt(len(pairs) - 1))
 
 
+def ratio_figure(
+    name: str, logs: Sequence[tuple[float, float]], detail: str, **must: float
+) -> Figure:
+    """The geometric mean of ratios, from their logs and those logs' standard errors."""
+    values, errors = np.transpose(logs)
+    ratio = float(np.exp(values.mean()))
+    error = ratio * float(np.linalg.norm(errors)) / len(logs)
+    return Figure(name, ratio, "×", detail, error=error, **must)
+
+
 def figures(
     pairs: dict[str, Pairs], compile_seconds: dict[str, Sequence[float]], release: str
 ) -> list[Figure]:
     """A ratio for each case, and then geometric means over the cases."""
 
-    def figure(
-        name: str, logs: Sequence[tuple[float, float]], detail: str, **must: float
-    ) -> Figure:
-        values, errors = np.transpose(logs)
-        ratio = float(np.exp(values.mean()))
-        error = ratio * float(np.linalg.norm(errors)) / len(logs)
-        return Figure(f"{name}, over release {release}", ratio, "×", detail, error=error, **must)
+    def figure(name: str, *rest: Any, **must: float) -> Figure:
+        return ratio_figure(f"{name}, over release {release}", *rest, **must)
 
     rates = {case: log_ratio(draws_a_second, pairs[case]) for case in pairs}
     times = {case: log_ratio(seconds_a_sweep, pairs[case]) for case in pairs}

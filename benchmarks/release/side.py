@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxfts
 from benchmarks.cases import CASES
-from benchmarks.workers import ENVIRONMENT
+from benchmarks.workers import ENVIRONMENT, peak_gigabytes
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -27,6 +27,14 @@ class Turn(NamedTuple):
     seconds: float  # of the whole call
     sweeps: int  # of each chain, warm-up included
     log_mean: np.ndarray  # the forecast's, (chain, draw, ...)
+    gigabytes: float  # the process's peak so far
+
+
+class Given(NamedTuple):
+    """A case that the parent has read, in a form that every version takes."""
+
+    dataset: Any
+    is_surveillance: bool
 
 
 class Side:
@@ -35,13 +43,13 @@ class Side:
     def __init__(self, process: subprocess.Popen[bytes]) -> None:
         self._process = process
 
-    def fit(self, case: str, **settings: Any) -> Turn:
-        pickle.dump((case, settings), self._process.stdin)
+    def fit(self, case: str | Given, **settings: Any) -> Turn:
+        pickle.dump((case if isinstance(case, str) else tuple(case), settings), self._process.stdin)
         self._process.stdin.flush()
         try:
             return Turn(*pickle.load(self._process.stdout))
         except EOFError:
-            raise RuntimeError(f"The process that fitted {case} failed; see above.") from None
+            raise RuntimeError("The process that fits failed; see above.") from None
 
 
 def environment_for(tree: Path) -> dict[str, str]:
@@ -60,6 +68,11 @@ def started(tree: Path) -> Iterator[Side]:
         yield Side(process)
 
 
+def _built(case: Given) -> tuple[jaxfts.Curves, jaxfts.Model]:
+    model = jaxfts.Model.surveillance() if case.is_surveillance else jaxfts.Model()
+    return jaxfts.Curves.from_dataset(case.dataset), model
+
+
 def _serve(tree: Path) -> None:
     if Path(jaxfts.__file__).resolve().parents[1] != tree.resolve():
         raise ImportError(f"jaxfts came from {jaxfts.__file__}, and not from {tree}.")
@@ -70,12 +83,13 @@ def _serve(tree: Path) -> None:
 
     while sys.stdin.buffer.peek(1):
         case, settings = pickle.load(sys.stdin.buffer)
-        data, model = CASES[case]()
+        data, model = CASES[case]() if isinstance(case, str) else _built(Given(*case))
         start = time.perf_counter()
         fit = jaxfts.fit(data, model, progress=False, **settings)
         seconds = time.perf_counter() - start
         sweeps = fit.settings.warmup + fit.settings.draws * fit.settings.thin
-        pickle.dump((seconds, sweeps, fit.forecast().log_mean.values), replies)
+        pickle.dump((seconds, sweeps, fit.forecast().log_mean.values, peak_gigabytes()), replies)
+        del fit  # or the next fit's peak would have this one in it
         replies.flush()
 
 

@@ -106,8 +106,8 @@ def find_machine() -> Machine:
             devices[platform] = jax.local_devices(backend=platform)
     default = default_devices()
     devices[default[0].platform] = default
-    fixed_by = "JAX_PLATFORMS" if jax.config.values["jax_platforms"] else None
-    if jax.config.values["jax_default_device"] is not None:
+    fixed_by = "JAX_PLATFORMS" if jax.config.jax_platforms else None  # type: ignore[attr-defined]
+    if jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
         fixed_by = "jax.default_device"
     return Machine(devices, default[0].platform, cores(), fixed_by)
 
@@ -129,7 +129,7 @@ def check_device(device: object, *, is_local: bool = True) -> None:
 
 
 def _cause_and_cure(device: str) -> str:
-    allowed = jax.config.values["jax_platforms"]
+    allowed = jax.config.jax_platforms  # type: ignore[attr-defined]
     names = {"cpu"} if device == "cpu" else {"gpu", "cuda", "rocm"}
     if allowed and names.isdisjoint(allowed.split(",")):
         return f"JAX_PLATFORMS={allowed} hides any. Unset that variable"

@@ -8,7 +8,7 @@ import pytest
 
 from jaxfts.inference import sweep
 from jaxfts.inference.gaussian import directions as covariates
-from jaxfts.inference.gaussian import regression, stack
+from jaxfts.inference.gaussian import regression, stack, tails
 from jaxfts.inference.gaussian import steps as stack_steps
 from jaxfts.inference.moves import observation, ridge, transport
 from jaxfts.inference.nuts import charts as maps
@@ -65,6 +65,9 @@ CHECKS = {
     "move_regressions": terms.test_covariates,
     "augment": terms.test_the_likelihood_given_omega,
     "update_stack": terms.test_a_stack,
+    "walk_blocks": terms.test_a_stack,
+    "draw_theta": terms.test_theta_given_omega,
+    "PlaceHarmonics.update": terms.test_the_shared_harmonics,
     "split_processes": terms.test_the_split_between_the_stacks,
     "redraw_weights": terms.test_a_break,
     "Rough.jump": terms.test_exchange,
@@ -104,10 +107,10 @@ CHECKS = {
     "Process.update": terms.test_tail_weights_and_the_bends_scale,
     "Bends.update": terms.test_tail_weights_and_the_bends_scale,
 }
-# These do nothing, or only call each component's method of that name.
+# These do nothing, or only call the move that they are given or each component's of that name.
 DEFAULTS = (
     *("Component.", "StateBlock.", "ObservationModel.impute", "Basis.separate"),
-    *("jump", "mix", "update_weights"),
+    *("jump", "mix", "update_weights", "in_turn"),
 )
 
 
@@ -119,6 +122,7 @@ def steps_that_draw():
     """Whatever the sweeps and their lists of steps name, and the components' own methods."""
     found = set()
     lists = sweep.move_terms, sweep._move_further_terms, stack_steps.update_stacks
+    lists += sweep._update_blocks, sweep._take_turns
     lists += SeasonalCurve.update, SeasonalCurve.update_weights, SeasonalCurve.mix
     for caller in sweep.sweep, *sweep.SWEEPS.values(), *lists:
         nodes = ast.walk(ast.parse(textwrap.dedent(inspect.getsource(caller))))
@@ -230,12 +234,22 @@ FAULTS = [
     fault(seasons.move_seasons, "before + total", "before", moves.test_seasons),
     fault(seasons.move_open_effect, " - shared_weighted", "", moves.test_seasons, "several"),
     fault(noncentred.move_noncentred, "2 * log_scale", "log_scale", moves.test_noncentred),
-    fault(regression.regress, " - prior * old[None]", "", terms.test_a_stack, "one with a trend"),
+    fault(regression.regress, " - prior * old", "", terms.test_a_stack, "one with a trend"),
     fault(regression._walk_scales, "log(prior) - ", "-", terms.test_a_stack, "one with a trend"),
     fault(breaks.explain_break, "rate / (1 - rate)", "rate", terms.test_a_break, "surveillance"),
-    fault(breaks._abruptness, "** 2 * precision", "** 2", terms.test_a_break, "surveillance"),
     fault(
-        stack_steps.update_stack,
+        tails.redraw_tails, " - jnp.log(ratio)", "", terms.test_the_bends_weights, "surveillance"
+    ),
+    fault(
+        observation.draw_theta,
+        "variance * cells.follow",
+        "variance",
+        terms.test_theta_given_omega,
+        "surveillance",
+    ),
+    fault(breaks._chances, "** 2 * precision", "** 2", terms.test_a_break, "surveillance"),
+    fault(
+        stack_steps._marginal,
         "part.with_noise(position, pooled)",
         "pooled",
         terms.test_a_stack,

@@ -178,7 +178,7 @@ def test_an_absent_gpu_or_a_bad_name_is_refused_before_any_work(
     ],
 )
 def test_the_error_names_the_cause_and_the_cure(platforms, plugin, cure, monkeypatch):
-    config = SimpleNamespace(values={"jax_platforms": platforms})
+    config = SimpleNamespace(jax_platforms=platforms)
     monkeypatch.setattr(devices, "jax", SimpleNamespace(config=config))
     monkeypatch.setattr(devices, "find_machine", lambda: LAPTOP)
     monkeypatch.setattr(devices, "find_spec", lambda name: plugin)

@@ -25,15 +25,15 @@ from jaxfts.random.noise import Noise
 from jaxfts.terms.shipped import ShippedTerm
 
 _SHAPES = "level", "cosine", "sine"
-_SCALE = (
-    2.0  # of a shared coefficient's prior, about the centre that the offset takes from the data
-)
+# Of the shared coefficients. The level's is about the centre that the offset takes from the data.
+# The wave's is small: a free one would leave the mean season no reason to turn sharply.
+_SCALES = 2.0, 0.2, 0.2
 _USUAL_SPREAD = 0.2  # the prior median of the scale of the places' own
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Harmonics(ShippedTerm):
-    """A level, a cosine and a sine, as "harmonics" in the posterior.
+    """A level, and a small cosine and sine to go with a mean season: "harmonics" in the posterior.
 
     Several places differ from them by "place_harmonics", whose scales are learned.
     """
@@ -93,14 +93,15 @@ class HarmonicRegression(CellRegression):
 
     def sample(self, site: Site, drawn: dict[str, Any], problem: Problem) -> None:
         super().sample(site, drawn, problem)
-        site(self.name, Normal(0.0, self.scales(drawn)))
+        scales = self.scales(drawn)
+        site(self.name, Normal(0.0, scales[0] if self.is_shared else scales))
 
 
 class SharedHarmonics(HarmonicRegression):
     name, is_shared = "harmonics", True
 
-    def scales(self, named: dict[str, Any]) -> float:
-        return _SCALE
+    def scales(self, named: dict[str, Any]) -> Any:
+        return np.array([_SCALES], self.shapes.dtype)
 
     def substitutes(self, change: Array, position: Position, problem: Problem) -> list[Position]:
         mean = change.mean(axis=0).sum() / problem.data.active_cells.sum()
@@ -121,6 +122,6 @@ class PlaceHarmonics(HarmonicRegression):
         """The shared coefficients given their sums with these, which are all that the data see."""
         sums = state.position[self.name] + state.position[SharedHarmonics.name][None]
         own = self.precisions(state)
-        precision = own.sum(axis=0) + _SCALE**-2
+        precision = own.sum(axis=0) + problem.one(SharedHarmonics).precisions(state)[0]
         shared = (own * sums).sum(axis=0) / precision + noise.normal((self.width,)) / precision**0.5
         return state.moved({SharedHarmonics.name: shared, self.name: sums - shared[None]}), {}
