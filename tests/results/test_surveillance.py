@@ -2,7 +2,9 @@
 
 import json
 
+import jax
 import numpy as np
+import numpyro
 import pytest
 from matplotlib import pyplot as plt
 
@@ -183,3 +185,17 @@ def test_two_seasons_are_enough_with_a_trend():
 def test_what_cannot_be_fitted_is_refused(data, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxfts.fit(data, Model.surveillance(**options))
+
+
+def test_the_preset_draws_its_prior_in_numpy_and_in_numpyro():
+    """A variance of 4,000 normal draws is within 10%: a false alarm once in 10,000."""
+    data, model = Curves(DATA.values[:2, :, :8]), Model.surveillance()
+    prior = jaxfts.simulate_prior(data, model, draws=4000)
+    assert not prior["beta"].any()
+    np.testing.assert_allclose(prior["harmonics"].var("draw").squeeze(), [4, 0.04, 0.04], 0.1)
+    np.testing.assert_allclose((prior["place_harmonics"] / prior["sigma_harmonics"]).var(), 1, 0.1)
+    with jax.enable_x64(True):
+        generative = jaxfts.numpyro_model(data, model, generative=True)
+        trace = numpyro.handlers.trace(numpyro.handlers.seed(generative, 0)).get_trace()
+    assert trace["place_harmonics"]["value"].shape == (2, 3)
+    assert not trace["beta"]["value"].any()
