@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -52,8 +51,15 @@ def scaling_for(curves: Curves, model: Model) -> Scaling:
         rows = curves.predictors.reshape(-1, curves.predictors.shape[-1])
         centre, scale = rows.mean(axis=0), rows.std(axis=0)
     origin = family.origin(by_place(linked)).reshape(places)
-    rest: dict[str, Any] = {"origin": origin, "drops_season": drops_season(model, curves)}
-    return Scaling(level, root_scale, centre, scale, family.uses_exposure, **rest)
+    return Scaling(
+        level,
+        root_scale,
+        centre,
+        scale,
+        family.uses_exposure,
+        origin=origin,
+        drops_season=drops_season(model, curves),
+    )
 
 
 def inputs_for(curves: Curves, model: Model, scaling: Scaling, seasons: int = 0) -> Inputs:

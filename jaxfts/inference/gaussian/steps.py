@@ -60,7 +60,8 @@ def walk_blocks(
 ) -> tuple[Collapsed, Info]:
     """Each block's own steps of any further parameters of its prior."""
     state, problem = collapsed.stale, stack.problem
-    log_likelihood, scales, info = _marginal(state, stack, cells), Position(), Info()
+    slope = cells.slope(linear_predictor(state.position, problem))
+    log_likelihood, scales, info = _marginal(state, stack, cells.weight, slope), Position(), Info()
     for each in stack.blocks(StateBlock):
         own, moves = each.walk(noise, state.position | scales, problem, log_likelihood)
         scales, info = scales | own, info | moves
@@ -72,20 +73,17 @@ def update_stack(
     noise: Noise, collapsed: Collapsed, stack: Stack, cells: Expansion
 ) -> tuple[State, Info]:
     """Its hyperparameters, and then all its blocks. ``cells`` is an exactly Gaussian likelihood."""
-    position = collapsed.stale.position
-    scales, info = _walk(noise, collapsed.stale, stack, _marginal(collapsed.stale, stack, cells))
-    observations = stack.observations(position, cells.weight, _slope(position, stack, cells))
-    changes, state = stack.draw(noise, collapsed.stale.moved(scales), *observations)
+    state, position = collapsed.stale, collapsed.stale.position
+    weight, slope = cells.weight, cells.slope(linear_predictor(position, stack.problem))
+    scales, info = _walk(noise, state, stack, _marginal(state, stack, weight, slope))
+    observations = stack.observations(position, weight, slope)
+    changes, state = stack.draw(noise, state.moved(scales), *observations)
     return state.moved(stack.changed(position, changes)), info
 
 
-def _slope(position: Position, stack: Stack, cells: Expansion) -> Array:
-    return cells.slope(linear_predictor(position, stack.problem))
-
-
-def _marginal(state: State, stack: Stack, cells: Expansion) -> Marginal:
+def _marginal(state: State, stack: Stack, weight: Array, slope: Array) -> Marginal:
     position, part = state.position, stack._replace(is_whole=False)
-    values, pooled = part.observations(position, cells.weight, _slope(position, stack, cells))
+    values, pooled = part.observations(position, weight, slope)
     held = part.with_noise(position, pooled)
     noise_moves = any(each.hyperparameters() for each in part.blocks(NoiseBlock))
 
